@@ -1,0 +1,53 @@
+"""Solve equilibrium models as weighted linear complementarity problems."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from wlcp_plugin._version import __version__
+
+if TYPE_CHECKING:
+    from wlcp_plugin.backends.dispatch import solve
+    from wlcp_plugin.backends.monitor import Monitor, Outcome
+    from wlcp_plugin.backends.registry import available_backends, register_backend
+    from wlcp_plugin.core.errors import ModelError
+    from wlcp_plugin.core.problem import WLCP
+    from wlcp_plugin.core.result import Iteration, Result, Status
+
+__all__ = [
+    "WLCP",
+    "Iteration",
+    "ModelError",
+    "Monitor",
+    "Outcome",
+    "Result",
+    "Status",
+    "__version__",
+    "available_backends",
+    "register_backend",
+    "solve",
+]
+
+# Every `pyomo` command imports this package, so the numerical code loads on first use.
+_HOME_OF = {
+    "WLCP": "core.problem",
+    "Iteration": "core.result",
+    "ModelError": "core.errors",
+    "Monitor": "backends.monitor",
+    "Outcome": "backends.monitor",
+    "Result": "core.result",
+    "Status": "core.result",
+    "available_backends": "backends.registry",
+    "register_backend": "backends.registry",
+    "solve": "backends.dispatch",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

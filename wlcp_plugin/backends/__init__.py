@@ -1,0 +1,1 @@
+"""The algorithms, their registry, and the dispatcher that checks what they return."""

@@ -1,0 +1,148 @@
+"""`solve`: run a backend, then decide the status on the original data."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import fields
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from wlcp_plugin.backends import log
+from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
+from wlcp_plugin.backends.registry import backend_options, find_backend
+from wlcp_plugin.core.arrays import Vector, as_vector
+from wlcp_plugin.core.certificate import proves_infeasible
+from wlcp_plugin.core.check import Checker
+from wlcp_plugin.core.errors import ModelError, unknown_name
+from wlcp_plugin.core.options import DEFAULT_TOL, Options
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.result import Iteration, Result, Status
+
+_SHARED_OPTIONS = frozenset({"backend", *(option.name for option in fields(Options))})
+_STOPPED = {
+    Status.iteration_limit: "Reached the iteration limit. Raise max_iter to go on.",
+    Status.time_limit: "Reached the time limit. Raise time_limit to go on.",
+    Status.interrupted: "Interrupted.",
+}
+
+
+def solve(
+    problem: WLCP,
+    backend: str = "pc",
+    *,
+    tol: float = DEFAULT_TOL,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    x0: Any = None,
+    verbose: bool = False,
+    callback: Callable[[Iteration], object] | None = None,
+    **options: Any,
+) -> Result:
+    """Solve a WLCP. The status is `solved` only if the answer passes an independent check.
+
+    Args:
+        backend: One of `available_backends()`.
+        tol: The largest residual that counts as solved.
+        max_iter: The most iterations to take. By default, the backend stops when it stalls.
+        time_limit: The most seconds to take, give or take one factorisation.
+        x0: A starting point, such as the solution of a similar problem.
+        verbose: Print an iteration log.
+        callback: Called with each `Iteration`. Returning True interrupts the solve.
+        options: The backend's own options.
+    """
+    started = perf_counter()
+    if not isinstance(problem, WLCP):
+        raise ModelError(f"solve takes a WLCP, not a {type(problem).__name__}.")
+    run = find_backend(backend)
+    check_option_names(backend, options)
+    start = None if x0 is None else as_vector("x0", x0, problem.n)
+    shared = Options(tol, max_iter, time_limit, start, verbose, callback)
+    checker = Checker(problem)
+    monitor = Monitor(checker, shared, backend, started)
+    if verbose:
+        log.print_header(problem, backend, tol)
+    try:
+        outcome = run(problem, monitor, **options) if problem.n else Outcome(np.zeros(0))
+        status, x, message = _judge(outcome, checker, tol, backend)
+    except (Stop, KeyboardInterrupt) as stop:
+        status = stop.status if isinstance(stop, Stop) else Status.interrupted
+        outcome, x, message = Outcome(), None, _STOPPED[status]
+    if status is not Status.solved:
+        x = _best_point(problem, monitor, x)
+    assert x is not None
+    with np.errstate(all="ignore"):
+        s = checker.slack(x)
+    residual = checker.residual(x, s)
+    if status is Status.solved:
+        message = f"Solved by {monitor.method}, with a residual of {residual:.1e}."
+    elif status is not Status.infeasible:
+        message += f" The best point has a residual of {residual:.1e}."
+    result = Result(
+        status=status,
+        x=x,
+        s=s,
+        residual=residual,
+        iterations=len(monitor._history),
+        message=message,
+        history=tuple(monitor._history),
+        backend=backend,
+        method=monitor._best_method if x is monitor._best_x else monitor.method,
+        linear_solver=monitor.linear_solver,
+        factorizations=monitor.factorizations,
+        solve_time=perf_counter() - started,
+        certificate=_as_point(outcome.certificate, problem) if status == "infeasible" else None,
+    )
+    if verbose:
+        log.print_footer(result)
+    return result
+
+
+def check_option_names(backend: str, names: Iterable[str]) -> None:
+    """Raise unless `solve` takes each of these options with this backend."""
+    own = backend_options(backend)
+    for name in names:
+        if own is not None and name not in own and name not in _SHARED_OPTIONS:
+            raise unknown_name(f"option for the backend {backend!r}:", name, own | _SHARED_OPTIONS)
+
+
+def _judge(
+    outcome: Outcome, checker: Checker, tol: float, backend: str
+) -> tuple[Status, Vector | None, str]:
+    if not isinstance(outcome, Outcome):
+        raise TypeError(
+            f"The backend {backend!r} must return an Outcome, not a {type(outcome).__name__}."
+        )
+    problem = checker.problem
+    x, certificate = _as_point(outcome.x, problem), _as_point(outcome.certificate, problem)
+    if certificate is not None and proves_infeasible(problem, certificate):
+        rows = np.count_nonzero(certificate)
+        return (
+            Status.infeasible,
+            x,
+            f"There is no solution: no x within the bounds satisfies the {rows} row(s) "
+            "that the certificate combines.",
+        )
+    if x is not None and checker.accepts(x, tol):
+        return Status.solved, x, ""
+    if outcome.x is not None:
+        reason = f"The point that the backend {backend!r} returned fails the check."
+    elif outcome.certificate is not None:
+        reason = f"The backend {backend!r} claimed infeasibility, but its proof fails the check."
+    else:
+        reason = "" if outcome.message else f"The backend {backend!r} gave up."
+    return Status.stalled, x, f"{reason} {outcome.message}".strip()
+
+
+def _as_point(value: Any, problem: WLCP) -> Vector | None:
+    try:
+        return None if value is None else as_vector("x", value, problem.n, broadcast=False)
+    except ModelError:
+        return None
+
+
+def _best_point(problem: WLCP, monitor: Monitor, claimed: Vector | None) -> Vector:
+    start = np.clip(0.0 if monitor.x0 is None else monitor.x0, problem.lower, problem.upper)
+    points = [x for x in (monitor._best_x, claimed) if x is not None]
+    if monitor.x0 is not None or not points:
+        points.append(start)
+    return min(points, key=monitor._checker.residual)

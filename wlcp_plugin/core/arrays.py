@@ -1,0 +1,119 @@
+"""Turn what users pass into private float arrays, or say what is wrong with it."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from wlcp_plugin.core.errors import ModelError, TooLargeError
+
+Vector: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+Matrix: TypeAlias = Any  # a two-dimensional ndarray or a scipy.sparse.csr_array
+
+# A dense solve holds the matrix, its magnitudes, a scaled copy, a factor and a temporary.
+_DENSE_COPIES = 5
+_ALWAYS_FITS = 2**28
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse an allocation before the operating system has to kill the process for it."""
+    if n_bytes <= _ALWAYS_FITS:
+        return
+    import psutil
+
+    available = psutil.virtual_memory().available
+    if n_bytes > available:
+        raise TooLargeError(
+            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, "
+            f"and {available / 1e9:,.1f} GB is available. {remedy}"
+        )
+
+
+def as_matrix(name: str, value: Any) -> Matrix:
+    """A finite copy of `value`: canonical CSR if it is sparse, otherwise a C-ordered array."""
+    if sp.issparse(value):
+        return _as_sparse_matrix(name, value)
+    array = _as_array(name, value)
+    if array.ndim != 2:
+        if array.size > 1:
+            raise ModelError(f"{name} must be a matrix, but its shape is {array.shape}.")
+        array = array.reshape(array.size, array.size)
+    require_memory(
+        8.0 * _DENSE_COPIES * array.size,
+        f"Solving with the dense {array.shape[0]:,} × {array.shape[1]:,} matrix {name}",
+        "Pass it as a SciPy sparse matrix.",
+    )
+    matrix = _as_floats(name, array)
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        raise _not_finite(f"{name}[{i}, {j}]", matrix[i, j])
+    return matrix
+
+
+def as_vector(
+    name: str, value: Any, size: int, *, broadcast: bool = True, finite: bool = True
+) -> Vector:
+    """A copy of `value` as `size` floats; a row or a column will do, or a scalar to broadcast."""
+    if sp.issparse(value) and np.prod(value.shape) == size:
+        value = value.toarray()
+    array = value if sp.issparse(value) else _as_array(name, value)
+    if array.ndim == 0 and broadcast:
+        vector = np.full(size, _as_floats(name, array))
+    elif array.shape in ((size,), (size, 1), (1, size)) or (array.ndim == 0 and size == 1):
+        vector = _as_floats(name, array).reshape(size)
+    else:
+        raise ModelError(f"{name} must have {size} entries, but its shape is {array.shape}.")
+    bad = ~np.isfinite(vector) if finite else np.isnan(vector)
+    if bad.any():
+        i = bad.argmax()
+        raise _not_finite(f"{name}[{i}]", vector[i])
+    return vector
+
+
+def _as_sparse_matrix(name: str, value: Any) -> Matrix:
+    if value.ndim != 2:
+        raise ModelError(f"{name} must be a matrix, but its shape is {value.shape}.")
+    _require_real(name, value.dtype)
+    # Floats first: duplicate entries of a small integer type would overflow as they add up.
+    matrix = sp.csr_array(value.astype(np.float64, copy=True))
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        k = np.argmin(np.isfinite(entries.data))
+        raise _not_finite(f"{name}[{entries.row[k]}, {entries.col[k]}]", entries.data[k])
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _as_array(name: str, value: Any) -> NDArray[Any]:
+    if value is None:
+        raise ModelError(f"{name} must hold numbers, but it is None.")
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ModelError(f"{name} has masked entries. Fill them with numbers.")
+    try:
+        return np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from error
+
+
+def _as_floats(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
+    _require_real(name, array.dtype)
+    try:
+        return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ModelError(f"{name} must hold real numbers: {error}") from error
+
+
+def _require_real(name: str, dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biufO":
+        found = {"c": "complex numbers", "U": "text", "S": "text"}.get(dtype.kind, str(dtype))
+        raise ModelError(f"{name} must hold real numbers, but it holds {found}.")
+
+
+def _not_finite(entry: str, value: float) -> ModelError:
+    if np.isnan(value):
+        return ModelError(f"{entry} is NaN; it must be a number.")
+    return ModelError(f"{entry} is {value}; it must be finite.")

@@ -1,0 +1,43 @@
+"""What "infeasible" means: a combination of rows that no x within the bounds can satisfy."""
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.problem import WLCP
+
+# An entry of M'y this small beside its own terms is a zero with rounding errors.
+ROUNDING = 1e-13
+# The contradiction must stand well clear of those errors.
+_MARGIN = 1e-10
+
+
+def multiplier_bounds(problem: WLCP) -> tuple[Vector, Vector]:
+    """The signs of y for which y * s >= 0, row by row, at every solution."""
+    return (
+        np.where(np.isfinite(problem.lower), 0.0, -np.inf),
+        np.where(np.isfinite(problem.upper), 0.0, np.inf),
+    )
+
+
+def proves_infeasible(problem: WLCP, y: Vector) -> bool:
+    """Whether y'(Mx + q) < 0 for every x within the bounds, though a solution has y's >= 0.
+
+    A weighted pair has both its sides strictly positive, so if y involves one,
+    y'(Mx + q) <= 0 is already a contradiction.
+    """
+    least, most = multiplier_bounds(problem)
+    if y.shape != least.shape or not (np.isfinite(y) & (least <= y) & (y <= most)).all():
+        return False
+    with np.errstate(all="ignore"):
+        slope, slope_size = problem.M.T @ y, abs(problem.M).T @ np.abs(y)
+        best_x = np.where(slope > 0, problem.upper, problem.lower)
+        negligible = np.abs(slope) <= ROUNDING * slope_size
+        best_x = np.where(negligible, np.clip(0.0, problem.lower, problem.upper), best_x)
+        highest = slope @ best_x + problem.q @ y
+        size = slope_size @ np.abs(best_x) + np.abs(problem.q) @ np.abs(y)
+    if not np.isfinite(size):
+        return False
+    if highest < -_MARGIN * size:
+        return True
+    strict = (problem.weights > 0) & ((y != 0) | ~negligible)
+    return bool(highest <= 0 and strict.any())

@@ -1,0 +1,20 @@
+"""The errors that bad input raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class ModelError(ValueError):
+    """The input is malformed, or cannot be translated into a WLCP."""
+
+
+class TooLargeError(ModelError, MemoryError):
+    """The input needs more memory than the machine has."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> ModelError:
+    """The error for a misspelt option, backend or other choice."""
+    choices = sorted(known)
+    close = get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return ModelError(f"Unknown {kind} {name!r}.{hint} The choices are: {', '.join(choices)}.")

@@ -1,0 +1,45 @@
+"""The options that every backend shares, with their defaults and their validation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.result import Iteration
+
+DEFAULT_TOL = 1e-8
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    tol: float = DEFAULT_TOL
+    """The largest residual that counts as solved."""
+    max_iter: int | None = None
+    """None leaves it to the backend, which stops when it makes no more progress."""
+    time_limit: float | None = None
+    """In seconds."""
+    x0: Vector | None = None
+    verbose: bool = False
+    callback: Callable[[Iteration], object] | None = None
+    """Called after each iteration; returning True stops the solve."""
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.tol) and 0 < self.tol < 1):
+            raise ModelError(f"tol must be a number between 0 and 1, not {self.tol!r}.")
+        limit: Any = self.max_iter
+        if limit is not None and not (is_number(limit) and 0 <= limit < math.inf and limit % 1 == 0):
+            raise ModelError(f"max_iter must be a whole number, 0 or more, not {limit!r}.")
+        limit = self.time_limit
+        if limit is not None and not (is_number(limit) and limit >= 0):
+            raise ModelError(f"time_limit must be a number of seconds, 0 or more, not {limit!r}.")
+        if self.verbose not in (True, False, None):
+            raise ModelError(f"verbose must be True or False, not {self.verbose!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise ModelError(f"callback must be a function, not {self.callback!r}.")
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -1,0 +1,130 @@
+"""The one problem form that every model is translated into."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Matrix, Vector, as_matrix, as_vector
+from wlcp_plugin.core.errors import ModelError
+
+
+class WLCP:
+    """Find x, with s = Mx + q, such that row by row:
+
+    ===========  ==========================================================
+    Bounds of x  Condition
+    ===========  ==========================================================
+    lower only   x >= lower, s >= 0, (x - lower) * s = weight
+    upper only   x <= upper, s <= 0, (upper - x) * -s = weight
+    none         s = 0
+    both         s >= 0 at lower, s <= 0 at upper, s = 0 between
+    ===========  ==========================================================
+
+    Equal bounds fix x. `M` is an array, a nested list or any SciPy sparse matrix. `weights`,
+    `lower` and `upper` are vectors or scalars. The problem keeps read-only copies of its data.
+    """
+
+    __slots__ = ("_M", "_lower", "_q", "_upper", "_weights")
+
+    def __init__(
+        self, M: Any, q: Any, weights: Any = 0.0, lower: Any = 0.0, upper: Any = np.inf
+    ) -> None:
+        self._M = as_matrix("M", M)
+        n = self._M.shape[0]
+        if self._M.shape != (n, n):
+            raise ModelError(f"M must be square, but its shape is {self._M.shape}.")
+        self._q = as_vector("q", q, n, broadcast=False)
+        self._weights = as_vector("weights", weights, n)
+        self._lower = as_vector("lower", lower, n, finite=False)
+        self._upper = as_vector("upper", upper, n, finite=False)
+        _check_bounds(self._lower, self._upper)
+        if self._weights.any():
+            _check_weights(self._weights, self._lower, self._upper)
+        entries = self._M if isinstance(self._M, np.ndarray) else self._M.data
+        for array in (entries, self._q, self._weights, self._lower, self._upper):
+            array.flags.writeable = False
+
+    @classmethod
+    def from_horizontal(cls, P: Any, Q: Any, R: Any, a: Any, weights: Any = 0.0) -> "WLCP":
+        """Potra's form: Px + Qs + Ry = a, xs = weights, x >= 0, s >= 0, y free.
+
+        P and Q are (n + m) × n and R is (n + m) × m, or None if there is no y.
+        The unknowns of the WLCP, and so `result.x`, are x, s and y, one after the other.
+        """
+        P, Q = as_matrix("P", P), as_matrix("Q", Q)
+        rows, n = P.shape
+        no_y = R is None or (isinstance(R, list | tuple) and not R)
+        R = np.zeros((rows, 0)) if no_y else as_matrix("R", R)
+        if Q.shape != P.shape:
+            raise ModelError(f"P and Q must have the same shape, not {P.shape} and {Q.shape}.")
+        if R.shape != (rows, rows - n):
+            raise ModelError(
+                "The system must be square: with P of shape (n + m, n), R must have shape "
+                f"(n + m, m). P has shape {P.shape} and R has shape {R.shape}."
+            )
+        equations = sp.hstack([sp.csr_array(block) for block in (P, Q, R)])
+        M = sp.vstack([sp.eye_array(n, n + rows, k=n), equations]) if n else equations
+        return cls(
+            M if any(map(sp.issparse, (P, Q, R))) else M.toarray(),
+            np.concatenate([np.zeros(n), -as_vector("a", a, rows, broadcast=False)]),
+            np.concatenate([as_vector("weights", weights, n), np.zeros(rows)]),
+            lower=np.concatenate([np.zeros(n), np.full(rows, -np.inf)]),
+        )
+
+    @property
+    def M(self) -> Matrix:
+        """The matrix: an ndarray if it was given dense, otherwise a `csr_array`."""
+        return self._M
+
+    @property
+    def q(self) -> Vector:
+        return self._q
+
+    @property
+    def weights(self) -> Vector:
+        return self._weights
+
+    @property
+    def lower(self) -> Vector:
+        return self._lower
+
+    @property
+    def upper(self) -> Vector:
+        return self._upper
+
+    @property
+    def n(self) -> int:
+        """The number of unknowns."""
+        return len(self._q)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, so that a copy is read-only too.
+        return type(self), (self._M, self._q, self._weights, self._lower, self._upper)
+
+    def __repr__(self) -> str:
+        storage = f"{self._M.nnz:,} nonzeros" if sp.issparse(self._M) else "dense"
+        return f"WLCP(n={self.n:,}, {storage}, {np.count_nonzero(self._weights):,} weighted)"
+
+
+def _check_bounds(lower: Vector, upper: Vector) -> None:
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
+        i = empty.argmax()
+        raise ModelError(
+            f"The bounds of x[{i}] are crossed or leave it no finite value: "
+            f"lower[{i}] is {lower[i]} and upper[{i}] is {upper[i]}."
+        )
+
+
+def _check_weights(weights: Vector, lower: Vector, upper: Vector) -> None:
+    if weights.min() < 0:
+        i = weights.argmin()
+        raise ModelError(f"weights[{i}] is {weights[i]}; a weight must not be negative.")
+    misplaced = (weights > 0) & (np.isfinite(lower) == np.isfinite(upper))
+    if misplaced.any():
+        i = misplaced.argmax()
+        raise ModelError(
+            f"weights[{i}] is {weights[i]}, but x[{i}] has the bounds [{lower[i]}, {upper[i]}]. "
+            "A positive weight needs exactly one finite bound."
+        )
