@@ -1,0 +1,121 @@
+"""The benchmark problems. Each function returns a WLCP, and the random ones are seeded."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from wlcp_plugin import WLCP
+
+
+def _grid_problem(side: int, operator: sp.sparray) -> WLCP:
+    """A membrane under a unit load, in terms of its height above the obstacle."""
+    points = np.arange(1, side + 1) / (side + 1)
+    obstacle = np.outer(np.sin(9.2 * points), np.sin(9.3 * points)).ravel() ** 3
+    return WLCP(operator, operator @ obstacle - 1.0 / (side + 1) ** 2)
+
+
+def _laplacian(side: int) -> sp.sparray:
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return sp.csr_array(sp.kronsum(line, line))
+
+
+def obstacle(side: int) -> WLCP:
+    return _grid_problem(side, _laplacian(side))
+
+
+def drift(side: int) -> WLCP:
+    """The obstacle problem in a rotating flow, which no scaling of the rows makes symmetric."""
+    points = np.arange(1, side + 1) / (side + 1) - 0.5
+    slope = sp.diags_array([-0.5, 0.5], offsets=[-1, 1], shape=(side, side)) / (side + 1)
+    speed = sp.diags_array(40 * points)
+    return _grid_problem(side, _laplacian(side) + sp.kron(speed, slope) - sp.kron(slope, speed))
+
+
+def spatial_market(side: int) -> WLCP:
+    """Regions on a grid with linear excess supply; goods move both ways, half on congested roads."""
+    rng = np.random.default_rng(0)
+    regions = np.arange(side * side).reshape(side, side)
+    here = np.concatenate([regions[:, :-1].ravel(), regions[:-1].ravel()])
+    there = np.concatenate([regions[:, 1:].ravel(), regions[1:].ravel()])
+    origin, destination = np.concatenate([here, there]), np.concatenate([there, here])
+    roads = len(origin)
+    at = sp.eye_array(regions.size, format="csc")
+    inflow = at[:, destination] - at[:, origin]
+    congestion = rng.uniform(0.1, 1.0, roads) * (rng.random(roads) < 0.5)
+    supply_slope = rng.uniform(0.5, 2.0, regions.size)
+    M = sp.block_array(
+        [[sp.diags_array(congestion), -inflow.T], [inflow, sp.diags_array(supply_slope)]]
+    )
+    cost, demand = rng.uniform(0.1, 1.0, roads), rng.uniform(1.0, 10.0, regions.size)
+    return WLCP(M, np.concatenate([cost, -demand]))
+
+
+def fathi(n: int) -> WLCP:
+    triangle = np.eye(n) + 2 * np.tri(n, k=-1)
+    return WLCP(triangle @ triangle.T, -np.ones(n))
+
+
+def dense_monotone(n: int, seed: int = 0) -> WLCP:
+    """A positive semidefinite matrix of rank n/2 plus a skew one."""
+    rng = np.random.default_rng(seed)
+    factor, twist = rng.standard_normal((n, n // 2)), rng.standard_normal((n, n))
+    return WLCP(factor @ factor.T / n + (twist - twist.T) / np.sqrt(n), rng.standard_normal(n))
+
+
+def with_scaled_rows(problem: WLCP, decades: float = 4.0) -> WLCP:
+    rows = 10 ** np.random.default_rng(1).uniform(-decades / 2, decades / 2, problem.n)
+    M = sp.diags_array(rows) @ problem.M
+    return WLCP(M, rows * problem.q, rows * problem.weights, problem.lower, problem.upper)
+
+
+def csizmadia(n: int) -> WLCP:
+    """A P-matrix whose handicap grows exponentially with n."""
+    M = np.eye(n) - np.tri(n, k=-1)
+    return WLCP(M, 1 - M.sum(axis=1), 0.5)
+
+
+def siconos(path: Path) -> WLCP:
+    with np.load(path) as data:
+        return WLCP(data["M"], data["q"], lower=data["lower"], upper=data["upper"])
+
+
+class QuadraticProgram:
+    """Minimise x'Px/2 + c'x + constant subject to low <= Ax <= high and lower <= x <= upper."""
+
+    def __init__(self, path: Path) -> None:
+        data = scipy.io.loadmat(path)
+        self.P = sp.csr_array(data["P"].astype(float))
+        self.c, self.constant = data["q"].astype(float).ravel(), float(data["r"].item())
+        low, high = data["l"].astype(float).ravel(), data["u"].astype(float).ravel()
+        low[low <= -9e19], high[high >= 9e19] = -np.inf, np.inf
+        rows = len(low) - len(self.c)
+        self.A = sp.csr_array(data["A"].astype(float))[:rows]
+        self.low, self.high, self.lower, self.upper = (
+            low[:rows],
+            high[:rows],
+            low[rows:],
+            high[rows:],
+        )
+        self.equal = self.low == self.high
+        self.from_below = np.isfinite(self.low) & ~self.equal
+        self.from_above = np.isfinite(self.high) & ~self.equal
+
+    def objective(self, point: np.ndarray) -> float:
+        x = point[: len(self.c)]
+        return float(x @ (self.P @ x) / 2 + self.c @ x + self.constant)
+
+    def kkt(self) -> WLCP:
+        """The mixed LCP in x and the multipliers of the equations and of both kinds of limit."""
+        B = sp.vstack([self.A[self.equal], self.A[self.from_below], -self.A[self.from_above]])
+        b = np.concatenate(
+            [self.low[self.equal], self.low[self.from_below], -self.high[self.from_above]]
+        )
+        floor = np.where(np.arange(len(b)) < self.equal.sum(), -np.inf, 0.0)
+        return WLCP(
+            sp.block_array([[self.P, -B.T], [B, None]]),
+            np.concatenate([self.c, -b]),
+            lower=np.concatenate([self.lower, floor]),
+            upper=np.concatenate([self.upper, np.full(len(b), np.inf)]),
+        )

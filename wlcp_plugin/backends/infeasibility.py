@@ -1,0 +1,98 @@
+"""Search for a certificate of infeasibility. The dispatcher checks whatever is found."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+from scipy.sparse.linalg import lsmr
+
+from wlcp_plugin.backends.monitor import Monitor
+from wlcp_plugin.backends.scaling import ScaledProblem
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.certificate import multiplier_bounds, proves_infeasible
+from wlcp_plugin.core.problem import WLCP
+
+_HIGHS_TOLERANCE = 1e-10
+
+
+def find_certificate(problem: WLCP, monitor: Monitor) -> Vector | None:
+    """A vector that `proves_infeasible` accepts, found by linear programming, or None."""
+    scaled = ScaledProblem(problem)
+    for strict in (False, True) if problem.weights.any() else (False,):
+        monitor.check_time()
+        multipliers = _farkas_multipliers(scaled, strict, monitor.seconds_left())
+        if multipliers is not None:
+            certificate = certificate_near(problem, scaled, multipliers)
+            if certificate is not None:
+                return certificate
+    monitor.check_time()
+    return None
+
+
+def certificate_near(problem: WLCP, scaled: ScaledProblem, y: Vector) -> Vector | None:
+    """Clean up approximate multipliers of the scaled rows until they are a proof, if they can be."""
+    y = np.clip(y, *multiplier_bounds(scaled))
+    largest = np.abs(y).max()
+    if not 0 < largest < np.inf:
+        return None
+    for noise in (1e-12, 1e-9, 1e-6):
+        cleaned = np.where(np.abs(y) > noise * largest, y / largest, 0.0)
+        for _ in range(3):
+            certificate = scaled.original_multipliers(cleaned)
+            if proves_infeasible(problem, certificate):
+                return certificate
+            cleaned = _cancel_leaks(scaled, cleaned, 100 * noise)
+    return None
+
+
+def _cancel_leaks(scaled: ScaledProblem, y: Vector, noise: float) -> Vector:
+    """Move y within its support so that the entries of M'y that should vanish do."""
+    support = np.flatnonzero(y)
+    rows = sp.csr_array(scaled.M[support])
+    slope, size = rows.T @ y[support], abs(rows).T @ np.abs(y[support])
+    unbounded = np.isinf(np.where(slope > 0, scaled.upper, scaled.lower))
+    leaks = np.flatnonzero((size > 0) & (unbounded | (np.abs(slope) <= noise * size)))
+    if not leaks.size:
+        return y
+    system = sp.diags_array(1.0 / size[leaks]) @ rows.T.tocsr()[leaks]
+    error = slope[leaks] / size[leaks]
+    change = lsmr(system, error, atol=1e-10, btol=1e-10, conlim=1e10, maxiter=500)[0]
+    moved = y.copy()
+    moved[support] -= change
+    moved[np.abs(moved) < 1e-6 * np.abs(y)] = 0.0
+    return np.clip(moved, *multiplier_bounds(scaled))
+
+
+def _farkas_multipliers(scaled: ScaledProblem, strict: bool, seconds: float) -> Vector | None:
+    """The multipliers of a linear program that measures how nearly the rows can hold.
+
+    It minimises the total violation or, if `strict`, maximises the least side of a weighted pair.
+    """
+    n = scaled.n
+    least, most = multiplier_bounds(scaled)
+    at_least, at_most = np.flatnonzero(most > 0), np.flatnonzero(least < 0)
+    rows = np.concatenate([at_least, at_most])
+    signs = np.concatenate([np.ones(len(at_least)), -np.ones(len(at_most))])
+    if not rows.size:
+        return None
+    M = sp.csr_array(scaled.M)
+    conditions = sp.diags_array(signs) @ M[rows]
+    if strict:
+        inward = np.where(np.isfinite(scaled.lower), 1.0, -1.0) * (scaled.weights > 0)
+        margin = signs * (M @ inward)[rows] - (scaled.weights[rows] > 0)
+        extra, costs, limits = sp.csr_array(margin[:, None]), np.array([-1.0]), (-1.0, 1.0)
+    else:
+        extra, costs, limits = sp.eye_array(len(rows)), np.ones(len(rows)), (0.0, np.inf)
+    solution = linprog(
+        np.concatenate([np.zeros(n), costs]),
+        A_ub=-sp.hstack([conditions, extra]),
+        b_ub=signs * scaled.q[rows],
+        bounds=np.vstack([np.column_stack([scaled.lower, scaled.upper]), [limits] * len(costs)]),
+        options={
+            "time_limit": min(max(seconds, 1e-3), 1e9),
+            "primal_feasibility_tolerance": _HIGHS_TOLERANCE,
+            "dual_feasibility_tolerance": _HIGHS_TOLERANCE,
+        },
+    )
+    if solution.status != 0 or solution.fun < 0 or (solution.fun == 0 and not strict):
+        return None
+    return np.bincount(rows, -signs * solution.ineqlin.marginals, minlength=n)

@@ -1,0 +1,70 @@
+"""Diagonal scalings that do not depend on the units in which the rows were written."""
+
+import numpy as np
+
+from wlcp_plugin.linalg.matrices import Array, Matrix, dot, multiply, row_maxima, with_values
+
+_BALANCING_STEPS = 20
+_RUIZ_PASSES = 12
+
+
+def balancing_scales(magnitudes: Matrix, symmetrizer: Array | None) -> Array:
+    """Positive row scales that make |M[i, j]| and |M[j, i]| nearly equal.
+
+    They undo a scaling of the rows that hides a monotone matrix. Exact balance is not always
+    wanted: along a convection term it compounds exponentially. So, unless M has the two-block
+    form of an economic model, rows are balanced against their near neighbours only.
+    """
+    if symmetrizer is not None:
+        exact = np.abs(symmetrizer)
+        if symmetrizer.min() < 0 or exact.max() <= 16 * exact.min():
+            return exact
+    n = magnitudes.shape[0]
+    sums = multiply(magnitudes, np.ones(n))
+    logs = -np.log(np.where(sums > 0, sums, 1.0))
+    links, excess = _mirrored_entries(magnitudes)
+    degree = np.maximum(multiply(links, np.ones(n)), 1.0)
+    # Conjugate gradients on the least-squares problem in the logarithms of the scales.
+    residual = multiply(links, logs) - multiply(links, np.ones(n)) * logs - excess
+    direction, previous = np.zeros(n), 1.0
+    for _ in range(_BALANCING_STEPS):
+        correction = residual / degree
+        if np.abs(correction).max() < 0.05:
+            break
+        progress = dot(residual, correction)
+        direction = correction + progress / previous * direction
+        image = degree * direction - multiply(links, direction)
+        step, previous = progress / dot(direction, image), progress
+        logs += step * direction
+        residual -= step * image
+    return np.exp(logs - logs.mean())
+
+
+def _mirrored_entries(magnitudes: Matrix) -> tuple[Matrix, Array]:
+    """Where M and M' are both nonzero, and each row's sum of log(M / M') over those places."""
+    if isinstance(magnitudes, np.ndarray):
+        present = magnitudes > 0
+        both = present & present.T
+        logs = np.log(np.where(both, magnitudes, 1.0))
+        return both.astype(np.float64), logs.sum(axis=1) - logs.sum(axis=0)
+    shared = magnitudes.multiply(magnitudes.T > 0).tocsr()
+    logs = with_values(shared, np.log(shared.data))
+    return with_values(shared, np.ones(shared.nnz)), logs.sum(axis=1) - logs.sum(axis=0)
+
+
+def equilibrating_scales(magnitudes: Matrix, balance: Array) -> Array:
+    """Powers of two, c, for which diag(c * balance) @ M @ diag(c) has entries of at most about 1.
+
+    This is Ruiz's iteration with rows and columns scaled alike, which keeps a matrix monotone.
+    """
+    mirror = magnitudes.T if isinstance(magnitudes, np.ndarray) else magnitudes.T.tocsr()
+    scales = 1.0 / np.sqrt(balance)
+    for _ in range(_RUIZ_PASSES):
+        largest = scales * np.maximum(
+            balance * row_maxima(magnitudes, scales), row_maxima(mirror, balance * scales)
+        )
+        largest[largest == 0] = 1.0
+        scales = scales / np.sqrt(largest)
+        if largest.min() > 0.25 and largest.max() < 4:
+            break
+    return np.exp2(np.rint(np.log2(scales)))

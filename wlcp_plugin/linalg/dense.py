@@ -1,0 +1,69 @@
+"""LAPACK factorisations."""
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.linalg import lapack
+
+from wlcp_plugin.linalg.matrices import Array
+
+
+class DenseFactor:
+    """Cholesky for as long as the matrices prove definite, and LU with pivoting otherwise."""
+
+    def __init__(self, symmetric: bool) -> None:
+        self._definite = symmetric
+
+    @property
+    def name(self) -> str:
+        return "dense Cholesky" if self._definite else "dense LU"
+
+    def factor(self, matrix: Array) -> None:
+        """Factor a C-ordered matrix, which may be overwritten."""
+        # LAPACK reads the transpose in place, where the matrix itself would be copied.
+        if self._definite:
+            self._sign = -1.0 if matrix[0, 0] < 0 else 1.0
+            self._factor, info = lapack.dpotrf(
+                (self._sign * matrix).T, lower=1, overwrite_a=1, clean=0
+            )
+            if info == 0:
+                return
+            self._definite = False
+        self._factor, self._pivots, info = lapack.dgetrf(matrix.T, overwrite_a=1)
+        if info != 0:
+            raise LinAlgError("The matrix is singular.")
+
+    def solve(self, rhs: Array) -> Array:
+        if self._definite:
+            return self._sign * lapack.dpotrs(self._factor, rhs, lower=1)[0]
+        return lapack.dgetrs(self._factor, self._pivots, rhs, trans=1)[0]
+
+
+class DenseSystem:
+    """A dense matrix plus a diagonal. Only the rows that are not held are factored."""
+
+    def __init__(self, matrix: Array, symmetric: bool) -> None:
+        self._matrix = matrix
+        self._factor = DenseFactor(symmetric)
+
+    @property
+    def name(self) -> str:
+        return self._factor.name
+
+    def factor(self, diagonal: Array, held: Array | None) -> None:
+        self._kept = None if held is None else np.flatnonzero(~held)
+        if self._kept is None:
+            matrix = self._matrix.copy()
+        else:
+            matrix = self._matrix.take(self._kept, axis=0).take(self._kept, axis=1)
+            diagonal = diagonal[self._kept]
+        if len(matrix):
+            matrix.ravel()[:: len(matrix) + 1] += diagonal
+            self._factor.factor(matrix)
+
+    def solve(self, rhs: Array) -> Array:
+        if self._kept is None:
+            return self._factor.solve(rhs)
+        x = np.zeros(len(rhs))
+        if len(self._kept):
+            x[self._kept] = self._factor.solve(rhs[self._kept])
+        return x

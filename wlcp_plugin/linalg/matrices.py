@@ -1,0 +1,76 @@
+"""Small operations that work alike on dense and CSR matrices."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg.blas import dgemv
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a C-ordered ndarray, or a csr_array with sorted indices
+
+# Below this size, BLAS uses no threads and NumPy's call is the cheaper one.
+_UNTHREADED_ENTRIES = 4096
+
+
+def multiply(matrix: Matrix, x: Array) -> Array:
+    """matrix @ x, in the BLAS that factors: NumPy's own would fight with it for the cores."""
+    if isinstance(matrix, np.ndarray) and matrix.size > _UNTHREADED_ENTRIES:
+        if matrix.flags.f_contiguous:
+            return dgemv(1.0, matrix, x)
+        return dgemv(1.0, matrix.T, x, trans=1)
+    return matrix @ x
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product, without waking NumPy's BLAS threads."""
+    return float(a @ b if len(a) <= _UNTHREADED_ENTRIES else np.einsum("i,i", a, b))
+
+
+def entry_rows(matrix: Matrix) -> Array:
+    """The row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def with_values(matrix: Matrix, values: Array) -> Matrix:
+    """A CSR matrix that shares the pattern of `matrix`."""
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns)."""
+    if isinstance(matrix, np.ndarray):
+        result = matrix * columns
+        result *= rows[:, None]
+        return result
+    row_factors = np.repeat(rows, np.diff(matrix.indptr))
+    return with_values(matrix, matrix.data * columns.take(matrix.indices) * row_factors)
+
+
+def reduce_rows(operation: np.ufunc, matrix: Matrix, values: Array, empty: float) -> Array:
+    """Reduce `values`, one for each stored entry of a CSR matrix, along each row."""
+    filled = matrix.indptr[:-1] < matrix.indptr[1:]
+    result = np.full(matrix.shape[0], empty, dtype=values.dtype)
+    if values.size:
+        result[filled] = operation.reduceat(values, matrix.indptr[:-1][filled])
+    return result
+
+
+def row_maxima(magnitudes: Matrix, columns: Array) -> Array:
+    """The largest entry in each row of magnitudes @ diag(columns)."""
+    if isinstance(magnitudes, np.ndarray):
+        return (magnitudes * columns).max(axis=1)
+    values = magnitudes.data * columns.take(magnitudes.indices)
+    return reduce_rows(np.maximum, magnitudes, values, 0.0)
+
+
+def best_storage(matrix: Matrix) -> Matrix:
+    """The matrix as CSR if it is mostly zeros, and dense if that takes no more memory."""
+    n = matrix.shape[0]
+    if not isinstance(matrix, np.ndarray):
+        return matrix.toarray() if 3 * matrix.nnz >= 2 * n * n else matrix
+    # A few rows settle it for a full matrix, without a pass over all of it.
+    if n < 200 or matrix[:: n // 8].all() or np.count_nonzero(matrix) > 0.05 * n * n:
+        return matrix
+    return sp.csr_array(matrix)

@@ -1,0 +1,213 @@
+"""Closed-form elimination of variables whose own block is diagonal, such as shipments.
+
+With the eliminated variables E last, [[K, L], [R, diag(e)]] reduces to K - L diag(1/e) R.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+from scipy.linalg.blas import dgemm, dsyrk
+
+from wlcp_plugin.linalg.dense import DenseFactor
+from wlcp_plugin.linalg.matrices import (
+    Array,
+    Matrix,
+    entry_rows,
+    multiply,
+    reduce_rows,
+    with_values,
+)
+from wlcp_plugin.linalg.sparse import Factor, sparse_factor
+
+# Eliminating a variable with k neighbours adds k * k entries to the complement.
+_MOST_NEIGHBOURS = 6
+# Below this order, the compiled factorisation does the elimination sooner than we can set it up.
+_LEAST_ORDER = 500
+# At this share of nonzeros, a block is dense in all but its storage.
+_DENSE_SHARE = 0.25
+_INDEPENDENT_SET_ROUNDS = 3
+
+
+class SparseSystem:
+    """A sparse matrix plus a diagonal, with its diagonal block eliminated if it has a large one."""
+
+    def __init__(self, matrix: Matrix, symmetric: bool, pivoting: bool, free: Array) -> None:
+        n = matrix.shape[0]
+        eliminated = np.zeros(n, dtype=bool)
+        own_diagonal = matrix.diagonal()
+        if not pivoting and n >= _LEAST_ORDER:
+            graph = matrix if symmetric else (abs(matrix) + abs(matrix.T)).tocsr()
+            neighbours = np.diff(graph.indptr) - (own_diagonal != 0)
+            cheap = (neighbours <= _MOST_NEIGHBOURS) & (~free | (own_diagonal != 0))
+            chosen = _independent_set(graph, cheap) if cheap.mean() > 0.6 else eliminated
+            if 0.6 < chosen.mean() < 1:
+                eliminated = chosen
+        self._eliminated, self._kept = np.flatnonzero(eliminated), np.flatnonzero(~eliminated)
+        self._own_diagonal = own_diagonal[self._eliminated]
+        if eliminated.any():
+            kept_rows = matrix[self._kept]
+            self._left = kept_rows[:, self._eliminated]
+            self._right = matrix[self._eliminated][:, self._kept]
+            self._plan_complement(
+                kept_rows[:, self._kept], *_outer_products(self._left, self._right)
+            )
+        else:
+            self._plan_complement(matrix, *(np.zeros(0, dtype=np.intp),) * 4)
+        self._factor = _choose_factor(self._pattern, symmetric, pivoting)
+
+    @property
+    def name(self) -> str:
+        return ("Schur complement, then " if self._eliminated.size else "") + self._factor.name
+
+    def _plan_complement(
+        self, block: Matrix, rows: Array, columns: Array, sources: Array, products: Array
+    ) -> None:
+        """Fix the complement's pattern, and the linear map from 1/e to its entries."""
+        k = block.shape[0]
+        fill = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(k, k))
+        pattern = abs(block) + fill + sp.eye_array(k, format="csr")
+        pattern.sort_indices()
+        self._pattern, self._rows = pattern, entry_rows(pattern)
+        self._on_diagonal = np.flatnonzero(self._rows == pattern.indices)
+        keys = self._rows * k + pattern.indices
+        self._base = np.zeros(pattern.nnz)
+        self._base[np.searchsorted(keys, entry_rows(block) * k + block.indices)] = block.data
+        if self._eliminated.size:
+            targets = np.searchsorted(keys, rows.astype(np.int64) * k + columns)
+            starts = np.searchsorted(sources, np.arange(len(self._eliminated) + 1))
+            shape = (pattern.nnz, len(self._eliminated))
+            self._update = sp.csc_array((products, targets, starts), shape=shape)
+
+    def factor(self, diagonal: Array, held: Array | None) -> None:
+        if self._eliminated.size:
+            pivots = self._own_diagonal + diagonal.take(self._eliminated)
+            if held is not None:
+                pivots[held.take(self._eliminated)] = np.inf
+            if not pivots.all():
+                raise LinAlgError("The diagonal block is singular.")
+            self._inverse = 1.0 / pivots
+            values = self._base - self._update @ self._inverse
+        else:
+            values = self._base.copy()
+        values[self._on_diagonal] += diagonal.take(self._kept)
+        self._held = None if held is None else held.take(self._kept)
+        if self._held is not None:
+            values[self._held.take(self._rows) | self._held.take(self._pattern.indices)] = 0.0
+            at = self._on_diagonal[self._held]
+            # The sign of the neighbours on the diagonal keeps a definite matrix definite.
+            values[at] = np.copysign(1.0, values[self._on_diagonal].sum())
+        self._factor.factor(values)
+
+    def solve(self, rhs: Array) -> Array:
+        if not self._eliminated.size:
+            return self._solve_kept(rhs)
+        partial = rhs.take(self._eliminated) * self._inverse
+        kept = self._solve_kept(rhs.take(self._kept) - self._left @ partial)
+        x = np.empty(len(rhs))
+        x[self._kept] = kept
+        x[self._eliminated] = partial - self._inverse * (self._right @ kept)
+        return x
+
+    def _solve_kept(self, rhs: Array) -> Array:
+        return self._factor.solve(rhs if self._held is None else np.where(self._held, 0.0, rhs))
+
+
+class DenseComplement:
+    """Eliminates a diagonal block that is densely coupled to the rest, as buyers are to goods."""
+
+    def __init__(self, pattern: Matrix, symmetric: bool, eliminated: Array) -> None:
+        self._symmetric = symmetric
+        self._factor = DenseFactor(symmetric)
+        self._eliminated, self._kept = np.flatnonzero(eliminated), np.flatnonzero(~eliminated)
+        e, k = len(self._eliminated), len(self._kept)
+        place = np.empty(e + k, dtype=np.intp)
+        place[self._eliminated], place[self._kept] = np.arange(e), np.arange(k)
+        rows, columns = entry_rows(pattern), pattern.indices
+        i, j, row_out, column_out = (
+            place[rows],
+            place[columns],
+            eliminated[rows],
+            eliminated[columns],
+        )
+        # One buffer holds K, then R, then the transpose of L, then e.
+        self._targets = np.where(
+            row_out,
+            np.where(column_out, k * k + 2 * e * k + i, k * k + i * k + j),
+            np.where(column_out, k * k + e * k + j * k + i, i * k + j),
+        )
+        self._buffer = np.zeros(k * k + 2 * e * k + e)
+        block, right, left, self._pivots = np.split(self._buffer, np.cumsum([k * k, e * k, e * k]))
+        self._block, self._right = block.reshape(k, k), right.reshape(e, k)
+        self._left = left.reshape(e, k).T
+
+    @property
+    def name(self) -> str:
+        return (
+            "dense Schur complement, then " if self._eliminated.size else ""
+        ) + self._factor.name
+
+    def factor(self, values: Array) -> None:
+        self._buffer[self._targets] = values
+        pivots = self._pivots
+        if not pivots.all():
+            raise LinAlgError("The diagonal block is singular.")
+        if not pivots.size:
+            update = 0.0
+        elif self._symmetric and (pivots * pivots[0] > 0).all():
+            root = self._right / np.sqrt(np.abs(pivots))[:, None]
+            triangle = dsyrk(np.sign(pivots[0]), root.T)
+            update = triangle + np.triu(triangle, 1).T
+        else:
+            update = dgemm(1.0, self._left, (self._right / pivots[:, None]).T, trans_b=1)
+        self._factor.factor(np.ascontiguousarray(self._block - update))
+
+    def solve(self, rhs: Array) -> Array:
+        partial = rhs[self._eliminated] / self._pivots
+        kept = self._factor.solve(rhs[self._kept] - multiply(self._left, partial))
+        x = np.empty(len(rhs))
+        x[self._kept] = kept
+        x[self._eliminated] = partial - multiply(self._right, kept) / self._pivots
+        return x
+
+
+def _choose_factor(pattern: Matrix, symmetric: bool, pivoting: bool) -> Factor:
+    n = pattern.shape[0]
+    nothing = np.zeros(n, dtype=bool)
+    if not pivoting and n > 50 and pattern.nnz > 10 * n:
+        graph = pattern if symmetric else (pattern + pattern.T).tocsr()
+        eliminated = _independent_set(graph, ~nothing)
+        k = n - eliminated.sum()
+        if k <= 0.7 * n and pattern.nnz >= _DENSE_SHARE * k * (2 * n - k):
+            return DenseComplement(pattern, symmetric, eliminated)
+    if n > 50 and pattern.nnz >= _DENSE_SHARE * n * n:
+        return DenseComplement(pattern, symmetric, nothing)
+    return sparse_factor(pattern, symmetric, pivoting)
+
+
+def _independent_set(graph: Matrix, candidates: Array) -> Array:
+    """Candidates of which no two are neighbours, preferring those with few neighbours."""
+    n = graph.shape[0]
+    rank = np.diff(graph.indptr).astype(np.int64) * n + np.arange(n)
+    never = rank.max() + 1
+    adjacency = with_values(graph, np.ones(graph.nnz))
+    chosen, undecided = np.zeros(n, dtype=bool), candidates.copy()
+    for _ in range(_INDEPENDENT_SET_ROUNDS):
+        live_rank = np.where(undecided, rank, never)
+        best_nearby = reduce_rows(np.minimum, graph, live_rank.take(graph.indices), never)
+        chosen |= undecided & (rank <= best_nearby)
+        undecided &= ~chosen & (adjacency @ chosen == 0)
+        if not undecided.any():
+            break
+    return chosen
+
+
+def _outer_products(left: Matrix, right: Matrix) -> tuple[Array, Array, Array, Array]:
+    """Row, column, e and value of every term left[i, e] * right[e, j], in order of e."""
+    left = left.T.tocsr()
+    source = entry_rows(left)
+    partners = np.diff(right.indptr)[source]
+    in_left = np.repeat(np.arange(left.nnz), partners)
+    offsets = right.indptr[source] - (np.cumsum(partners) - partners)
+    in_right = np.arange(len(in_left)) + offsets[in_left]
+    products = left.data[in_left] * right.data[in_right]
+    return left.indices[in_left], right.indices[in_right], source[in_left], products

@@ -1,0 +1,159 @@
+"""Factorisations of a sparse matrix whose pattern is fixed and includes the diagonal."""
+
+from functools import cache
+from typing import Any, Protocol
+
+import feral
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
+
+from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows
+
+# Dense kernels repay their overhead once a typical column of the factor is this long.
+_SUPERNODAL_COLUMN = 80
+_SURELY_SIMPLICIAL_ORDER = 600
+_SURELY_SUPERNODAL_ENTRIES = 400_000
+
+
+class Factor(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def factor(self, values: Array) -> None:
+        """Factor the matrix with these stored entries, or raise LinAlgError."""
+
+    def solve(self, rhs: Array) -> Array: ...
+
+
+def sparse_factor(pattern: Matrix, symmetric: bool, pivoting: bool) -> Factor:
+    """Without `pivoting`, pivots stay on the diagonal: fast, and stable if quasi-definite."""
+    if not symmetric:
+        return SparseLU(pattern, pivoting)
+    if pivoting or pattern.nnz > _SURELY_SUPERNODAL_ENTRIES or _has_long_columns(pattern):
+        return SupernodalLDL(pattern, pivoting)
+    return SimplicialLDL(pattern)
+
+
+class SimplicialLDL:
+    name = "sparse LDL' (qdldl)"
+
+    def __init__(self, pattern: Matrix) -> None:
+        # The rows of the lower triangle are the columns of the upper one.
+        self._entries, indices, indptr = _select(pattern, pattern.indices <= entry_rows(pattern))
+        self._upper = sp.csc_matrix((np.ones(len(indices)), indices, indptr), shape=pattern.shape)
+        self._solver: Any = None
+
+    def factor(self, values: Array) -> None:
+        self._upper.data = values.take(self._entries)
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise LinAlgError(str(error)) from error
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solver.solve(rhs)
+
+
+class SupernodalLDL:
+    name = "sparse LDL' (feral)"
+
+    def __init__(self, pattern: Matrix, pivoting: bool) -> None:
+        self._entries, self._lower = _feral_matrix(pattern)
+        self._solver = feral.Solver(
+            parallel=pattern.nnz > 20_000 and _threads_allowed(),
+            ordering="amf",
+            scaling="infnorm" if pivoting else "none",
+            pivot_threshold=1e-4 if pivoting else 0.0,
+        )
+
+    def factor(self, values: Array) -> None:
+        self._lower.set_values(values.take(self._entries))
+        try:
+            status, _ = self._solver.factor(self._lower)
+        except (feral.FeralError, ValueError) as error:
+            raise LinAlgError(str(error)) from error
+        if status != feral.FactorStatus.SUCCESS:
+            raise LinAlgError("The matrix is singular.")
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solver.solve(rhs)
+
+
+class SparseLU:
+    name = "sparse LU (SuperLU)"
+
+    def __init__(self, pattern: Matrix, pivoting: bool) -> None:
+        self._options: dict[str, Any] = {}
+        self._order = np.arange(pattern.shape[0])
+        positions = sp.csr_array((np.arange(1.0, pattern.nnz + 1), pattern.indices, pattern.indptr))
+        if not pivoting:
+            # SuperLU would repeat its ordering at every factorisation.
+            both = (positions + positions.T).tocsr()
+            self._order = np.asarray(feral.analyze(_feral_matrix(both)[1], ordering="amf").perm)
+            positions = positions[self._order][:, self._order]
+            self._options = {
+                "permc_spec": "NATURAL",
+                "diag_pivot_thresh": 0.0,
+                "options": {"SymmetricMode": True, "Equil": False},
+            }
+        self._positions = positions.tocsc()
+        self._entries = self._positions.data.astype(np.intp) - 1
+
+    def factor(self, values: Array) -> None:
+        indices, indptr = self._positions.indices, self._positions.indptr
+        matrix = sp.csc_array(
+            (values.take(self._entries), indices.astype(np.int32), indptr.astype(np.int32))
+        )
+        matrix.eliminate_zeros()
+        self._lu = None  # Free the old factor before the new one is built.
+        try:
+            self._lu = splu(matrix, **self._options)
+        except RuntimeError as error:
+            raise LinAlgError(str(error)) from error
+
+    def solve(self, rhs: Array) -> Array:
+        assert self._lu is not None
+        x = np.empty(len(rhs))
+        x[self._order] = self._lu.solve(rhs[self._order])
+        return x
+
+
+def _select(pattern: Matrix, keep: Array) -> tuple[Array, Array, Array]:
+    """The positions, column indices and row pointers of the entries to keep."""
+    entries = np.flatnonzero(keep)
+    return entries, pattern.indices[entries], np.searchsorted(entries, pattern.indptr)
+
+
+def _feral_matrix(pattern: Matrix) -> tuple[Array, Any]:
+    pattern.sort_indices()
+    entries, indices, indptr = _select(pattern, pattern.indices >= entry_rows(pattern))
+    lower = feral.CscMatrix(
+        pattern.shape[0], indptr.astype(np.int64), indices.astype(np.int64), np.ones(len(entries))
+    )
+    return entries, lower
+
+
+def _has_long_columns(pattern: Matrix) -> bool:
+    n = pattern.shape[0]
+    if n <= _SURELY_SIMPLICIAL_ORDER:
+        return False
+    analysis = feral.analyze(_feral_matrix(pattern)[1], ordering="amd")
+    lengths = np.asarray(analysis.col_counts, dtype=np.float64)
+    return bool(np.square(lengths).sum() > _SUPERNODAL_COLUMN * lengths.sum())
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _threads_allowed() -> bool:
+    """A user or a sweep that limits BLAS to one thread wants one thread here too."""
+    return all(library["num_threads"] > 1 for library in _blas_libraries().info())

@@ -1,0 +1,126 @@
+"""The Newton system (M + diag(d)) x = rhs that every backend solves."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from wlcp_plugin.linalg.dense import DenseSystem
+from wlcp_plugin.linalg.matrices import Array, Matrix, best_storage, multiply, scaled
+from wlcp_plugin.linalg.schur import SparseSystem
+from wlcp_plugin.linalg.symmetry import symmetrizer
+
+_MOST_REFINEMENTS = 8
+# A refined solution this poor means that the factors are unstable, not that M is ill-conditioned.
+_UNSTABLE = 1e-7
+
+
+class NewtonSystem:
+    """Analyses M once, then factors and solves for one diagonal after another.
+
+    `free` marks the rows whose diagonal term may stay zero. `row_scales` is the result of
+    `symmetrizer(M)`, for a caller who has it already. `before_factoring` is called before every
+    numeric factorisation, including a repeat with pivoting.
+    """
+
+    def __init__(
+        self,
+        M: Matrix,
+        free: Array | None = None,
+        row_scales: Array | Literal["unknown"] | None = "unknown",
+        before_factoring: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._M = M = best_storage(M)
+        n = M.shape[0]
+        self._free = np.zeros(n, dtype=bool) if free is None else free
+        self._before_factoring = before_factoring
+        r = symmetrizer(M) if isinstance(row_scales, str) else row_scales
+        self._symmetric = r is not None
+        # Splitting r between rows and columns keeps the entries at their sizes.
+        self._columns = np.ones(n) if r is None else 1.0 / np.sqrt(np.abs(r))
+        self._signs = np.ones(n) if r is None else np.sign(r)
+        self._rows = self._signs / self._columns
+        unchanged = r is None or (r == 1).all()
+        self._matrix = M if unchanged else scaled(M, self._rows, self._columns)
+        self._can_pivot = not isinstance(M, np.ndarray)
+        self._system: DenseSystem | SparseSystem = (
+            SparseSystem(self._matrix, self._symmetric, False, self._free)
+            if self._can_pivot
+            else DenseSystem(self._matrix, self._symmetric)
+        )
+
+    @property
+    def name(self) -> str:
+        return self._system.name
+
+    def factor(
+        self, d: Array, regularization: Array | float = 0.0, held: Array | None = None
+    ) -> None:
+        """Factor M + diag(d + regularization); `solve` refines the regularisation away.
+
+        The unknowns marked `held` are zero, and their rows are ignored.
+        """
+        self._d, self._regularization, self._held = d, regularization, held
+        self._before_factoring()
+        try:
+            with np.errstate(all="ignore"):
+                self._system.factor(self._signs * (d + regularization), held)
+        except LinAlgError:
+            if not self.switch_to_pivoting():
+                raise
+
+    def switch_to_pivoting(self) -> bool:
+        """Factor again, and from now on, by a slower but stabler method, if there is one."""
+        if not self._can_pivot:
+            return False
+        self._can_pivot = False
+        self._system = SparseSystem(self._matrix, self._symmetric, True, self._free)
+        self.factor(self._d, self._regularization, self._held)
+        return True
+
+    def solve(self, rhs: Array, accuracy: float = 1e-13) -> Array:
+        """Refine until the residual is within `accuracy` of the right-hand side, or stagnates."""
+        if self._held is not None:
+            rhs = np.where(self._held, 0.0, rhs)
+        with np.errstate(all="ignore"):
+            size = np.abs(rhs).max()
+            x, residual, error = self._refine(rhs, accuracy * size)
+            if not error <= max(accuracy, _UNSTABLE) * size and self._can_pivot:
+                if self._is_unstable(rhs, size) and self.switch_to_pivoting():
+                    return self.solve(rhs, accuracy)
+        if not np.isfinite(error):
+            raise LinAlgError("The matrix is singular.")
+        return x
+
+    def _is_unstable(self, rhs: Array, size: float) -> bool:
+        x = self._apply(rhs)
+        error = np.abs(self._residual(x, rhs) - self._regularization * x).max()
+        return not error <= 1e-3 * size
+
+    def _refine(self, rhs: Array, goal: float) -> tuple[Array, Array, float]:
+        x = self._apply(rhs)
+        residual = self._residual(x, rhs)
+        error = np.abs(residual).max()
+        for _ in range(_MOST_REFINEMENTS):
+            if not error > goal:
+                break
+            better = x + self._apply(residual)
+            new_residual = self._residual(better, rhs)
+            previous, new_error = error, np.abs(new_residual).max()
+            if new_error < error:
+                x, residual, error = better, new_residual, new_error
+            if not new_error < 0.3 * previous:
+                break
+        return x, residual, error
+
+    def _apply(self, rhs: Array) -> Array:
+        if self._matrix is self._M:
+            return self._system.solve(rhs)
+        return self._columns * self._system.solve(self._rows * rhs)
+
+    def _residual(self, x: Array, rhs: Array) -> Array:
+        residual = rhs - multiply(self._M, x) - self._d * x
+        if self._held is not None:
+            residual[self._held] = 0.0
+        return residual
