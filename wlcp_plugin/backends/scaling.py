@@ -29,7 +29,7 @@ class ScaledProblem:
         self.magnitudes: Matrix = abs(self.M)
         self.row_scales = None if symmetric is None else symmetric / balance
         self.q = self._rows * problem.q
-        self.weights = self._rows * self._columns * problem.weights
+        self.weights = self._rows / self._columns * problem.weights
         self.lower, self.upper = self.scaled_point(problem.lower), self.scaled_point(problem.upper)
         self.free = np.isinf(self.lower) & np.isinf(self.upper)
         self.fixed = self.lower == self.upper
