@@ -1,0 +1,264 @@
+"""Match each equation to a free variable, whatever order, sign and scale it was written in.
+
+An equation means the same in any free row, but only one arrangement makes M symmetric up to row
+scaling, and monotone. Below, `rows[i]` is the i-th equation and `columns[j]` is the column of the
+j-th free variable. Once aligned, the two mirror each other.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.linalg import cg
+
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+
+Colours = NDArray[np.uint64]
+
+_MOST_REFINEMENTS = 25
+_RESOLUTION = 1e-7
+# A variable shared by this many candidate matches says little about any of them.
+_MOST_SHARED = 400
+
+
+def align_equations(M: Matrix, free: Mask) -> tuple[Indices, Vector]:
+    """`order` and `signs` such that `signs[:, None] * M[order]` is aligned.
+
+    Only the rows marked `free` move or flip. If no arrangement has a symmetric pattern, equations
+    go to the variables that they mirror best, or else to variables that they contain.
+    """
+    order, signs = np.arange(len(free)), np.ones(len(free))
+    places = np.flatnonzero(free)
+    if not places.size:
+        return order, signs
+    rows, columns = _canonical(M[places]), _canonical(M[:, places].T)
+    if not (_same_pattern(rows, columns) and np.array_equal(abs(rows.data), abs(columns.data))):
+        match = _match(rows, columns, places)
+        order[places] = places[match]
+        rows, columns = rows[match], _canonical(columns[:, order])
+    signs[places] = _monotone_signs(rows, columns, places)
+    return order, signs
+
+
+def _canonical(matrix: Matrix) -> Matrix:
+    matrix = sp.csr_array(matrix)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _with_values(matrix: Matrix, values: NDArray[np.generic]) -> Matrix:
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _same_pattern(a: Matrix, b: Matrix) -> bool:
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+
+
+def _match(rows: Matrix, columns: Matrix, places: Indices) -> Indices:
+    """The equation for each free variable."""
+    # A difference scheme is symmetric when upside down too, but factors best on its own diagonal.
+    if (match := _match_by_dominance(rows, places)) is not None:
+        return match
+    colouring = _Colouring(rows, columns, places)
+    if colouring.refine_by_pattern():
+        colouring.refine_by_values()
+        match = np.empty(len(places), dtype=np.intp)
+        match[np.argsort(colouring.of_columns, kind="stable")] = np.argsort(
+            colouring.of_rows, kind="stable"
+        )
+        order = np.arange(rows.shape[1])
+        order[places] = places[match]
+        if _same_pattern(rows[match], _canonical(columns[:, order])):
+            return match
+    else:
+        colouring = _Colouring(rows, columns, places)
+    return _match_by_likeness(rows, columns, places, colouring.of_rows, colouring.of_columns)
+
+
+def _match_by_dominance(rows: Matrix, places: Indices) -> Indices | None:
+    """The arrangement in which each diagonal entry outweighs the rest of its row, if any."""
+    own = abs(rows[:, places]).tocoo()
+    dominant = own.data > (0.5 + _RESOLUTION) * abs(rows).sum(axis=1)[own.row]
+    match = np.full(len(places), -1)
+    match[own.col[dominant]] = own.row[dominant]
+    return match if (match >= 0).all() else None
+
+
+class _Colouring:
+    """Colour refinement: an equation and a variable can be mates only if their colours agree."""
+
+    def __init__(self, rows: Matrix, columns: Matrix, places: Indices) -> None:
+        self._rows, self._columns, self._places = rows, columns, places
+        self._settled = _scramble(np.arange(1, rows.shape[1] + 1, dtype=np.uint64))
+        self.of_rows = self.of_columns = np.ones(len(places), dtype=np.uint64)
+
+    def refine_by_pattern(self) -> bool:
+        """Tell rows apart by their neighbours' colours. False if no symmetric pattern exists."""
+        rows, columns = (
+            _with_values(side, np.ones(side.nnz, dtype=np.uint64))
+            for side in (self._rows, self._columns)
+        )
+        known = 0
+        for _ in range(_MOST_REFINEMENTS):
+            if not self._split(
+                rows @ self._everywhere(self.of_columns), columns @ self._everywhere(self.of_rows)
+            ):
+                return False
+            previous, known = known, 1 + np.count_nonzero(np.diff(np.sort(self.of_rows)))
+            if known in (previous, len(self._places)):
+                break
+        return True
+
+    def refine_by_values(self) -> None:
+        """Tell rows of one pattern apart by what no scaling changes in their entries."""
+        for fingerprint in (_magnitude_fingerprint, self._sign_fingerprint):
+            tied_rows, tied_columns = _repeated(self.of_rows), _repeated(self.of_columns)
+            if not tied_rows.size:
+                return
+            prints = np.concatenate(
+                [
+                    fingerprint(self._rows[tied_rows], self._everywhere(self.of_columns) / 2.0**64),
+                    fingerprint(
+                        self._columns[tied_columns], self._everywhere(self.of_rows) / 2.0**64
+                    ),
+                ]
+            )
+            ranked = np.argsort(prints)
+            marks = np.zeros(2 * len(self._places), dtype=np.uint64)
+            marks[np.concatenate([tied_rows, len(self._places) + tied_columns])[ranked]] = (
+                np.diff(prints[ranked], prepend=-np.inf) > _RESOLUTION
+            ).cumsum()
+            before = self.of_rows, self.of_columns
+            if self._split(*np.split(marks, 2)) and not self.refine_by_pattern():
+                self.of_rows, self.of_columns = before
+
+    def _sign_fingerprint(self, matrix: Matrix, weights: Vector) -> Vector:
+        weights[self._places] = 0.0  # The signs of the other equations are arbitrary.
+        return np.abs(matrix.sign() @ weights)
+
+    def _everywhere(self, of_free: Colours) -> Colours:
+        colours = self._settled.copy()
+        colours[self._places] = _scramble(~of_free)
+        return colours
+
+    def _split(self, row_marks: Colours, column_marks: Colours) -> bool:
+        """Split the colours by these marks, unless that leaves some equation without a mate."""
+        of_rows = _scramble(_scramble(self.of_rows) + row_marks)
+        of_columns = _scramble(_scramble(self.of_columns) + column_marks)
+        balanced = np.array_equal(np.sort(of_rows), np.sort(of_columns))
+        if balanced:
+            self.of_rows, self.of_columns = of_rows, of_columns
+        return balanced
+
+
+def _scramble(values: Colours) -> Colours:
+    """A hash, so that sums of different colours differ."""
+    for multiplier in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
+        values = values * np.uint64(multiplier)
+        values ^= values >> np.uint64(32)
+    return values
+
+
+def _repeated(colours: Colours) -> Indices:
+    _, group, counts = np.unique(colours, return_inverse=True, return_counts=True)
+    return np.flatnonzero(counts[group] > 1)
+
+
+def _magnitude_fingerprint(matrix: Matrix, weights: Vector) -> Vector:
+    """A number for each row, from the logarithms that a best fit of scales leaves unexplained."""
+    pattern = _with_values(matrix, np.ones(matrix.nnz))
+    lengths = np.diff(matrix.indptr)
+    n = matrix.shape[1]
+
+    def centred(values: Vector) -> Vector:
+        means = _with_values(matrix, values).sum(axis=1) / np.maximum(lengths, 1)
+        return values - np.repeat(means, lengths)
+
+    def normal_equations(scales: Vector) -> Vector:
+        return counts * scales - pattern.T @ (pattern @ scales / np.maximum(lengths, 1))
+
+    logs = centred(np.log(np.abs(matrix.data)))
+    counts = np.maximum(np.bincount(matrix.indices, minlength=n), 1.0)
+    scales, _ = cg(
+        sp.linalg.LinearOperator((n, n), normal_equations, dtype=np.float64),
+        np.bincount(matrix.indices, logs, n),
+        rtol=1e-12,
+        atol=1e-10,
+        maxiter=200,
+        M=sp.diags_array(1.0 / counts),
+    )
+    unexplained = centred(logs - scales[matrix.indices])
+    return _with_values(matrix, np.sin(1.0 + unexplained)) @ weights
+
+
+def _match_by_likeness(
+    rows: Matrix, columns: Matrix, places: Indices, of_rows: Colours, of_columns: Colours
+) -> Indices:
+    """A largest matching within each colour, which tries the likeliest mates first."""
+    likeness = _likeness(rows, columns, places).tocoo()
+    allowed = of_rows[likeness.row] == of_columns[likeness.col]
+    row, column, score = likeness.row[allowed], likeness.col[allowed], likeness.data[allowed]
+    count = len(places)
+    best = np.zeros(count)
+    np.maximum.at(best, row, score)
+    # SciPy's matching starts greedily, in the order in which rows and their entries are stored.
+    by_best = np.argsort(-best, kind="stable")
+    rank = np.argsort(by_best)[row]
+    entries = np.lexsort((row != column, -score, rank))
+    starts = np.searchsorted(rank[entries], np.arange(count + 1))
+    graph = sp.csr_array(
+        (score[entries], column[entries].astype(np.int32), starts.astype(np.int32)), (count, count)
+    )
+    found = maximum_bipartite_matching(graph, perm_type="row")
+    match = by_best[found]
+    spare = np.setdiff1d(np.arange(count), match[found >= 0])
+    lonely = np.flatnonzero(found < 0)
+    match[lonely[np.argsort(of_columns[lonely], kind="stable")]] = spare[
+        np.argsort(of_rows[spare], kind="stable")
+    ]
+    return match
+
+
+def _likeness(rows: Matrix, columns: Matrix, places: Indices) -> Matrix:
+    """How well each equation mirrors each variable's column, and how large its entry there is."""
+    n = rows.shape[1]
+    telling = np.bincount(rows.indices, minlength=n) * np.bincount(columns.indices, minlength=n)
+    telling = telling <= _MOST_SHARED
+    telling[places] = False
+
+    def unit_pattern(matrix: Matrix) -> Matrix:
+        pattern = abs(matrix[:, np.flatnonzero(telling)].sign())
+        return sp.diags_array(np.maximum(np.diff(pattern.indptr), 1) ** -0.5) @ pattern
+
+    own = abs(rows[:, places])
+    largest = own.max(axis=1).toarray().ravel()
+    relative = _with_values(own, own.data / np.repeat(largest, np.diff(own.indptr)))
+    likeness = 4.0 * unit_pattern(rows) @ unit_pattern(columns).T + relative
+    # Rounded, so that an equation's scale cannot break a tie.
+    return _with_values(likeness, 1.0 + likeness.data.round(9))
+
+
+def _monotone_signs(rows: Matrix, columns: Matrix, places: Indices) -> Vector:
+    """A monotone matrix has a positive diagonal entry, or else a row opposite to its column."""
+    signs = np.sign(rows[:, places].diagonal())
+    hollow = np.flatnonzero(signs == 0)
+    if not hollow.size:
+        return signs
+    opposed = -rows[hollow].sign().multiply(columns[hollow].sign()).tocsr()
+    known = np.ones(rows.shape[1])
+    known[places] = signs
+    # Node k stands for keeping the sign of row k and node k + len(hollow) for flipping it.
+    among = opposed[:, places[hollow]]
+    alike, unlike = among > 0, among < 0
+    _, labels = connected_components(
+        sp.block_array([[alike, unlike], [unlike, alike]], format="csr"), directed=False
+    )
+    kept, flipped = np.split(labels, 2)
+    relative = np.where(kept <= flipped, 1.0, -1.0)
+    group = np.where(
+        kept == flipped, len(labels) + np.arange(len(hollow)), np.minimum(kept, flipped)
+    )
+    votes = np.bincount(group, relative * (opposed @ known))
+    signs[hollow] = np.where(votes[group] < 0, -relative, relative)
+    return signs
