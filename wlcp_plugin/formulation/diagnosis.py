@@ -1,0 +1,95 @@
+"""Say what is wrong with a model, in its own names."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
+
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.certificate import ROUNDING
+from wlcp_plugin.core.check import Checker
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.formulation.model import Namer
+
+_MOST_NAMES = 8
+
+
+def listing(indices: Indices | Iterable[int], name: Namer) -> str:
+    """The first few names, and how many more there are."""
+    chosen = np.fromiter(indices, dtype=np.intp)
+    shown = ", ".join(name(int(k)) for k in chosen[:_MOST_NAMES])
+    hidden = len(chosen) - _MOST_NAMES
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def largest_matching(incidence: Matrix) -> Indices:
+    """The column matched to each row, or -1."""
+    graph = sp.csr_array(incidence)
+    indices, indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    graph = sp.csr_array((graph.data, indices, indptr), shape=graph.shape)
+    return maximum_bipartite_matching(graph, perm_type="column").astype(np.intp)
+
+
+def surplus_rows(incidence: Matrix) -> tuple[Indices, Indices]:
+    """The Dulmage-Mendelsohn part with more rows than columns: its rows and its columns.
+
+    These are all that alternating paths reach from the unmatched rows, which are listed first.
+    """
+    m, n = incidence.shape
+    column_of = largest_matching(incidence)
+    matched, unmatched = np.flatnonzero(column_of >= 0), np.flatnonzero(column_of < 0)
+    entries = incidence.tocoo()
+    tails = np.concatenate([entries.row, m + column_of[matched], np.full(len(unmatched), m + n)])
+    heads = np.concatenate([m + entries.col, matched, unmatched])
+    edges = (tails.astype(np.int32), heads.astype(np.int32))
+    graph = sp.csr_array((np.ones(len(tails)), edges), shape=(m + n + 1, m + n + 1))
+    reached = breadth_first_order(graph, m + n, return_predecessors=False)[1:].astype(np.intp)
+    return reached[reached < m], reached[reached >= m] - m
+
+
+def describe_imbalance(incidence: Matrix, condition: Namer, variable: Namer) -> str:
+    """The over- and under-determined parts of a system; empty if it has neither."""
+    sentences = []
+    rows, columns = surplus_rows(incidence)
+    if rows.size:
+        sentences.append(
+            f"Over-determined: {counted(len(rows), 'condition')} ({listing(rows, condition)}) "
+            f"on only {counted(len(columns), 'variable')} ({listing(columns, variable)})."
+        )
+    columns, rows = surplus_rows(incidence.T)
+    if columns.size:
+        where = f"only {counted(len(rows), 'condition')} ({listing(rows, condition)})"
+        sentences.append(
+            f"Under-determined: {counted(len(columns), 'variable')} "
+            f"({listing(columns, variable)}) in {where if rows.size else 'no pair or equation'}."
+        )
+    return " ".join(sentences)
+
+
+def bounds_in_conflict(problem: WLCP, certificate: Vector) -> tuple[Mask, Mask]:
+    """The variables whose lower bounds, and whose upper bounds, a certificate relies on."""
+    slope = problem.M.T @ certificate
+    noise = ROUNDING * (abs(problem.M).T @ np.abs(certificate))
+    return slope < -noise, slope > noise
+
+
+def describe_conflict(conditions: Indices, name: Namer) -> str:
+    distinct = conditions[np.sort(np.unique(conditions, return_index=True)[1])]
+    verb = "This condition cannot hold" if len(distinct) == 1 else "These conditions conflict"
+    return f"The model has no solution. {verb}: {listing(distinct, name)}."
+
+
+def describe_worst(residuals: Vector, name: Namer, tol: float) -> str:
+    failed = np.flatnonzero(residuals > tol)
+    worst = failed[np.argsort(-residuals[failed], kind="stable")]
+    names = listing(worst, lambda k: f"{name(k)} ({residuals[k]:.1e})")
+    return f"The largest residuals are in: {names}." if names else ""
+
+
+def describe_worst_rows(problem: WLCP, z: Vector, name: Namer, tol: float) -> str:
+    return describe_worst(Checker(problem).row_residuals(z), name, tol)

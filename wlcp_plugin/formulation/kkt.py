@@ -1,0 +1,204 @@
+"""A convex program's optimality conditions as a WLCP, and its duals from the solution."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.certificate import proves_infeasible
+from wlcp_plugin.core.options import DEFAULT_TOL
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.result import Result, Status
+from wlcp_plugin.formulation import diagnosis
+from wlcp_plugin.formulation.answer import Answer, Solver, Verdict
+from wlcp_plugin.formulation.model import Affine, Constraints, Program
+from wlcp_plugin.formulation.violations import constraints_and_bounds
+
+
+class _Bounds:
+    """Each variable's tightest bounds, from the constraints that involve it alone."""
+
+    def __init__(self, limits: Constraints, n: int) -> None:
+        variable, self._coefficient = limits.body.bare()
+        lower, upper = limits.body.bounds(limits.lower, limits.upper)
+        bare = np.flatnonzero(variable >= 0)
+        self.lower_source = _tightest(bare, variable, -lower, n)
+        self.upper_source = _tightest(bare, variable, upper, n)
+        self.lower, self.upper = lower[self.lower_source], upper[self.upper_source]
+        # Crossed bounds stay constraints, so that the solver can prove the conflict.
+        crossed = self.lower > self.upper
+        self.lower[crossed], self.upper[crossed] = -np.inf, np.inf
+        self.absorbed = np.zeros(len(variable), dtype=bool)
+        self.absorbed[bare] = ~crossed[variable[bare]]
+
+    def duals(self, slack: Vector, x: Vector) -> Vector:
+        """Hand each variable's reduced gradient to the constraint that holds it in place."""
+        duals = np.zeros(len(self.absorbed))
+        for source, held in (
+            (self.lower_source, (slack > 0) & np.isfinite(self.lower) & self._nearer_lower(x)),
+            (self.upper_source, (slack < 0) & np.isfinite(self.upper) & self._nearer_upper(x)),
+        ):
+            duals[source[held]] = slack[held] / self._coefficient[source[held]]
+        return duals
+
+    def _nearer_lower(self, x: Vector) -> Mask:
+        return x - self.lower <= self.upper - x
+
+    def _nearer_upper(self, x: Vector) -> Mask:
+        return x - self.lower >= self.upper - x
+
+
+def _tightest(rows: Indices, variable: Indices, limit: Vector, n: int) -> Indices:
+    """For each variable, the first of its rows with the least limit. Every variable has a row."""
+    least, source = np.full(n, np.inf), np.full(n, len(variable))
+    np.minimum.at(least, variable[rows], limit[rows])
+    rows = rows[limit[rows] == least[variable[rows]]]
+    np.minimum.at(source, variable[rows], rows)
+    return source
+
+
+class KKT:
+    """The WLCP [[hessian, -B'], [B, 0]] in x and the multipliers of the rows B.
+
+    B holds the equations, each finite limit of the other constraints, and the arguments of the
+    logarithms, whose multipliers are weighted pairs. A constraint on one variable becomes a bound.
+    The logarithm of a variable that is otherwise unbounded becomes a weight on that variable's row.
+    """
+
+    def __init__(self, model: Program) -> None:
+        self.model = model
+        n = len(model.variables)
+        self._limits = limits = constraints_and_bounds(model)
+        self._bounds = bounds = _Bounds(limits, n)
+        general = ~bounds.absorbed
+        from_below = np.flatnonzero(general & np.isfinite(limits.lower))
+        from_above = np.flatnonzero(general & np.isfinite(limits.upper) & ~limits.is_equation)
+        self._constraints = np.concatenate([from_below, from_above])
+        self._signs = np.concatenate([np.ones(len(from_below)), -np.ones(len(from_above))])
+        limit = np.concatenate([limits.lower[from_below], limits.upper[from_above]])
+        lower, upper, weights = bounds.lower.copy(), bounds.upper.copy(), np.zeros(n)
+        self._logarithms = self._place_logarithms(lower, upper, weights)
+        self._rows = rows = Affine.stack(
+            limits.body[self._constraints].minus(limit).times(self._signs),
+            model.logarithms.arguments[self._logarithms],
+        )
+        floor, row_weights = np.zeros((2, len(rows)))
+        floor[: len(limit)][limits.is_equation[self._constraints]] = -np.inf
+        row_weights[len(limit) :] = model.logarithms.weights[self._logarithms]
+        top = sp.hstack([sp.csr_array(model.hessian), -rows.matrix.T.tocsr()], format="csr")
+        bottom = sp.hstack([rows.matrix, sp.csr_array((len(rows), len(rows)))], format="csr")
+        self.problem = WLCP(
+            sp.vstack([top, bottom], format="csr"),
+            np.concatenate([model.cost, rows.constant]),
+            np.concatenate([weights, row_weights]),
+            np.concatenate([lower, floor]),
+            np.concatenate([upper, np.full(len(rows), np.inf)]),
+        )
+
+    def _place_logarithms(self, lower: Vector, upper: Vector, weights: Vector) -> Indices:
+        """Write what logarithms can into these bounds and weights, and return the others."""
+        arguments = self.model.logarithms.arguments
+        variable = arguments.bare()[0]
+        low, high = arguments.bounds(np.zeros(len(arguments)), np.full(len(arguments), np.inf))
+        bare = np.flatnonzero(variable >= 0)
+        fits = bare[(lower[variable[bare]] <= low[bare]) & (high[bare] <= upper[variable[bare]])]
+        self._weighted, first = np.unique(variable[fits], return_index=True)
+        self._placed = placed = fits[first]
+        lower[self._weighted], upper[self._weighted] = low[placed], high[placed]
+        weights[self._weighted] = self.model.logarithms.weights[placed]
+        return np.delete(np.arange(len(arguments)), placed)
+
+    def row_name(self, i: int) -> str:
+        row = i - len(self.model.variables)
+        if row < 0:
+            return f"optimality of {self.model.variables.name(i)}"
+        return self._condition_name(int(self._conditions()[row]))
+
+    def column_name(self, j: int) -> str:
+        variables = self.model.variables
+        return variables.name(j) if j < len(variables) else f"multiplier of {self.row_name(j)}"
+
+    def _conditions(self) -> Indices:
+        """What each row of B comes from, counted through constraints, bounds and logarithms."""
+        return np.concatenate([self._constraints, len(self._limits.body) + self._logarithms])
+
+    def _condition_name(self, k: int) -> str:
+        count = len(self._limits.body)
+        return self._limits.name(k) if k < count else self.model.logarithms.name(k - count)
+
+    def to_problem(self, x: Vector, duals: Vector | None = None) -> Vector:
+        """`duals` are the constraints', as in an `Answer`. They default to zero."""
+        known = np.zeros(len(self._limits.body))
+        if duals is not None:
+            known[: len(duals)] = duals
+        logarithms = self.model.logarithms
+        arguments = logarithms.arguments(x)[self._logarithms]
+        slopes = logarithms.weights[self._logarithms] / np.where(arguments > 0, arguments, 1.0)
+        multipliers = np.concatenate([self._signs * known[self._constraints], slopes])
+        return np.concatenate([x, np.maximum(multipliers, self.problem.lower[len(x) :])])
+
+    def to_model(self, z: Vector) -> Vector:
+        return z[: len(self.model.variables)]
+
+    def solve(
+        self,
+        solver: Solver,
+        start: Vector | None = None,
+        tol: float = DEFAULT_TOL,
+        duals: Vector | None = None,
+    ) -> Answer:
+        """`start` and `duals` are a warm start, and `tol` is the solver's own."""
+        result = solver(self.problem, None if start is None else self.to_problem(start, duals))
+        x = self.to_model(result.x)
+        if result.status is Status.solved:
+            return Answer(Verdict.solved, x, result.message, result, *self._duals(result))
+        if result.status is Status.infeasible:
+            verdict, message = self._explain_no_optimum(result, solver)
+            return Answer(verdict, x, message, result)
+        worst = diagnosis.describe_worst_rows(self.problem, result.x, self.row_name, tol)
+        return Answer(Verdict(result.status), x, f"{result.message} {worst}".strip(), result)
+
+    def _duals(self, result: Result) -> list[Vector]:
+        n = len(self.model.variables)
+        slack = result.s[:n].copy()
+        slack[self._weighted] = 0.0  # What is left there is the logarithm's own gradient.
+        duals = self._bounds.duals(slack, result.x[:n])
+        np.add.at(duals, self._constraints, self._signs * result.x[n : n + len(self._signs)])
+        return np.split(duals + 0.0, [len(self.model.constraints.body)])
+
+    def _explain_no_optimum(self, result: Result, solver: Solver) -> tuple[Verdict, str]:
+        """A certificate shows only that there is no optimum, which can be for either reason."""
+        assert result.certificate is not None
+        if conflict := self._describe_conflict(result.certificate):
+            return Verdict.infeasible, conflict
+        # With this objective, there is an optimum whenever there is a feasible point.
+        n = len(self.model.variables)
+        nearest = KKT(replace(self.model, cost=np.zeros(n), hessian=sp.eye_array(n, format="csr")))
+        test = solver(nearest.problem, None)
+        if test.certificate is not None and (conflict := self._describe_conflict(test.certificate)):
+            return Verdict.infeasible, conflict
+        if test.status is not Status.solved:
+            return Verdict.infeasible_or_unbounded, "The model is infeasible or unbounded."
+        ray = np.abs(result.certificate[:n])
+        moving = np.argsort(-ray, kind="stable")[: np.count_nonzero(ray)]
+        return Verdict.unbounded, (
+            "The model is unbounded. The objective improves without limit along a direction "
+            f"that moves: {diagnosis.listing(moving, self.model.variables.name)}."
+        )
+
+    def _describe_conflict(self, certificate: Vector) -> str:
+        """The constraints that the certificate shows to conflict; empty if it shows none."""
+        n = len(self.model.variables)
+        y = np.concatenate([np.zeros(n), certificate[n:]])
+        if not proves_infeasible(self.problem, y):
+            return ""
+        conditions = [self._conditions()[y[n:] != 0]]
+        for needed, source in zip(
+            diagnosis.bounds_in_conflict(self.problem, y),
+            (self._bounds.lower_source.copy(), self._bounds.upper_source.copy()),
+            strict=True,
+        ):
+            source[self._weighted] = len(self._limits.body) + self._placed
+            conditions.append(source[needed[:n]])
+        return diagnosis.describe_conflict(np.concatenate(conditions), self._condition_name)

@@ -1,0 +1,175 @@
+"""What a framework hands over: affine conditions on one vector x, with their names."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+
+Namer: TypeAlias = Callable[[int], str]
+
+
+@dataclass(frozen=True, slots=True)
+class Affine:
+    """The expressions `matrix @ x + constant`. Any sparse format will do; a CSR copy is kept."""
+
+    matrix: Matrix
+    constant: Vector
+
+    def __post_init__(self) -> None:
+        matrix = sp.csr_array(self.matrix, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        object.__setattr__(self, "matrix", matrix)
+
+    @classmethod
+    def empty(cls, n: int) -> "Affine":
+        return cls(sp.csr_array((0, n)), np.zeros(0))
+
+    @classmethod
+    def stack(cls, *parts: "Affine") -> "Affine":
+        matrix = sp.vstack([part.matrix for part in parts], format="csr")
+        return cls(matrix, np.concatenate([part.constant for part in parts]))
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __getitem__(self, rows: Indices) -> "Affine":
+        return Affine(self.matrix[rows], self.constant[rows])
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.matrix @ x + self.constant
+
+    def times(self, factors: Vector) -> "Affine":
+        return Affine(sp.diags_array(factors) @ self.matrix, factors * self.constant)
+
+    def minus(self, amounts: Vector) -> "Affine":
+        return Affine(self.matrix, self.constant - amounts)
+
+    def size(self, x: Vector) -> Vector:
+        """The sum of the magnitudes of each expression's terms."""
+        return abs(self.matrix) @ np.abs(x) + np.abs(self.constant)
+
+    @property
+    def lengths(self) -> Indices:
+        """The number of variables in each expression."""
+        return np.diff(self.matrix.indptr)
+
+    def bare(self) -> tuple[Indices, Vector]:
+        """For each expression with exactly one variable, that and its coefficient; else -1, 1."""
+        rows = np.flatnonzero(self.lengths == 1)
+        variable, coefficient = np.full(len(self), -1), np.ones(len(self))
+        variable[rows] = self.matrix.indices[self.matrix.indptr[rows]]
+        coefficient[rows] = self.matrix.data[self.matrix.indptr[rows]]
+        return variable, coefficient
+
+    def bounds(self, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+        """The bounds that these limits put on the variable of each bare expression."""
+        coefficient = self.bare()[1]
+        # Adding zero turns -0.0 into 0.0.
+        ends = [(limit - self.constant) / coefficient + 0.0 for limit in (lower, upper)]
+        return np.where(coefficient > 0, *ends), np.where(coefficient > 0, *ends[::-1])
+
+
+@dataclass(frozen=True, slots=True)
+class Variables:
+    """The entries of x and their declared bounds, which are infinite where there are none."""
+
+    lower: Vector
+    upper: Vector
+    name: Namer
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+
+@dataclass(frozen=True, slots=True)
+class Constraints:
+    """lower <= body <= upper. Equal limits make an equation."""
+
+    body: Affine
+    lower: Vector
+    upper: Vector
+    name: Namer
+
+    @property
+    def is_equation(self) -> Mask:
+        return self.lower == self.upper
+
+
+@dataclass(frozen=True, slots=True)
+class Pairs:
+    """`first` lies within its limits and complements `second`, as x does s in a WLCP.
+
+    Two nonnegative sides have the limits 0 and infinity. A weight is >= 0, and is positive only
+    where exactly one limit is finite. With no finite limit, the pair is the equation second = 0.
+    """
+
+    first: Affine
+    second: Affine
+    lower: Vector
+    upper: Vector
+    weights: Vector
+    name: Namer
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, rows: Indices) -> "Pairs":
+        return Pairs(
+            self.first[rows],
+            self.second[rows],
+            self.lower[rows],
+            self.upper[rows],
+            self.weights[rows],
+            lambda k: self.name(int(rows[k])),
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Conditions:
+    """An equilibrium. Inequality constraints and the variables' bounds are only checked."""
+
+    variables: Variables
+    pairs: Pairs
+    constraints: Constraints
+
+    def name(self, k: int) -> str:
+        """Conditions are numbered through the pairs and then the constraints."""
+        count = len(self.pairs)
+        return self.pairs.name(k) if k < count else self.constraints.name(k - count)
+
+
+@dataclass(frozen=True, slots=True)
+class Logarithms:
+    """The sum of weights * log(arguments), with positive weights."""
+
+    arguments: Affine
+    weights: Vector
+    name: Namer
+
+
+@dataclass(frozen=True, slots=True)
+class Program:
+    """Minimise offset + cost'x + x'(hessian)x / 2 - logarithms, within constraints and bounds.
+
+    The Hessian is sparse, symmetric and positive semidefinite, with both triangles stored.
+    """
+
+    variables: Variables
+    constraints: Constraints
+    cost: Vector
+    hessian: Matrix
+    logarithms: Logarithms
+    offset: float = 0.0
+
+    def objective(self, x: Vector) -> float:
+        """The value at x; infinite outside the domain of a logarithm."""
+        arguments = self.logarithms.arguments(x)
+        if (arguments <= 0).any():
+            return np.inf
+        polynomial = self.offset + x @ (self.cost + self.hessian @ x / 2)
+        return float(polynomial - self.logarithms.weights @ np.log(arguments))

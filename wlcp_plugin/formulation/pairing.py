@@ -1,0 +1,162 @@
+"""An equilibrium's conditions as a WLCP in its natural form, however they were written."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.core.certificate import proves_infeasible
+from wlcp_plugin.core.equations import align_equations
+from wlcp_plugin.core.options import DEFAULT_TOL
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.result import Result, Status
+from wlcp_plugin.formulation import diagnosis
+from wlcp_plugin.formulation.answer import Answer, Solver, Verdict
+from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.formulation.side_conditions import describe_failures, solution_within
+from wlcp_plugin.formulation.square import SquareSystem
+from wlcp_plugin.formulation.substitution import Reduction, aliases, slacks, subtotals
+from wlcp_plugin.formulation.violations import Violations, violations
+
+
+class _Arrangement:
+    """A reduced system as a WLCP, with each equation in the row of its free variable."""
+
+    def __init__(self, system: SquareSystem, reduction: Reduction) -> None:
+        self.reduction = reduction
+        rows, paired = reduction.rows, reduction.paired
+        n = len(rows)
+        self.order, self._signs = align_equations(rows.matrix, np.arange(n) >= paired)
+        if n > paired:
+            rows = rows[self.order].times(self._signs)
+        self.problem = WLCP(
+            rows.matrix,
+            rows.constant + 0.0,
+            np.pad(system.weights, (0, n - paired)),
+            np.pad(system.lower, (0, n - paired), constant_values=-np.inf),
+            np.pad(system.upper, (0, n - paired), constant_values=np.inf),
+        )
+
+    def asymmetry(self) -> float:
+        """The share of the entries that have no mirror image."""
+        pattern = self.problem.M != 0
+        return (pattern > pattern.T).nnz / max(pattern.nnz, 1)
+
+    def original_multipliers(self, y: Vector) -> Vector:
+        return self.reduction.restore_multipliers((self._signs * y)[np.argsort(self.order)])
+
+    def own_multipliers(self, original: Vector) -> Vector:
+        return self._signs * original[self.reduction.row_origin[self.order]]
+
+
+class Pairing:
+    """The WLCP has one row for each pair, in their order, and then the equations that remain."""
+
+    def __init__(self, model: Conditions) -> None:
+        self.model = model
+        self._system = SquareSystem(model)
+        self._unreduced = Reduction.none(self._system.rows, len(self._system.weights))
+        self._arrangement = self._most_symmetric()
+        self.problem = self._arrangement.problem
+
+    def _most_symmetric(self) -> _Arrangement:
+        """Substitute no more than it takes to make the pattern symmetric."""
+        reduction = self._unreduced.substituting(slacks)
+        best = _Arrangement(self._system, reduction)
+        for rule in (aliases, subtotals):
+            if len(reduction.rows) == reduction.paired or not (asymmetry := best.asymmetry()):
+                break
+            previous, reduction = reduction, reduction.substituting(rule)
+            if reduction is not previous:
+                candidate = _Arrangement(self._system, reduction)
+                best = candidate if candidate.asymmetry() < asymmetry else best
+        return best
+
+    def row_name(self, i: int) -> str:
+        arrangement = self._arrangement
+        return self._system.row_name(int(arrangement.reduction.row_origin[arrangement.order[i]]))
+
+    def column_name(self, j: int) -> str:
+        return self._system.column_name(int(self._arrangement.reduction.column_origin[j]))
+
+    def to_problem(self, x: Vector) -> Vector:
+        return self._system.from_model(x)[self._arrangement.reduction.column_origin]
+
+    def to_model(self, z: Vector) -> Vector:
+        return self._system.to_model(self._arrangement.reduction.restore_point(z))
+
+    def solve(
+        self, solver: Solver, start: Vector | None = None, tol: float = DEFAULT_TOL
+    ) -> Answer:
+        """`tol` is the solver's own; the model's conditions are held to it as well."""
+        result = solver(self.problem, None if start is None else self.to_problem(start))
+        answer = self._judge(result, self.to_model(result.x), self._certificate(result), tol)
+        if answer.verdict is not Verdict.stalled or not self._arrangement.reduction.steps:
+            return answer
+        # Substitution can lose digits, so the system as written has the last word.
+        plain = _Arrangement(self._system, self._unreduced)
+        is_close = result.status is Status.solved and np.isfinite(answer.x).all()
+        retry = solver(plain.problem, self._system.from_model(answer.x) if is_close else None)
+        proof = None if retry.certificate is None else plain.original_multipliers(retry.certificate)
+        retry = replace(
+            retry,
+            iterations=result.iterations + retry.iterations,
+            factorizations=result.factorizations + retry.factorizations,
+            solve_time=result.solve_time + retry.solve_time,
+        )
+        return self._judge(retry, self._system.to_model(retry.x), proof, tol)
+
+    def _certificate(self, result: Result) -> Vector | None:
+        if result.certificate is None:
+            return None
+        return self._arrangement.original_multipliers(result.certificate)
+
+    def _judge(self, result: Result, x: Vector, proof: Vector | None, tol: float) -> Answer:
+        found = violations(self.model, x)
+        conflict = self._conflict(found, proof, tol)
+        if conflict.size:
+            message = diagnosis.describe_conflict(conflict, found.name)
+            return Answer(Verdict.infeasible, x, message, result)
+        square = self._system.structure.conditions
+        if result.status is Status.solved and found.residuals[square].max(initial=0.0) <= tol:
+            return self._judge_side_conditions(result, x, found, tol)
+        unconfirmed = result.status in (Status.solved, Status.infeasible)
+        verdict = Verdict.stalled if unconfirmed else Verdict(result.status)
+        sentences = [
+            "Rounding errors spoil the answer in the model's own terms."
+            if unconfirmed
+            else result.message,
+            diagnosis.describe_worst(
+                found.residuals[square], lambda i: found.name(int(square[i])), tol
+            ),
+            self._system.structure.describe_imbalance(self.model) if verdict == "stalled" else "",
+        ]
+        return Answer(verdict, x, " ".join(filter(None, sentences)), result)
+
+    def _conflict(self, found: Violations, proof: Vector | None, tol: float) -> Indices:
+        """The conditions that are proved unable to hold together, if any."""
+        pairs = self.model.pairs
+        lengths = [pairs.first.lengths + pairs.second.lengths, self.model.constraints.body.lengths]
+        constant = np.flatnonzero(np.concatenate(lengths) == 0)
+        false = constant[found.residuals[constant] > tol]
+        if false.size or proof is None:
+            return false[:1]
+        plain = _Arrangement(self._system, self._unreduced)
+        y = plain.own_multipliers(proof)
+        if not proves_infeasible(plain.problem, y):
+            return false
+        bounds = np.logical_or(*diagnosis.bounds_in_conflict(plain.problem, y))
+        rows = np.concatenate([np.flatnonzero(proof), np.flatnonzero(bounds)])
+        return self._system.conditions[rows]
+
+    def _judge_side_conditions(
+        self, result: Result, x: Vector, found: Violations, tol: float
+    ) -> Answer:
+        if found.largest <= tol:
+            return Answer(Verdict.solved, x, result.message, result)
+        other = solution_within(self.model, x, tol)
+        if other is not None:
+            message = f"{result.message} Moved to another solution that meets the side conditions."
+            return Answer(Verdict.solved, other, message, result)
+        message = describe_failures(self.model, x, found.above(tol) - len(self.model.pairs))
+        return Answer(Verdict.side_condition_failed, x, message, result)

@@ -1,0 +1,72 @@
+"""Bounds and inequalities that no pair states: they choose among solutions, but create none."""
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.formulation.diagnosis import listing
+from wlcp_plugin.formulation.model import Affine, Conditions, Pairs
+from wlcp_plugin.formulation.violations import constraints_and_bounds, violations
+
+# The search is a courtesy, and must not hold up the report of a failure for long.
+_SEARCH_SECONDS = 10.0
+
+
+def solution_within(model: Conditions, x: Vector, tol: float) -> Vector | None:
+    """A solution that meets the side conditions, among those with the same active sides as x.
+
+    Where prices are not unique, x may break a bound that other solutions keep.
+    """
+    if not x.size:
+        return None
+    constraints, variables = model.constraints, model.variables
+    body = Affine.stack(model.pairs.first, model.pairs.second, constraints.body)
+    lower, upper = _limits_of_sides(model.pairs, x)
+    lower, upper = np.append(lower, constraints.lower), np.append(upper, constraints.upper)
+    found = milp(
+        np.zeros(len(x)),
+        constraints=LinearConstraint(body.matrix, lower - body.constant, upper - body.constant),
+        bounds=Bounds(variables.lower, variables.upper),
+        options={"time_limit": _SEARCH_SECONDS},
+    ).x
+    return found + 0.0 if found is not None and violations(model, found).largest <= tol else None
+
+
+def _limits_of_sides(pairs: Pairs, x: Vector) -> tuple[Vector, Vector]:
+    """Limits on the first sides and then the second, within which every pair holds as at x."""
+    first, second = pairs.first(x), pairs.second(x)
+    trial = first - second / (1.0 + pairs.second.size(x)) * (1.0 + pairs.first.size(x))
+    at_lower, at_upper = trial <= pairs.lower, trial >= pairs.upper
+    lower = [np.where(at_upper, pairs.upper, pairs.lower), np.where(at_upper, -np.inf, 0.0)]
+    upper = [np.where(at_lower, pairs.lower, pairs.upper), np.where(at_lower, np.inf, 0.0)]
+    weighted = pairs.weights > 0
+    return (
+        np.where(weighted, [first, second], lower).ravel(),
+        np.where(weighted, [first, second], upper).ravel(),
+    )
+
+
+def describe_failures(model: Conditions, x: Vector, failed: Indices) -> str:
+    """`failed` counts through the constraints and then the variables' bounds."""
+    limits = constraints_and_bounds(model)
+    values = limits.body(x)
+    excess = np.maximum(limits.lower - values, values - limits.upper)
+    names = listing(failed, lambda k: f"{limits.name(k)} (by {excess[k]:.3g})")
+    worst = int(failed[0])
+    variable = worst - len(model.constraints.body)
+    if variable < 0:
+        remedy = (
+            "give it a multiplier, add that to the conditions that it affects, and write "
+            f"complements(multiplier >= 0, <the inequality of {limits.name(worst)}>)"
+        )
+    else:
+        lower, upper = (
+            f"{limit:g}" if np.isfinite(limit) else "None"
+            for limit in (limits.lower[worst], limits.upper[worst])
+        )
+        name = model.variables.name(variable)
+        remedy = f"write complements(inequality({lower}, {name}, {upper}), <its condition>)"
+    return (
+        f"The pairs and equations are solved, but the solution breaks {names}. Such a side "
+        f"condition is checked, not enforced. To enforce it, make it a pair: {remedy}."
+    )

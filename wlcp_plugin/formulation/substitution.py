@@ -1,0 +1,151 @@
+"""Substitute away free variables that an equation merely defines, and recover them afterwards.
+
+A slack or a subtotal hides the symmetry between a model's rows and columns; this restores it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.formulation.model import Affine
+
+Rule: TypeAlias = Callable[[Indices, Indices, Mask], Mask]
+"""Picks pivots, given each one's row length, column length, and whether it is a side of a pair."""
+
+_MOST_ROUNDS = 40
+# A sum this small beside its terms is a cancellation.
+_CANCELLED = 1e-14
+# Coefficients that compound along a chain of definitions must stay clear of overflow.
+_LARGEST_ENTRY = 1e100
+
+
+def slacks(row_length: Indices, column_length: Indices, is_side: Mask) -> Mask:
+    """A side of a pair that occurs nowhere else but in its definition."""
+    return is_side & (column_length == 2)
+
+
+def aliases(row_length: Indices, column_length: Indices, is_side: Mask) -> Mask:
+    """A variable used once or defined by one other. The rule is its own mirror image, so it keeps
+    whatever symmetry there is."""
+    return (row_length <= 2) | (column_length <= 2)
+
+
+def subtotals(row_length: Indices, column_length: Indices, is_side: Mask) -> Mask:
+    """A variable whose substitution at most doubles the entries that it touches."""
+    return (row_length - 1) * (column_length - 1) <= 2 * (row_length + column_length)
+
+
+@dataclass(frozen=True, slots=True)
+class _Step:
+    """Independent pivots, taken at once. All indices refer to the system before the step."""
+
+    pivot_rows: Indices
+    pivot_columns: Indices
+    kept_rows: Indices
+    kept_columns: Indices
+    definitions: Affine
+    """The pivot columns' variables, in terms of the kept ones."""
+    multiples: Matrix
+    """How much of each pivot row was added to each kept row."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reduction:
+    """A square system after substitutions. Its first `paired` rows and unknowns stay in place."""
+
+    rows: Affine
+    paired: int
+    row_origin: Indices
+    column_origin: Indices
+    steps: tuple[_Step, ...] = ()
+
+    @classmethod
+    def none(cls, rows: Affine, paired: int) -> "Reduction":
+        return cls(rows, paired, np.arange(len(rows)), np.arange(len(rows)))
+
+    def substituting(self, rule: Rule) -> "Reduction":
+        """The system with all that the rule picks substituted; `self` if that is nothing."""
+        reduction = self
+        for _ in range(_MOST_ROUNDS):
+            rows, columns = _independent_pivots(reduction.rows, self.paired, rule)
+            if not rows.size:
+                break
+            with np.errstate(all="ignore"):
+                smaller = reduction._pivoted(rows, columns)
+            entries = np.concatenate([smaller.rows.matrix.data, smaller.rows.constant])
+            if not np.abs(entries).max(initial=0.0) < _LARGEST_ENTRY:
+                break
+            reduction = smaller
+        return reduction
+
+    def restore_point(self, z: Vector) -> Vector:
+        for step in reversed(self.steps):
+            z = _merge(step.kept_columns, z, step.pivot_columns, step.definitions(z))
+        return z
+
+    def restore_multipliers(self, y: Vector) -> Vector:
+        """The combination of the original rows that equals this combination of the reduced ones."""
+        for step in reversed(self.steps):
+            added = _sum(np.zeros(len(step.pivot_rows)), step.multiples.T, y)
+            y = _merge(step.kept_rows, y, step.pivot_rows, added)
+        return y
+
+    def _pivoted(self, rows: Indices, columns: Indices) -> "Reduction":
+        everything = np.arange(len(self.rows))
+        kept_rows, kept_columns = np.delete(everything, rows), np.delete(everything, columns)
+        defining, kept = self.rows[rows], self.rows[kept_rows]
+        pivots = defining.matrix[:, columns].diagonal()
+        solved = defining.matrix[:, kept_columns]
+        solved.data /= -np.repeat(pivots, np.diff(solved.indptr))
+        definitions = Affine(solved, defining.constant / -pivots)
+        uses = kept.matrix[:, columns]
+        reduced = Affine(
+            _sum(kept.matrix[:, kept_columns], uses, definitions.matrix),
+            _sum(kept.constant, uses, definitions.constant),
+        )
+        multiples = uses @ sp.diags_array(-1.0 / pivots)
+        step = _Step(rows, columns, kept_rows, kept_columns, definitions, multiples)
+        return Reduction(
+            reduced,
+            self.paired,
+            self.row_origin[kept_rows],
+            self.column_origin[kept_columns],
+            (*self.steps, step),
+        )
+
+
+def _sum(base: Matrix, left: Matrix, right: Matrix) -> Matrix:
+    """base + left @ right, with exact zeros where the terms cancel."""
+    total = base + left @ right
+    return total * (abs(total) > _CANCELLED * (abs(base) + abs(left) @ abs(right)))
+
+
+def _merge(here: Indices, these: Vector, there: Indices, those: Vector) -> Vector:
+    merged = np.empty(len(here) + len(there))
+    merged[here], merged[there] = these, those
+    return merged
+
+
+def _independent_pivots(system: Affine, paired: int, rule: Rule) -> tuple[Indices, Indices]:
+    """Pivots that the rule allows, of which none has an entry in another's row."""
+    matrix, n = system.matrix, len(system)
+    block = matrix[paired:, paired:].tocoo()
+    rows, columns = block.row + paired, block.col + paired
+    row_length = system.lengths[rows].astype(np.intp)
+    column_length = np.bincount(matrix.indices, minlength=n)[columns]
+    is_side = np.isin(columns, system.bare()[0][:paired])
+    allowed = np.flatnonzero(rule(row_length, column_length, is_side))
+    # Ties fall at random, so that a chain of definitions shrinks by a share in each round.
+    shuffled = np.random.default_rng(0).permutation(allowed)
+    fill = (row_length - 1) * (column_length - 1)
+    ranked = shuffled[np.argsort(fill[shuffled], kind="stable")]
+    for line in (columns, rows):
+        ranked = ranked[np.sort(np.unique(line[ranked], return_index=True)[1])]
+    clashes = matrix[rows[ranked]][:, columns[ranked]].tocoo()
+    losers = np.maximum(clashes.row, clashes.col)[clashes.row != clashes.col]
+    ranked = np.delete(ranked, losers)
+    return rows[ranked], columns[ranked]
