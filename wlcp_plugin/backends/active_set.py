@@ -3,87 +3,98 @@
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from wlcp_plugin.backends.monitor import Outcome
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
 
 # An error this small beside the terms of its row is rounding.
-EXACT = 1e-13
-_REGULARIZATION = 1e-11
+_ROUNDING = 1e-14
+_NEARLY_EXACT = 1e-11
+_FIRST_REGULARIZATION = 1e-11
+_LEAST_REGULARIZATION = 1e-19
 _MOST_STEPS = 30
 
 
-def guess_from_point(work: Workspace, x: Vector) -> tuple[Mask, Mask]:
-    """The variables that seem to rest on their lower and upper bounds, judged from x alone."""
-    problem = work.problem
-    trial = x - problem.slack(x)
-    return trial <= problem.lower, trial >= problem.upper
-
-
 def solve_on_active_set(
-    work: Workspace, x: Vector, at_lower: Mask, at_upper: Mask, patience: int = 0
-) -> Vector | None:
-    """An exact solution, or None once the wrong guesses have failed to dwindle `patience` + 1 times.
+    work: Workspace,
+    x: Vector,
+    at_lower: Mask,
+    at_upper: Mask,
+    patience: int = 0,
+    regularization: float = _FIRST_REGULARIZATION,
+) -> Outcome | None:
+    """An exact solution, or None after `patience` + 1 steps that made too little progress.
 
     This is a semismooth Newton method. Where the solution is not unique, the regularisation
     picks the one nearest x.
     """
     problem = work.problem
-    work.monitor.method = "active set"
-    weighted = np.flatnonzero(problem.weights)
-    unweighted = problem.weights == 0
-    at_lower = (at_lower & unweighted) | problem.fixed
-    at_upper = at_upper & unweighted & ~at_lower
-    fewest_wrong, least_error = np.inf, np.inf
+    at_lower = at_lower | problem.fixed
+    at_upper = at_upper & ~at_lower
+    at_lower[problem.weighted] = at_upper[problem.weighted] = False
+    fewest_wrong, least_error, nearly_exact = np.inf, np.inf, None
+    regularization = min(regularization, _FIRST_REGULARIZATION)
     for _ in range(_MOST_STEPS):
         work.monitor.check_limits()
-        held = at_lower | at_upper
         x = np.where(at_lower, problem.lower, np.where(at_upper, problem.upper, x))
         try:
-            x = _newton_step(work, x, held, weighted)
+            unclipped = _newton_step(work, x, at_lower | at_upper, regularization)
         except LinAlgError:
-            return None
-        work.record(x)
-        s = problem.slack(x)
-        noise = EXACT * problem.size(x)
-        below, above = x < problem.lower - EXACT, x > problem.upper + EXACT
-        release = np.where(at_lower, s < -noise, at_upper & (s > noise)) & ~problem.fixed
-        wrong = np.count_nonzero(below | above | release)
-        error = np.inf
-        if not wrong:
-            x = work.snap_to_bounds(x)
-            error = work.error(x)
-            if error <= 10 * EXACT and work.accepts(x):
-                return x
-        if not (wrong < 0.7 * fewest_wrong or error < 0.1 * least_error):
-            patience -= 1
-            if patience < 0 or not wrong:
-                return x if error <= 100 * EXACT and work.accepts(x) else None
-        fewest_wrong, least_error = min(fewest_wrong, wrong), min(least_error, error)
+            break
+        x = _snap_to_bounds(work, unclipped)
+        work.record("active set", x)
+        s, size = problem.slack(x), problem.size(x)
+        errors = problem.errors(x, s, size)
+        error = errors.max()
+        if error <= min(_NEARLY_EXACT, least_error) and work.accepts(x, errors, size):
+            if error <= _ROUNDING:
+                return work.conclude(x, size)
+            nearly_exact = x, size
+
+        below, above = unclipped < problem.lower, unclipped > problem.upper
+        s = problem.slack(unclipped) / size
+        release = np.where(at_lower, s < -_ROUNDING, at_upper & (s > _ROUNDING)) & ~problem.fixed
+        wrong = np.count_nonzero(release | (np.abs(unclipped - x) > _ROUNDING))
+        if wrong < 0.7 * fewest_wrong or error < 0.1 * least_error:
+            fewest_wrong, least_error = min(fewest_wrong, wrong), min(least_error, error)
+        elif (patience := patience - 1) < 0:
+            break
+        if not wrong and (not problem.weighted.size or error < 1e-9):
+            # The guess holds, so what keeps the error up is the regularisation.
+            regularization = max(1e-4 * regularization, _LEAST_REGULARIZATION)
         at_lower, at_upper = (at_lower & ~release) | below, (at_upper & ~release) | above
-    return None
+    return (
+        work.refute(x - problem.nearest) if nearly_exact is None else work.conclude(*nearly_exact)
+    )
 
 
-def _newton_step(work: Workspace, x: Vector, held: Mask, weighted: Vector) -> Vector:
+def _snap_to_bounds(work: Workspace, x: Vector) -> Vector:
+    """x within its bounds, and on those that only rounding keeps it from."""
+    lower, upper = work.problem.lower, work.problem.upper
+    snapped = np.where(x - lower < 1e-15, lower, np.where(upper - x < 1e-15, upper, x))
+    snapped[work.problem.weighted] = x[work.problem.weighted]
+    return snapped
+
+
+def _newton_step(work: Workspace, x: Vector, held: Mask, regularization: float) -> Vector:
     """Solve s = 0 on the rows that are not held, and the linearised product on weighted rows."""
-    problem = work.problem
+    problem, rows = work.problem, work.problem.weighted
     diagonal = np.zeros(problem.n)
-    if weighted.size:
-        weights, lower = problem.weights[weighted], problem.lower[weighted]
-        sign = np.where(np.isfinite(lower), 1.0, -1.0)
-        bound = np.where(sign > 0, lower, problem.upper[weighted])
-        distance = sign * (x[weighted] - bound)
-        distance = np.where(distance > 0, distance, np.sqrt(weights))
-        x[weighted] = bound + sign * distance
-    rhs = -problem.slack(x)
-    if weighted.size:
-        slack = -sign * rhs[weighted]
-        diagonal[weighted] = np.where(slack > 0, slack, weights / distance) / distance
-        rhs[weighted] += sign * weights / distance
-    work.system.factor(diagonal, _REGULARIZATION, held)
-    step = work.system.solve(rhs, 1e-15)
-    if weighted.size:
-        step[weighted] = sign * np.maximum(sign * step[weighted], -0.99 * distance)
-        return x + step
-    x = x + step
-    # A large step leaves a rounding error of its own size, which the true slack reveals.
-    return x + work.system.solve(-problem.slack(x), 1e-3)
+    if not rows.size:
+        work.system.factor(diagonal, regularization, held)
+        x = x + work.system.solve(-problem.slack(x), 0.1 * _ROUNDING)
+        # A large step leaves a rounding error of its own size, which the true slack reveals.
+        return x + work.system.solve_roughly(-problem.slack(x))
+
+    weights = problem.weights[rows]
+    inward = np.where(np.isfinite(problem.lower[rows]), 1.0, -1.0)
+    x = problem.clip(x)
+    x[rows] += inward * np.sqrt(weights) * (problem.weighted_distances(x) == 0)
+    distance, s = problem.weighted_distances(x), problem.slack(x)
+    wanted = weights / distance
+    diagonal[rows] = np.where(s[rows] * inward > 0, s[rows], wanted) / distance
+    s[rows] -= wanted
+    work.system.factor(diagonal, regularization, held)
+    step = work.system.solve(-s, 0.01 * _ROUNDING)
+    step[rows] = distance * np.maximum(step[rows] / distance, -0.99)
+    return x + step

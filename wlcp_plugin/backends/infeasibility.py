@@ -2,16 +2,20 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
-from scipy.sparse.linalg import lsmr
+from numpy.linalg import LinAlgError
 
 from wlcp_plugin.backends.monitor import Monitor
 from wlcp_plugin.backends.scaling import ScaledProblem
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.certificate import multiplier_bounds, proves_infeasible
 from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.linalg.matrices import dot, multiply
+from wlcp_plugin.linalg.system import NewtonSystem
 
 _HIGHS_TOLERANCE = 1e-10
+_ORDINARY_SIZE = 100.0
+# HiGHS can wander for minutes on a nearly infeasible problem.
+_MOST_SECONDS = 60.0
 
 
 def find_certificate(problem: WLCP, monitor: Monitor) -> Vector | None:
@@ -29,35 +33,50 @@ def find_certificate(problem: WLCP, monitor: Monitor) -> Vector | None:
 
 
 def certificate_near(problem: WLCP, scaled: ScaledProblem, y: Vector) -> Vector | None:
-    """Clean up approximate multipliers of the scaled rows until they are a proof, if they can be."""
+    """Clean up approximate multipliers of the scaled rows until they are a proof, if they can."""
     y = np.clip(y, *multiplier_bounds(scaled))
     largest = np.abs(y).max()
     if not 0 < largest < np.inf:
         return None
-    for noise in (1e-12, 1e-9, 1e-6):
+    for noise in (1e-12, 1e-8, 1e-4):
         cleaned = np.where(np.abs(y) > noise * largest, y / largest, 0.0)
         for _ in range(3):
             certificate = scaled.original_multipliers(cleaned)
             if proves_infeasible(problem, certificate):
                 return certificate
-            cleaned = _cancel_leaks(scaled, cleaned, 100 * noise)
+            try:
+                cleaned = _cancel_leaks(scaled, cleaned, 100 * noise)
+            except LinAlgError:
+                break
+            if not np.abs(cleaned).max() > 0.5:
+                break
     return None
 
 
+def resembles_certificate(scaled: ScaledProblem, y: Vector) -> bool:
+    """Whether y at least rules out solutions of ordinary size: a cheap test before the clean-up."""
+    y = np.clip(y, *multiplier_bounds(scaled))
+    slope = multiply(scaled.M.T, y)
+    best_x = np.clip(scaled.nearest + np.sign(slope) * _ORDINARY_SIZE, scaled.lower, scaled.upper)
+    return dot(slope, best_x) + dot(scaled.q, y) < 0
+
+
 def _cancel_leaks(scaled: ScaledProblem, y: Vector, noise: float) -> Vector:
-    """Move y within its support so that the entries of M'y that should vanish do."""
+    """Project y, within its support, so that the entries of M'y that should vanish do."""
     support = np.flatnonzero(y)
     rows = sp.csr_array(scaled.M[support])
     slope, size = rows.T @ y[support], abs(rows).T @ np.abs(y[support])
     unbounded = np.isinf(np.where(slope > 0, scaled.upper, scaled.lower))
     leaks = np.flatnonzero((size > 0) & (unbounded | (np.abs(slope) <= noise * size)))
-    if not leaks.size:
-        return y
-    system = sp.diags_array(1.0 / size[leaks]) @ rows.T.tocsr()[leaks]
-    error = slope[leaks] / size[leaks]
-    change = lsmr(system, error, atol=1e-10, btol=1e-10, conlim=1e10, maxiter=500)[0]
+    coupling = rows[:, leaks]
+    saddle = sp.block_array([[None, -coupling], [coupling.T, None]], format="csr")
+    saddle.sort_indices()
+    multipliers = np.arange(saddle.shape[0]) >= len(support)
+    system = NewtonSystem(saddle, multipliers)
+    system.factor(np.where(multipliers, 0.0, 1.0), 1e-11 * multipliers)
+    change = system.solve(np.concatenate([np.zeros(len(support)), slope[leaks]]))
     moved = y.copy()
-    moved[support] -= change
+    moved[support] -= change[: len(support)]
     moved[np.abs(moved) < 1e-6 * np.abs(y)] = 0.0
     return np.clip(moved, *multiplier_bounds(scaled))
 
@@ -67,6 +86,8 @@ def _farkas_multipliers(scaled: ScaledProblem, strict: bool, seconds: float) -> 
 
     It minimises the total violation or, if `strict`, maximises the least side of a weighted pair.
     """
+    from scipy.optimize import linprog  # Slow to import, and seldom needed.
+
     n = scaled.n
     least, most = multiplier_bounds(scaled)
     at_least, at_most = np.flatnonzero(most > 0), np.flatnonzero(least < 0)
@@ -88,7 +109,7 @@ def _farkas_multipliers(scaled: ScaledProblem, strict: bool, seconds: float) -> 
         b_ub=signs * scaled.q[rows],
         bounds=np.vstack([np.column_stack([scaled.lower, scaled.upper]), [limits] * len(costs)]),
         options={
-            "time_limit": min(max(seconds, 1e-3), 1e9),
+            "time_limit": min(max(seconds, 1e-3), _MOST_SECONDS),
             "primal_feasibility_tolerance": _HIGHS_TOLERANCE,
             "dual_feasibility_tolerance": _HIGHS_TOLERANCE,
         },

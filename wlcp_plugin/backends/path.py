@@ -1,7 +1,8 @@
-"""One long predictor-corrector step along the weighted path, from any positive point.
+"""Long predictor-corrector steps along the weighted path, from any positive point.
 
 Each finite bound is a pair (y, z): y stands for the distance of x from the bound and z for the
-bound's share of the slack. Neither needs to be true of x until the end.
+bound's share of the slack. Neither needs to be true of x until the end. The path is the set of
+points with y * z = max(weight, gap), so each product settles on its weight as the gap passes it.
 """
 
 from dataclasses import dataclass
@@ -10,17 +11,16 @@ import numpy as np
 
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
-from wlcp_plugin.linalg.matrices import dot
+from wlcp_plugin.linalg.matrices import dot, multiply
 
-import os
-
-P = lambda k, v: float(os.environ.get(k, v))
-_REGULARIZATION = P("REG", 1e-10)
-_MOST_CORRECTORS = int(P("COR", 2))
+_MOST_REGULARIZATION = 1e-10
+_LEAST_REGULARIZATION = 1e-16
+_MOST_CORRECTORS = 2
+_TINY = 1e-300
 
 
 @dataclass(slots=True)
-class Direction:
+class _Direction:
     x: Vector
     y: Vector
     z: Vector
@@ -29,8 +29,10 @@ class Direction:
 
 
 class Path:
+    """The current point. One of the `start` methods must come first."""
+
     def __init__(self, work: Workspace) -> None:
-        self._work = work
+        self._system = work.system
         self._problem = problem = work.problem
         self._held = problem.fixed if problem.fixed.any() else None
         lower = np.flatnonzero(np.isfinite(problem.lower) & ~problem.fixed)
@@ -41,94 +43,92 @@ class Path:
         self._signs = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
         self._bounds = np.concatenate([problem.lower[lower], -problem.upper[upper]])
         self._weights = problem.weights[self._rows]
-        self._any_weights = self._weights.any()
+        self.regularization = _MOST_REGULARIZATION
         self.n_pairs = len(self._rows)
 
-    def _to_pairs(self, x: Vector) -> Vector:
-        return x if self._standard else self._signs * x.take(self._rows)
+    def start_cold(self, cautious: bool) -> None:
+        """Start from a least-squares point, shifted inside the bounds.
 
-    def _to_rows(self, values: Vector, signed: bool = True) -> Vector:
-        if self._standard:
-            return values
-        return np.bincount(self._rows, self._signs * values if signed else values, self._problem.n)
+        A cautious start makes the system diagonally dominant, and so stays near the bounds.
+        """
+        problem = self._problem
+        damping = np.where(problem.free, 0.0, 1.0)
+        if cautious:
+            damping *= 1.0 + 10 * multiply(problem.magnitudes, np.ones(problem.n))
+        self._system.factor(damping, 1e-8, self._held)
+        move = self._system.solve(-problem.slack(problem.nearest), 1e-4)
+        x = problem.nearest + move
+        spread = self._to_pairs(move)
+        spread = np.sqrt(dot(spread, spread) / self.n_pairs)
+        shift = max(-1.5 * (self._to_pairs(x) - self._bounds).min(), spread, 1e-4)
+        self._start(x, shift, shift * damping.take(self._rows))
 
-    def start(self, damping: float = 1.0) -> None:
-        """Start from a least-squares point, shifted inside the bounds."""
-        problem, system = self._problem, self._work.system
-        nearest = problem.clip(np.zeros(problem.n))
-        system.factor(np.where(problem.free, 0.0, damping), 1e-8, self._held)
-        self.x = nearest + system.solve(-problem.slack(nearest), 1e-6)
-        y = self._to_pairs(self.x) - self._bounds
-        z = self._to_pairs(problem.slack(self.x))
-        moved = np.abs(self._to_pairs(self.x - nearest))
-        typical = max(np.sqrt(np.mean(np.square(moved))), 1e-4)
-        y_shift = max(-1.5 * y.min(), typical)
-        z_shift = y_shift * damping
-        self.y = y + y_shift
-        self.z = np.maximum(z, 0.0) + z_shift
+    def start_warm(self, x: Vector) -> None:
+        """Start beside x, as far inside the bounds as x is wrong."""
+        problem = self._problem
+        error = np.abs(x - problem.clip(x - problem.slack(x))).max()
+        self._start(x, max(error, 1e-4), max(error, 1e-4))
+
+    def start_wider(self) -> None:
+        """Start again much further from the bounds: short steps mean that the solution is."""
+        moved = np.abs(self.x - self._problem.nearest).max()
+        shift = 1e3 * max(moved, self._z.max(), 1.0)
+        self._start(self.x, shift, shift)
+
+    def _start(self, x: Vector, y_shift: float, z_shift: float | Vector) -> None:
+        y = np.maximum(self._to_pairs(x) - self._bounds + y_shift, y_shift / 3)
+        z = np.maximum(self._to_pairs(self._problem.slack(x)), 0.0) + z_shift
         # A distant bound starts with a small multiplier, or its product would dwarf the others.
-        ceiling = 10 * (y_shift + moved) * self.z
-        self.z = np.minimum(self.z, ceiling / self.y)
-        shortfall = np.sqrt(np.maximum(self._weights / (self.y * self.z), 1.0))
-        self.y *= shortfall
-        self.z *= shortfall
-        self.first_gap = self.gap = max(self._gap(self.y * self.z), 1e-300)
+        moved = np.abs(self._to_pairs(x - self._problem.nearest))
+        z *= np.minimum(1.0, 10 * (y_shift + moved) / y)
+        shortfall = np.sqrt(np.maximum(self._weights / (y * z), 1.0))
+        self.x, self._y, self._z = x, y * shortfall, z * shortfall
+        self._gap = self._measure_gap(self._y * self._z)
+        self._first_gap = max(self._gap, dot(self._y, self._z) / self.n_pairs)
         self.infeasibility = 1.0
+        """The share of the start's linear errors that remains."""
 
-    def _gap(self, products: Vector) -> float:
-        return float((np.abs(products - self._weights) if self._any_weights else products).mean())
+    @property
+    def t(self) -> float:
+        """The share of the start's gap that remains."""
+        return self._gap / self._first_gap
 
     def advance(self) -> float:
-        """Take one step and return its length."""
-        y, z, problem = self.y, self.z, self._problem
-        self._ratio = z / y
-        self._work.system.factor(self._to_rows(self._ratio, False), _REGULARIZATION, self._held)
+        """Take one step, and return its length."""
+        y, z = self._y, self._z
+        self._linearize()
         products = y * z
-        slack_error = problem.slack(self.x) - self._to_rows(z)
-        distance_error = self._to_pairs(self.x) - self._bounds - y
 
-        predictor = self._direction(self._weights - products, slack_error, distance_error, 1e-4)
+        predictor = self._direction(self._weights - products, refine=False)
         self._vanishing = predictor.y * self._ratio < predictor.z
         step = min(1.0, predictor.reach)
-        predicted = self._gap((y + step * predictor.y) * (z + step * predictor.z))
-        centring = min(1.0, predicted / max(self.gap, 1e-300)) ** 3
-        target = np.maximum(self._weights, centring * self.gap)
+        predicted = self._measure_gap((y + step * predictor.y) * (z + step * predictor.z))
+        centring = min(1.0, predicted / max(self._gap, _TINY)) ** 3
+        target = np.maximum(self._weights, centring * self._gap)
 
-        curvature = predictor.y * predictor.z
-        if step < 0.1:
-            curvature *= step
-        change = target - products - curvature
-        direction = self._direction(change, slack_error, distance_error, 1e-10)
-        for _ in range(_MOST_CORRECTORS):
-            if direction.reach > 0.8:
-                break
-            trial = min(1.0, 1.5 * direction.reach + 0.2)
-            reached = (y + trial * direction.y) * (z + trial * direction.z)
-            pull = np.maximum(np.clip(reached, 0.1 * target, 10 * target) - reached, -10 * target)
-            better = self._direction(change + pull, slack_error, distance_error, 1e-10)
-            if better.reach < 1.05 * direction.reach:
-                break
-            direction, change = better, change + pull
+        # A predictor that is cut this short says little about the curvature of a full step.
+        curvature = predictor.y * predictor.z * (step if step < 0.1 else 1.0)
+        direction = self._corrector(target - products - curvature, target)
 
-        step = min(1.0, direction.reach * max(0.99, 1 - max(centring, 1e-4)))
-        self.last_move = direction.x
+        if direction.reach < 0.1:
+            # Jammed: a pair far below its target asks for too much. Ask for a modest centring.
+            modest = np.minimum(np.maximum(target, 0.5 * self._gap), 10 * products)
+            direction = max(
+                direction, self._corrector(modest - products, modest), key=lambda d: d.reach
+            )
+
+        # A short step stops well before the boundary, so that the next one has room.
+        margin = min(0.01, max(centring, 1e-4)) + 0.1 * max(0.0, 1 - direction.reach)
+        step = min(1.0, direction.reach * (1 - margin))
+        self.move = direction.x
         self.x = self.x + step * direction.x
-        self.y, self.z = y + step * direction.y, z + step * direction.z
-        self.gap = self._gap(self.y * self.z)
+        self._y, self._z = y + step * direction.y, z + step * direction.z
+        self._gap = self._measure_gap(self._y * self._z)
         self.infeasibility *= 1 - step
+        # The regularisation must disturb the next step less than the errors that it is to remove.
+        harmless = self._tolerance / max(np.abs(direction.x).max(), _TINY)
+        self.regularization = min(max(harmless, _LEAST_REGULARIZATION), _MOST_REGULARIZATION)
         return step
-
-    def _direction(
-        self, change: Vector, slack_error: Vector, distance_error: Vector, accuracy: float
-    ) -> Direction:
-        """The Newton direction that removes both errors and changes the products by `change`."""
-        pushed = change / self.y
-        rhs = self._to_rows(pushed - self._ratio * distance_error) - slack_error
-        dx = self._work.system.solve(rhs, accuracy)
-        dy = self._to_pairs(dx) + distance_error
-        dz = pushed - self._ratio * dy
-        fastest = -min((dy / self.y).min(), (dz / self.z).min())
-        return Direction(dx, dy, dz, 1.0 / fastest if fastest > 1e-300 else np.inf)
 
     def guess(self) -> tuple[Mask, Mask]:
         """The variables that seem bound for their lower and upper bounds.
@@ -139,3 +139,51 @@ class Path:
         at_lower[self._rows[: self._n_lower]] = self._vanishing[: self._n_lower]
         at_upper[self._rows[self._n_lower :]] = self._vanishing[self._n_lower :]
         return at_lower, at_upper
+
+    def _linearize(self) -> None:
+        self._ratio = self._z / self._y
+        self._system.factor(self._to_rows(self._ratio, False), self.regularization, self._held)
+        self._slack_error = self._problem.slack(self.x) - self._to_rows(self._z)
+        if self._held is not None:
+            self._slack_error[self._held] = 0.0
+        self._distance_error = self._to_pairs(self.x) - self._bounds - self._y
+        floor = 1e-13 + 1e-3 * min(self._gap, 1.0) / (1.0 + np.abs(self.x).max())
+        self._tolerance = 0.01 * max(np.abs(self._slack_error).max(), floor)
+
+    def _corrector(self, change: Vector, target: Vector) -> _Direction:
+        """The direction for `change`, then Gondzio's corrections while they lengthen the step."""
+        direction = self._direction(change)
+        for _ in range(_MOST_CORRECTORS):
+            if direction.reach > 0.8:
+                break
+            trial = min(1.0, 1.5 * direction.reach + 0.2)
+            reached = (self._y + trial * direction.y) * (self._z + trial * direction.z)
+            pull = np.maximum(np.clip(reached, 0.1 * target, 10 * target) - reached, -10 * target)
+            better = self._direction(change + pull)
+            if better.reach < 1.05 * direction.reach:
+                break
+            direction, change = better, change + pull
+        return direction
+
+    def _direction(self, change: Vector, refine: bool = True) -> _Direction:
+        """The Newton direction that removes both errors and changes the products by `change`."""
+        pushed = change / self._y
+        rhs = self._to_rows(pushed - self._ratio * self._distance_error) - self._slack_error
+        dx = self._system.solve(rhs, self._tolerance) if refine else self._system.solve_roughly(rhs)
+        dy = self._to_pairs(dx) + self._distance_error
+        dz = pushed - self._ratio * dy
+        fastest = -min((dy / self._y).min(), (dz / self._z).min())
+        return _Direction(dx, dy, dz, 1.0 / fastest if fastest > _TINY else np.inf)
+
+    def _measure_gap(self, products: Vector) -> float:
+        if self._problem.weighted.size:
+            products = np.abs(products - self._weights)
+        return float(products.sum()) / self.n_pairs
+
+    def _to_pairs(self, x: Vector) -> Vector:
+        return x if self._standard else self._signs * x.take(self._rows)
+
+    def _to_rows(self, values: Vector, signed: bool = True) -> Vector:
+        if self._standard:
+            return values
+        return np.bincount(self._rows, self._signs * values if signed else values, self._problem.n)

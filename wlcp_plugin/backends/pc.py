@@ -1,75 +1,68 @@
 """The default backend: a long-step predictor-corrector method with an exact finish."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from wlcp_plugin.backends.active_set import guess_from_point, solve_on_active_set
+from wlcp_plugin.backends import lemke
+from wlcp_plugin.backends.active_set import solve_on_active_set
 from wlcp_plugin.backends.infeasibility import find_certificate
+from wlcp_plugin.backends.interior_point import follow_path
 from wlcp_plugin.backends.monitor import Monitor, Outcome
-from wlcp_plugin.backends.path import Path
+from wlcp_plugin.backends.splitting import splitting_estimate
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 
+_LEMKE_TRIES = 4
+
 
 def pc(problem: WLCP, monitor: Monitor) -> Outcome:
+    """Try the methods in order of their cost, until one settles the problem."""
     with np.errstate(all="ignore"):
-        work = Workspace(problem, monitor)
-        x = _guess_first(work)
-        if x is None:
-            x = _follow_path(work, 1.0)
-        if x is None:
-            certificate = find_certificate(problem, monitor)
-            if certificate is not None:
-                return Outcome(certificate=certificate)
-            x = _follow_path(work, 1e3)
-        if x is None:
-            return Outcome(message="No method made further progress.")
-        return Outcome(work.problem.original_point(x))
+        for outcome in _attempts(problem, monitor):
+            if outcome is not None:
+                return outcome
+    return Outcome(
+        message="No method made further progress. The problem may have no solution, be too "
+        "ill-conditioned for this tol, or lie outside the P*(κ) class; there, another x0 may help."
+    )
 
 
-def _guess_first(work: Workspace) -> Vector | None:
-    problem, x0 = work.problem, work.monitor.x0
-    cheap = isinstance(problem.M, np.ndarray) and not problem.weights.any()
-    if x0 is None and not cheap and not (problem.free | problem.fixed).all():
-        return None
-    x = problem.clip(np.zeros(problem.n) if x0 is None else problem.scaled_point(x0))
-    return solve_on_active_set(work, x, *guess_from_point(work, x), patience=1)
+def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
+    unweighted = not problem.weights.any()
+    if isinstance(problem.M, np.ndarray) and unweighted and monitor.x0 is None:
+        work = Workspace(problem, monitor, rows_only=True)
+        if isinstance(work.problem.M, np.ndarray):
+            with suppress(LinAlgError):
+                yield _pivot_from(work, splitting_estimate(work), patience=1)
+
+    work = Workspace(problem, monitor)
+    scaled = work.problem
+    if monitor.x0 is not None or (scaled.free | scaled.fixed).all():
+        x = scaled.nearest if monitor.x0 is None else scaled.clip(scaled.scaled_point(monitor.x0))
+        yield _pivot_from(work, x - scaled.slack(x), patience=1, x=x)
+        yield follow_path(work, x)
+    yield follow_path(work)
+
+    certificate = find_certificate(problem, monitor)
+    yield None if certificate is None else Outcome(certificate=certificate)
+    yield follow_path(work, cautious=True)
+    if unweighted and problem.n <= lemke.LARGEST_ORDER:
+        for seed in range(_LEMKE_TRIES):
+            monitor.check_limits()
+            if (x := lemke.lemke(work, seed)) is not None:
+                work.record("Lemke", x)
+                outcome = _pivot_from(work, x - scaled.slack(x), patience=1, x=x)
+                monitor.method = "Lemke"
+                yield outcome
 
 
-def _follow_path(work: Workspace, damping: float) -> Vector | None:
-    path = Path(work)
-    if not path.n_pairs:
-        return None
-    best, least_error, next_try, idle, best_merit = None, np.inf, 1e-4, 0, np.inf
-    guess = None
-    try:
-        work.monitor.check_limits()
-        path.start(damping)
-        for _ in range(300):
-            work.monitor.check_limits()
-            work.monitor.method = "interior point"
-            step = path.advance()
-            t = path.gap / path.first_gap
-            work.record(path.x, t, step)
-            x = work.problem.clip(path.x)
-            error = work.error(x)
-            if error < least_error:
-                best, least_error = x, error
-            merit = max(t, path.infeasibility)
-            idle = 0 if merit < 0.9 * best_merit else idle + 1
-            if not idle:
-                best_merit = merit
-            done = error < 1e-13 or idle > 15 or t < 1e-40
-            previous, guess = guess, path.guess()
-            changes = np.inf if previous is None else np.count_nonzero(previous[0] != guess[0])
-            if done or (error < next_try and changes <= 0.01 * path.n_pairs):
-                exact = solve_on_active_set(work, path.x, *guess)
-                if exact is not None:
-                    return exact
-                next_try = error * 1e-2
-            if done:
-                break
-    except LinAlgError:
-        pass
-    return best if least_error <= work.monitor.tol and work.accepts(best) else None
+def _pivot_from(
+    work: Workspace, estimate: Vector, patience: int, x: Vector | None = None
+) -> Outcome | None:
+    problem = work.problem
+    at_lower, at_upper = estimate <= problem.lower, estimate >= problem.upper
+    return solve_on_active_set(work, estimate if x is None else x, at_lower, at_upper, patience)

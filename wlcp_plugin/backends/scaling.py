@@ -1,5 +1,7 @@
 """Equilibration: the problem in units where its entries, and its solution, are of order 1."""
 
+import math
+
 import numpy as np
 
 from wlcp_plugin.core.arrays import Matrix, Vector
@@ -13,16 +15,23 @@ class ScaledProblem:
     """The WLCP in the unknowns x / columns, with its rows multiplied by `rows`.
 
     The column scales are powers of two, so that a variable at its bound maps back exactly.
+    With `rows_only`, for a dense M, a single pass gives each row a largest entry of 1.
     """
 
-    def __init__(self, problem: WLCP) -> None:
+    def __init__(self, problem: WLCP, rows_only: bool = False) -> None:
         self.n = problem.n
         M = best_storage(problem.M)
         magnitudes = abs(M)
         symmetric = symmetrizer(M)
-        balance = balancing_scales(magnitudes, symmetric)
-        columns = equilibrating_scales(magnitudes, balance)
-        unit = _typical_magnitude(problem, M, columns * balance, columns)
+        if rows_only and isinstance(M, np.ndarray):
+            largest = magnitudes.max(axis=1)
+            balance, columns = 1.0 / np.where(largest > 0, largest, 1.0), np.ones(self.n)
+        else:
+            balance = balancing_scales(magnitudes, symmetric)
+            columns = equilibrating_scales(magnitudes, balance)
+        nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
+        data = columns * balance * (problem.q + multiply(M, nearest))
+        unit = _median_size(np.maximum(np.abs(data), np.sqrt(problem.weights * balance)))
         self._columns = columns * unit
         self._rows = columns * balance / unit
         self.M: Matrix = scaled(M, self._rows, self._columns)
@@ -31,8 +40,12 @@ class ScaledProblem:
         self.q = self._rows * problem.q
         self.weights = self._rows / self._columns * problem.weights
         self.lower, self.upper = self.scaled_point(problem.lower), self.scaled_point(problem.upper)
+        self.nearest = self.scaled_point(nearest)
+        """The point within the bounds that is nearest to zero."""
         self.free = np.isinf(self.lower) & np.isinf(self.upper)
         self.fixed = self.lower == self.upper
+        self.weighted = problem.weights.nonzero()[0]
+        self.base_size = 1.0 + np.abs(self.q)
 
     def scaled_point(self, x: Vector) -> Vector:
         return x / self._columns
@@ -52,16 +65,25 @@ class ScaledProblem:
 
     def size(self, x: Vector) -> Vector:
         """The size of the terms in each row, against which its error is measured."""
-        return 1.0 + np.abs(self.q) + multiply(self.magnitudes, np.abs(x))
+        return self.base_size + multiply(self.magnitudes, np.abs(x))
+
+    def weighted_distances(self, x: Vector) -> Vector:
+        """x minus its one bound, for the weighted rows: negative below an upper bound."""
+        lower = self.lower[self.weighted]
+        return x[self.weighted] - np.where(np.isfinite(lower), lower, self.upper[self.weighted])
+
+    def errors(self, x: Vector, s: Vector, size: Vector) -> Vector:
+        """Each row's residual in these units, where zero does not solve a problem in millionths."""
+        errors = np.minimum(np.maximum(s / size, x - self.upper), x - self.lower)
+        if (rows := self.weighted).size:
+            errors[rows] = (s[rows] - self.weights[rows] / self.weighted_distances(x)) / size[rows]
+        return np.abs(errors)
 
 
-def _typical_magnitude(problem: WLCP, M: Matrix, rows: Vector, columns: Vector) -> float:
-    """The median size of the equilibrated data, as a power of two."""
-    nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
-    data = np.abs(rows * (problem.q + multiply(M, nearest) if nearest.any() else problem.q))
-    data = np.maximum(data, np.sqrt(problem.weights * rows / columns))
-    data = data[data > 0]
-    if not data.size:
+def _median_size(sizes: Vector) -> float:
+    """The median of the positive sizes, as a power of two."""
+    sizes = sizes[sizes > 0]
+    if not sizes.size:
         return 1.0
-    middle = np.partition(data, len(data) // 2)[len(data) // 2]
-    return float(np.exp2(np.rint(np.log2(middle))))
+    sizes.partition(len(sizes) // 2)
+    return math.ldexp(1.0, math.frexp(sizes[len(sizes) // 2])[1] - 1)

@@ -2,51 +2,70 @@
 
 import numpy as np
 
-from wlcp_plugin.backends.monitor import Monitor
+from wlcp_plugin.backends.infeasibility import (
+    certificate_near,
+    find_certificate,
+    resembles_certificate,
+)
+from wlcp_plugin.backends.monitor import Monitor, Outcome
 from wlcp_plugin.backends.scaling import ScaledProblem
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.linalg.matrices import dot
 from wlcp_plugin.linalg.system import NewtonSystem
+
+_SUSPICIOUS_SIZE = 1e5
+_QUICK_LINEAR_PROGRAM = 100
 
 
 class Workspace:
     """Points given to its methods are in scaled units."""
 
-    def __init__(self, original: WLCP, monitor: Monitor) -> None:
+    def __init__(self, original: WLCP, monitor: Monitor, rows_only: bool = False) -> None:
         self.original = original
         self.monitor = monitor
-        self.problem = problem = ScaledProblem(original)
+        self.problem = problem = ScaledProblem(original, rows_only)
         monitor.check_time()
-        self.system = NewtonSystem(problem.M, problem.free, problem.row_scales, self._count)
-        self._weighted = np.flatnonzero(problem.weights)
 
-    def _count(self) -> None:
-        self.monitor.check_time()
-        self.monitor.factorizations += 1
+        def count() -> None:
+            monitor.check_time()
+            monitor.factorizations += 1
 
-    def record(self, x: Vector, t: float | None = None, step: float | None = None) -> float:
-        """Report an iteration, and return its residual on the original data."""
-        self.monitor.linear_solver = self.system.name
-        return self.monitor.record(self.problem.original_point(x), t=t, step=step).residual
+        self.system = NewtonSystem(problem.M, problem.free, problem.row_scales, count)
 
-    def accepts(self, x: Vector) -> bool:
-        return self.monitor.accepts(self.problem.original_point(x))
+    def record(
+        self, method: str, x: Vector, t: float | None = None, step: float | None = None
+    ) -> None:
+        self.monitor.method, self.monitor.linear_solver = method, self.system.name
+        self.monitor.record(self.problem.original_point(x), t=t, step=step)
 
-    def snap_to_bounds(self, x: Vector) -> Vector:
-        """x, with the variables that rounding has left beside a bound placed on it."""
+    def accepts(self, x: Vector, errors: Vector, size: Vector) -> bool:
+        """Whether x passes the dispatcher's check, and its row errors do not add up.
+
+        Thousands of rows that each miss by a hair, with large multipliers, can leave a point far
+        from the solution. In an optimisation problem, this sum bounds the objective's error.
+        """
+        moved = np.abs(x - self.problem.nearest)
+        drift = dot(moved, np.maximum(errors - 2e-15, 0.0) * size)
+        extent = 1.0 + dot(moved, np.abs(self.problem.q)) + self.problem.weights.sum()
+        tolerance = max(self.monitor.tol, 1e-8)
+        return drift <= tolerance * extent and self.monitor.accepts(self.problem.original_point(x))
+
+    def refute(self, direction: Vector) -> Outcome | None:
+        """The iterates of an infeasible monotone problem run off along a certificate."""
+        if not resembles_certificate(self.problem, direction):
+            return None
+        certificate = certificate_near(self.original, self.problem, direction)
+        return None if certificate is None else Outcome(certificate=certificate)
+
+    def conclude(self, x: Vector, size: Vector) -> Outcome:
+        """The outcome for an accepted x, unless its size hides that there is no solution."""
         problem = self.problem
-        reach = np.where(problem.weights > 0, 0.0, 1e-15)
-        x = np.where(x - problem.lower < reach, problem.lower, x)
-        return np.where(problem.upper - x < reach, problem.upper, x)
-
-    def error(self, x: Vector) -> float:
-        """The residual in scaled units, where a problem in millionths is not solved by zero."""
-        problem = self.problem
-        s, size = problem.slack(x), problem.size(x)
-        if (rows := self._weighted).size:
-            lower = problem.lower[rows]
-            distance = x[rows] - np.where(np.isfinite(lower), lower, problem.upper[rows])
-            s[rows] -= problem.weights[rows] / distance
-        errors = np.minimum(np.maximum(s / size, x - problem.upper), x - problem.lower)
-        errors[rows] = s[rows] / size[rows]
-        return float(np.abs(errors).max())
+        if (size > _SUSPICIOUS_SIZE * problem.base_size).any():
+            outcome = self.refute(x - problem.nearest)
+            if outcome is None and problem.n <= _QUICK_LINEAR_PROGRAM:
+                certificate = find_certificate(self.original, self.monitor)
+                outcome = None if certificate is None else Outcome(certificate=certificate)
+            if outcome is not None:
+                return outcome
+        return Outcome(problem.original_point(x))

@@ -30,7 +30,9 @@ class Options:
         if not (is_number(self.tol) and 0 < self.tol < 1):
             raise ModelError(f"tol must be a number between 0 and 1, not {self.tol!r}.")
         limit: Any = self.max_iter
-        if limit is not None and not (is_number(limit) and 0 <= limit < math.inf and limit % 1 == 0):
+        if limit is not None and not (
+            is_number(limit) and 0 <= limit < math.inf and limit % 1 == 0
+        ):
             raise ModelError(f"max_iter must be a whole number, 0 or more, not {limit!r}.")
         limit = self.time_limit
         if limit is not None and not (is_number(limit) and limit >= 0):

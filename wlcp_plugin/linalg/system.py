@@ -12,8 +12,7 @@ from wlcp_plugin.linalg.schur import SparseSystem
 from wlcp_plugin.linalg.symmetry import symmetrizer
 
 _MOST_REFINEMENTS = 8
-# A refined solution this poor means that the factors are unstable, not that M is ill-conditioned.
-_UNSTABLE = 1e-7
+_UNSTABLE = 1e-4
 
 
 class NewtonSystem:
@@ -79,45 +78,52 @@ class NewtonSystem:
         self.factor(self._d, self._regularization, self._held)
         return True
 
-    def solve(self, rhs: Array, accuracy: float = 1e-13) -> Array:
-        """Refine until the residual is within `accuracy` of the right-hand side, or stagnates."""
+    def solve(self, rhs: Array, tolerance: float | None = None) -> Array:
+        """Refine until no row's residual exceeds `tolerance`, or the residual stagnates.
+
+        The default asks for all the accuracy there is.
+        """
         if self._held is not None:
             rhs = np.where(self._held, 0.0, rhs)
         with np.errstate(all="ignore"):
-            size = np.abs(rhs).max()
-            x, residual, error = self._refine(rhs, accuracy * size)
-            if not error <= max(accuracy, _UNSTABLE) * size and self._can_pivot:
-                if self._is_unstable(rhs, size) and self.switch_to_pivoting():
-                    return self.solve(rhs, accuracy)
+            if tolerance is None:
+                tolerance = 1e-14 * np.abs(rhs).max()
+            x, error = self._refine(rhs, tolerance)
+            if not error <= tolerance and self._is_unstable(rhs) and self.switch_to_pivoting():
+                return self.solve(rhs, tolerance)
         if not np.isfinite(error):
             raise LinAlgError("The matrix is singular.")
         return x
 
-    def _is_unstable(self, rhs: Array, size: float) -> bool:
-        x = self._apply(rhs)
-        error = np.abs(self._residual(x, rhs) - self._regularization * x).max()
-        return not error <= 1e-3 * size
+    def solve_roughly(self, rhs: Array) -> Array:
+        """One pass through the factors of the regularised matrix, with no refinement."""
+        if self._matrix is self._M:
+            return self._system.solve(rhs)
+        return self._columns * self._system.solve(self._rows * rhs)
 
-    def _refine(self, rhs: Array, goal: float) -> tuple[Array, Array, float]:
-        x = self._apply(rhs)
+    def _is_unstable(self, rhs: Array) -> bool:
+        """Whether the factors are too poor to refine with, regularisation aside."""
+        if not self._can_pivot:
+            return False
+        x = self.solve_roughly(rhs)
+        error = np.abs(self._residual(x, rhs) - self._regularization * x).max()
+        return not error <= _UNSTABLE * np.abs(rhs).max() + 1e-14 * np.abs(x).max()
+
+    def _refine(self, rhs: Array, goal: float) -> tuple[Array, float]:
+        x = self.solve_roughly(rhs)
         residual = self._residual(x, rhs)
         error = np.abs(residual).max()
         for _ in range(_MOST_REFINEMENTS):
             if not error > goal:
                 break
-            better = x + self._apply(residual)
+            better = x + self.solve_roughly(residual)
             new_residual = self._residual(better, rhs)
             previous, new_error = error, np.abs(new_residual).max()
             if new_error < error:
                 x, residual, error = better, new_residual, new_error
             if not new_error < 0.3 * previous:
                 break
-        return x, residual, error
-
-    def _apply(self, rhs: Array) -> Array:
-        if self._matrix is self._M:
-            return self._system.solve(rhs)
-        return self._columns * self._system.solve(self._rows * rhs)
+        return x, error
 
     def _residual(self, x: Array, rhs: Array) -> Array:
         residual = rhs - multiply(self._M, x) - self._d * x
