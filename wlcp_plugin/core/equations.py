@@ -105,7 +105,7 @@ class _Colouring:
                 rows @ self._everywhere(self.of_columns), columns @ self._everywhere(self.of_rows)
             ):
                 return False
-            previous, known = known, 1 + np.count_nonzero(np.diff(np.sort(self.of_rows)))
+            previous, known = known, 1 + int(np.count_nonzero(np.diff(np.sort(self.of_rows))))
             if known in (previous, len(self._places)):
                 break
         return True
@@ -223,8 +223,8 @@ def _match_by_likeness(
 def _likeness(rows: Matrix, columns: Matrix, places: Indices) -> Matrix:
     """How well each equation mirrors each variable's column, and how large its entry there is."""
     n = rows.shape[1]
-    telling = np.bincount(rows.indices, minlength=n) * np.bincount(columns.indices, minlength=n)
-    telling = telling <= _MOST_SHARED
+    shared = np.bincount(rows.indices, minlength=n) * np.bincount(columns.indices, minlength=n)
+    telling = shared <= _MOST_SHARED
     telling[places] = False
 
     def unit_pattern(matrix: Matrix) -> Matrix:
