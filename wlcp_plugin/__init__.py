@@ -3,11 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from wlcp_plugin import pyomo as pyomo  # Registers wlcp_pc with Pyomo.
 from wlcp_plugin._version import __version__
 
 if TYPE_CHECKING:
     from wlcp_plugin.backends.dispatch import solve
     from wlcp_plugin.backends.monitor import Monitor, Outcome
+    from wlcp_plugin.backends.paper.theory import iteration_bound
     from wlcp_plugin.backends.registry import available_backends, register_backend
     from wlcp_plugin.core.errors import ModelError
     from wlcp_plugin.core.problem import WLCP
@@ -23,6 +25,7 @@ __all__ = [
     "Status",
     "__version__",
     "available_backends",
+    "iteration_bound",
     "register_backend",
     "solve",
 ]
@@ -37,6 +40,7 @@ _HOME_OF = {
     "Result": "core.result",
     "Status": "core.result",
     "available_backends": "backends.registry",
+    "iteration_bound": "backends.paper.theory",
     "register_backend": "backends.registry",
     "solve": "backends.dispatch",
 }

@@ -1,0 +1,65 @@
+"""The Newton system Δs = MΔx, sΔx + xΔs = rhs, which the corrector and the predictor share."""
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from wlcp_plugin.backends.monitor import Monitor
+from wlcp_plugin.backends.paper.pairs import Pairs, Point
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.linalg.balance import balancing_scales, equilibrating_scales
+from wlcp_plugin.linalg.matrices import multiply
+from wlcp_plugin.linalg.system import NewtonSystem
+
+# Relative to the equilibrated matrix. Redundant equations would make the system singular.
+_REGULARIZATION = 1e-10
+
+
+class StepError(Exception):
+    """A step cannot be taken. The text completes the sentence "Iteration 7 ..."."""
+
+
+class Newton:
+    def __init__(self, pairs: Pairs, monitor: Monitor) -> None:
+        self._pairs, self._monitor = pairs, monitor
+        self._system = NewtonSystem(pairs.problem.M, pairs.free, before_factoring=self._count)
+        self._held = pairs.fixed if pairs.fixed.any() else None
+        self._regularization = _regularization(pairs)
+
+    def step(self, point: Point, rhs: Vector, length: float = 1.0) -> Point:
+        """Move by `length` along the Newton direction, to a point that must be interior."""
+        point = self.unguarded_step(point, rhs, length)
+        if not point.is_interior:
+            raise StepError("left the positive orthant")
+        return point
+
+    def unguarded_step(self, point: Point, rhs: Vector, length: float = 1.0) -> Point:
+        pairs, problem, x, s = self._pairs, self._pairs.problem, point.x, point.s
+        diagonal = np.zeros(problem.n)
+        diagonal[pairs.rows] = s / x
+        # In exact arithmetic s = Mx + q, and this is rhs / x. The rest undoes rounding errors.
+        full_rhs = -multiply(problem.M, pairs.variables(point)) - problem.q
+        full_rhs[pairs.rows] += pairs.signs * (s + rhs / x)
+        try:
+            self._system.factor(diagonal, self._regularization, self._held)
+            change = self._system.solve(full_rhs)
+        except LinAlgError as error:
+            raise StepError("met a singular Newton system") from error
+        self._monitor.linear_solver = self._system.name
+        dx = pairs.signs * change[pairs.rows]
+        # Unlike MΔx, this keeps the digits of a slack that is nearly zero.
+        ds = (rhs - s * dx) / x
+        unpaired = point.unpaired + length * change[pairs.other_rows]
+        return Point(x + length * dx, s + length * ds, unpaired)
+
+    def _count(self) -> None:
+        self._monitor.check_time()
+        self._monitor.factorizations += 1
+
+
+def _regularization(pairs: Pairs) -> Vector | float:
+    if not pairs.free.any():
+        return 0.0
+    magnitudes = abs(pairs.problem.M)
+    balance = balancing_scales(magnitudes, None)
+    scales = equilibrating_scales(magnitudes, balance)
+    return pairs.free * _REGULARIZATION / (balance * scales**2)
