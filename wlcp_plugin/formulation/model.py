@@ -30,6 +30,10 @@ class Affine:
         return cls(sp.csr_array((0, n)), np.zeros(0))
 
     @classmethod
+    def empty(cls, n: int) -> "Affine":
+        return cls(sp.csr_array((0, n)), np.zeros(0))
+
+    @classmethod
     def stack(cls, *parts: "Affine") -> "Affine":
         matrix = sp.vstack([part.matrix for part in parts], format="csr")
         return cls(matrix, np.concatenate([part.constant for part in parts]))
@@ -126,6 +130,16 @@ class Pairs:
             self.upper[rows],
             self.weights[rows],
             lambda k: self.name(int(rows[k])),
+        )
+
+    def followed_by(self, other: "Pairs") -> "Pairs":
+        return Pairs(
+            Affine.stack(self.first, other.first),
+            Affine.stack(self.second, other.second),
+            np.append(self.lower, other.lower),
+            np.append(self.upper, other.upper),
+            np.append(self.weights, other.weights),
+            lambda k: self.name(k) if k < len(self) else other.name(k - len(self)),
         )
 
 

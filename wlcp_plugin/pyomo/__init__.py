@@ -1,0 +1,23 @@
+"""Pyomo models: the solver `wlcp_pc`, weighted pairs, and the translation into a WLCP."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from wlcp_plugin.pyomo import legacy as _legacy
+from wlcp_plugin.pyomo.weighted import WeightedComplementarity, weighted_complements
+
+if TYPE_CHECKING:
+    from wlcp_plugin.pyomo.translation import to_wlcp
+
+__all__ = ["WeightedComplementarity", "to_wlcp", "weighted_complements"]
+
+_legacy.register()
+
+# Every `pyomo` command imports this package, so the numerical code loads on first use.
+_HOME_OF = {"to_wlcp": "translation"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOME_OF:
+        return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,72 @@
+"""Find every active component of a model, and refuse those that cannot be translated."""
+
+from typing import Any
+
+from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.block import IBlock
+from pyomo.mpec.complementarity import Complementarity, ComplementarityData
+
+from wlcp_plugin.core.errors import ModelError
+
+# What the mpec.* transformations, and so a solve with PATH, leave inside a pair to restate it.
+_RESTATEMENTS = frozenset(
+    {"bc", "bv", "c", "ccon", "ccon_l", "ccon_u", "complements", "e", "v", "ve"}
+    | {"expr1", "expr2", "expr3"}
+)
+# Until a model is discretised, nothing ties these to the variables that they come from.
+_UNDISCRETISED = frozenset({"DerivativeVar", "Integral"})
+
+
+class Components:
+    """The active pairs, constraints and objectives of a block and all below it."""
+
+    def __init__(self, model: Any) -> None:
+        _require_concrete(model)
+        self.pairs: list[Any] = []
+        self.constraints: list[Any] = []
+        self.objectives: list[Any] = []
+        self._add_block(model)
+
+    def _add_block(self, block: Any) -> None:
+        is_pair = isinstance(block, ComplementarityData)
+        if is_pair and hasattr(block, "_args"):
+            self.pairs.append(block)
+        # Most pairs have no children, and Pyomo's search is slow to find that out.
+        if block._decl:
+            for component in block.component_objects(active=True, descend_into=False):
+                if not (is_pair and component.local_name in _RESTATEMENTS):
+                    self._add_component(component)
+
+    def _add_component(self, component: Any) -> None:
+        kind = component.ctype
+        if kind.__name__ in _UNDISCRETISED:
+            raise ModelError(f"{component.name} is a {kind.__name__}: discretise the model first.")
+        if kind is Suffix or not isinstance(component, ActiveComponent):
+            return
+        members = [member for member in component.values() if member.active]
+        if kind is Constraint:
+            self.constraints += members
+        elif kind is Objective:
+            self.objectives += members
+        elif kind is Block or issubclass(kind, Complementarity):
+            for block in members:
+                self._add_block(block)
+        elif members:
+            raise ModelError(
+                f"{component.name} is a {kind.__name__}, which wlcp_pc cannot solve. It takes "
+                "pairs, constraints and one objective. Deactivate or transform the component."
+            )
+
+
+def _require_concrete(model: Any) -> None:
+    if isinstance(model, IBlock):
+        raise ModelError(
+            f"{model.name or 'The model'} is a pyomo.kernel block, which wlcp_pc cannot read. "
+            "Write it as a pyomo.environ ConcreteModel."
+        )
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Expected a Pyomo model or block, not a {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"The model {model.name} is abstract. Call create_instance() first.")

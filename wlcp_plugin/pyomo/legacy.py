@@ -1,0 +1,168 @@
+"""`wlcp_pc` in the interface that `pyomo.environ.SolverFactory` and `pyomo solve` use.
+
+Pyomo's wrapper supplies the attributes. Its `solve` is replaced, as it leaks options from one call
+to the next, rejects several standard arguments and loses solutions that have no objective value.
+"""
+
+import logging
+from typing import Any
+
+from pyomo.common.gc_manager import PauseGC
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import (
+    Results,
+    legacy_solution_status_map,
+    legacy_solver_status_map,
+    legacy_termination_condition_map,
+)
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core import SymbolMap, maximize, minimize
+from pyomo.core.base.PyomoModel import ModelSolution
+from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
+
+from wlcp_plugin.pyomo.loader import Loader
+from wlcp_plugin.pyomo.solver import STATISTICS, Solver, as_options
+
+_logger = logging.getLogger("pyomo.solvers.wlcp_pc")
+
+# These concern the files and executables that other solvers need.
+_WITHOUT_EFFECT = frozenset(
+    {"executable", "file_determinism", "keepfiles", "solnfile", "solver_io", "suffixes", "validate"}
+)
+_FINISHED_WITHOUT_SOLUTION = frozenset(
+    {"infeasible", "unbounded", "infeasible_or_unbounded", "side_condition_failed"}
+)
+
+
+def register() -> None:
+    """Make `wlcp_pc` known to both of Pyomo's solver factories."""
+    doc = "Linear and weighted complementarity problems, and convex programs"
+    SolverFactory.register("wlcp_pc", doc=doc)(Solver, LegacySolver)
+
+
+class LegacySolver(LegacySolverWrapper, Solver):
+    def __init__(self, **settings: Any) -> None:
+        settings = _modernised(settings)
+        # Pyomo hides an error raised here behind "unknown solver", so `solve` checks the names.
+        options = {
+            name: settings.pop(name)
+            for name in list(settings)
+            if name not in self.CONFIG and name != "name"
+        }
+        settings["solver_options"] |= options
+        super().__init__(**settings)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        replaces_options = name == "options" and name in self.__dict__
+        super().__setattr__(name, as_options(value) if replaces_options else value)
+
+    def set_options(self, options: Any) -> None:
+        for name, value in as_options(options).items():
+            if value is not None:
+                self.options[name] = value
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def solve(self, model: Any, *, report_timing: bool = False, **settings: Any) -> SolverResults:
+        """Solve the model. If that fails, say why in the results and leave the model as it was."""
+        strict = settings.get("raise_exception_on_nonoptimal_result", False)
+        results = self._run(model, _modernised(settings))
+        legacy, info = _legacy_results(model, results), results.extra_info
+        loader, solved = results.solution_loader, info.status == "solved"
+        if strict and not solved:
+            raise NoOptimalSolutionError(info.message)
+        with PauseGC():
+            if solved and results.solver_config.load_solutions:
+                _remember_in_model(model, results)
+            elif loader.get_number_of_solutions():
+                _attach_solution(legacy, results)
+        if not solved and results.solver_config.load_solutions:
+            _logger.warning("wlcp_pc loaded no values into %s. %s", model.name, info.message)
+        if report_timing:
+            print(results.timing_info.timer)
+        return legacy
+
+
+def _modernised(settings: dict[str, Any]) -> dict[str, Any]:
+    """The same arguments under the names of the newer interface."""
+    given = {
+        "time_limit" if name == "timelimit" else name: value
+        for name, value in settings.items()
+        if value is not None and name not in _WITHOUT_EFFECT
+    }
+    options: dict[str, Any] = {}
+    for name in ("solver_options", "options", "options_string"):
+        options |= as_options(given.pop(name, None))
+    return given | {"solver_options": options}
+
+
+def _legacy_results(model: Any, results: Results) -> SolverResults:
+    legacy, info = SolverResults(), results.extra_info
+    solver, problem = legacy.solver, legacy.problem
+    solver.name = results.solver_name
+    solver.status = legacy_solver_status_map[results.termination_condition]
+    solver.termination_condition = legacy_termination_condition_map[results.termination_condition]
+    if info.status in _FINISHED_WITHOUT_SOLUTION:
+        solver.status = SolverStatus.warning
+    if info.status == "side_condition_failed":
+        solver.termination_condition = TerminationCondition.other
+    if info.status == "interrupted":
+        solver.termination_condition = TerminationCondition.userInterrupt
+    solver.message = solver.termination_message = info.message
+    solver.wallclock_time, solver.time = (
+        results.timing_info.wall_time,
+        results.timing_info.solve_time,
+    )
+    for name in STATISTICS:
+        setattr(solver, name, info[name])
+    problem.name = model.name
+    problem.number_of_variables, problem.number_of_constraints = info.variables, info.conditions
+    problem.number_of_objectives = int(info.sense is not None)
+    if info.sense is not None:
+        problem.sense = minimize if info.sense > 0 else maximize
+    if results.incumbent_objective is not None:
+        problem.lower_bound = problem.upper_bound = results.incumbent_objective
+    legacy._smap_id = None
+    return legacy
+
+
+def _entries(loader: Loader) -> tuple[dict[int, Any], dict[int, Any]]:
+    """The variables and the constraints, each by id and with what Pyomo stores about it."""
+    variables = {id(variable): (variable, {"Value": value}) for variable, value in loader.values()}
+    if not loader.has_duals:
+        return variables, {}
+    for variable, cost in loader.get_reduced_costs().items():
+        variables[id(variable)][1]["Rc"] = cost
+    return variables, {id(row): (row, {"Dual": dual}) for row, dual in loader.get_duals().items()}
+
+
+def _remember_in_model(model: Any, results: Results) -> None:
+    """Leave what `load_from` would, for `model.solutions.store_to` and so for `pyomo solve`."""
+    if hasattr(model, "solutions"):
+        solution = ModelSolution()
+        solution._metadata["status"] = legacy_solution_status_map(results)
+        solution._metadata["message"] = results.extra_info.message
+        solution._entry["variable"], solution._entry["constraint"] = _entries(
+            results.solution_loader
+        )
+        model.solutions.clear(clear_symbol_maps=False)
+        model.solutions.solutions.append(solution)
+        model.solutions.index = 0
+
+
+def _attach_solution(legacy: SolverResults, results: Results) -> None:
+    """Put the point in the results, for `model.solutions.load_from`."""
+    solution, symbols = Solution(), SymbolMap()
+    solution.status = legacy_solution_status_map(results)
+    solution.message = results.extra_info.message
+    tables = solution.variable, solution.constraint
+    for table, entries in zip(tables, _entries(results.solution_loader), strict=True):
+        for component, entry in entries.values():
+            symbol = component.name if results.solver_config.symbolic_solver_labels else None
+            symbol = symbol or f"x{len(symbols.bySymbol) + 1}"
+            symbols.addSymbol(component, symbol)
+            table[symbol] = entry
+    legacy.solution.insert(solution)
+    legacy._smap, legacy._smap_id = symbols, id(symbols)

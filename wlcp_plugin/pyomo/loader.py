@@ -1,0 +1,84 @@
+"""Write an answer back into the model, or hand it over in Pyomo's containers."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
+from pyomo.core.staleflag import StaleFlagManager
+
+if TYPE_CHECKING:
+    from wlcp_plugin.formulation.answer import Answer
+    from wlcp_plugin.pyomo.translation import Translation
+
+_WITHOUT_A_POINT = ("infeasible", "unbounded", "infeasible_or_unbounded")
+
+
+class Loader(SolutionLoader):
+    """Holds the solution or, after a limit or a stall, the best point seen."""
+
+    def __init__(self, model: Any, translation: "Translation", answer: "Answer") -> None:
+        self._pyomo_model = model
+        self._translation = translation
+        self._answer = answer
+        self.has_duals = answer.verdict == "solved" and not translation.has_pairs
+
+    def get_number_of_solutions(self) -> int:
+        return 0 if self._answer.verdict in _WITHOUT_A_POINT else 1
+
+    def values(self) -> Iterator[tuple[Any, float]]:
+        """A variable with only zero coefficients keeps its value, if it has one."""
+        if not self.get_number_of_solutions():
+            raise NoSolutionError(f"{NoSolutionError.default_message} {self._answer.message}")
+        translation = self._translation
+        for variable, value, used in zip(
+            translation.variables, (self._answer.x + 0.0).tolist(), translation.used, strict=True
+        ):
+            yield variable, value if used or variable.value is None else variable.value
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        chosen = self.values() if vars_to_load is None else self.get_vars(vars_to_load).items()
+        for variable, value in chosen:
+            variable.set_value(value, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def load_import_suffixes(self) -> None:
+        if self.has_duals:
+            super().load_import_suffixes()
+        else:
+            self._collect_and_clear_import_suffixes()
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        return _select(ComponentMap(self.values()), vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        if not self.has_duals:
+            raise NoDualsError(f"{NoDualsError.default_message} {self._why_no_duals()}")
+        duals = dict(self._rates(self._translation.constraints, self._answer.duals))
+        return _select(duals, cons_to_load)
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        if not self.has_duals:
+            raise NoReducedCostsError(
+                f"{NoReducedCostsError.default_message} {self._why_no_duals()}"
+            )
+        costs = ComponentMap(self._rates(self._translation.variables, self._answer.reduced_costs))
+        return _select(costs, vars_to_load)
+
+    def _rates(self, components: list[Any], rates: Any) -> Iterator[tuple[Any, float]]:
+        """Rates of change of the objective in its own sense; without an objective, zeros."""
+        if rates is None:
+            return ((component, 0.0) for component in components)
+        return zip(components, (self._translation.sense * rates + 0.0).tolist(), strict=True)
+
+    def _why_no_duals(self) -> str:
+        if self._translation.has_pairs:
+            return "An equilibrium has no duals: its prices are among its variables."
+        return self._answer.message
+
+
+def _select(values: Any, keys: Sequence[Any] | None) -> Any:
+    if keys is None:
+        return values
+    return type(values)((key, values[key]) for key in keys if key in values)

@@ -1,0 +1,227 @@
+"""`wlcp_pc` in Pyomo's newer solver interface, `pyomo.contrib.solver`."""
+
+import ast
+import io
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from datetime import UTC, datetime
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+from pyomo.common.config import Bool, ConfigValue
+from pyomo.common.timing import HierarchicalTimer
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
+from pyomo.core import Suffix
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import OptSolver
+
+from wlcp_plugin._version import __version__
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.pyomo.loader import Loader
+
+if TYPE_CHECKING:
+    from wlcp_plugin.formulation.answer import Answer
+    from wlcp_plugin.pyomo.translation import Translation
+
+_OUTCOMES = {
+    "solved": (TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal),
+    "infeasible": (TerminationCondition.provenInfeasible, SolutionStatus.noSolution),
+    "unbounded": (TerminationCondition.unbounded, SolutionStatus.noSolution),
+    "infeasible_or_unbounded": (
+        TerminationCondition.infeasibleOrUnbounded,
+        SolutionStatus.noSolution,
+    ),
+    "side_condition_failed": (TerminationCondition.locallyInfeasible, SolutionStatus.infeasible),
+    "iteration_limit": (TerminationCondition.iterationLimit, SolutionStatus.unknown),
+    "time_limit": (TerminationCondition.maxTimeLimit, SolutionStatus.unknown),
+    "stalled": (TerminationCondition.minStepLength, SolutionStatus.unknown),
+    "interrupted": (TerminationCondition.interrupted, SolutionStatus.unknown),
+}
+STATISTICS = ("residual", "iterations", "factorizations", "backend", "method", "linear_solver")
+
+
+class Config(SolverConfig):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.declare(
+            "warmstart", ConfigValue(False, Bool, "Start from the variables' current values.")
+        )
+        self.declare("logfile", ConfigValue(None, description="A file to write the log to."))
+
+
+class Solver(SolverBase):
+    """Solves equilibrium models, and linear, convex quadratic and weighted-logarithm programs.
+
+    `solver_options` are the options of `wlcp_plugin.solve`.
+    """
+
+    CONFIG = Config()
+
+    def __init__(self, **settings: Any) -> None:
+        options = as_options(settings.pop("solver_options", None))
+        super().__init__(**settings, solver_options=options)
+        # A warm start needs duals, which a model without a Suffix cannot hold. They are kept by
+        # id, so that the solver keeps no model alive; a stale entry only makes a poor guess.
+        self._last_duals: dict[int, float] = {}
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, re.findall(r"\d+", __version__)[:3]))
+
+    def solve(self, model: Any, **settings: Any) -> Results:
+        results = self._run(model, settings)
+        config, message = results.solver_config, results.extra_info.message
+        if results.solution_status is not SolutionStatus.optimal:
+            if config.raise_exception_on_nonoptimal_result:
+                raise NoOptimalSolutionError(f"{message} {NoOptimalSolutionError.default_message}")
+            if config.load_solutions:
+                raise NoFeasibleSolutionError(
+                    f"{message} {NoFeasibleSolutionError.default_message}"
+                )
+        return results
+
+    def _run(self, model: Any, settings: dict[str, Any]) -> Results:
+        """Solve, and load the answer only if it is a solution. `settings` hold for this call."""
+        from wlcp_plugin.core.options import DEFAULT_TOL
+        from wlcp_plugin.pyomo.translation import Translation
+
+        timestamp, started = datetime.now(UTC), perf_counter()
+        config, options = self._configure(settings)
+        timer = config.timer or HierarchicalTimer()
+        with _timed(timer, "translate"):
+            translation = Translation(model)
+        start = self._warm_start(model, translation) if config.warmstart else (None, None)
+        with _timed(timer, "solve"), _environment(config) as log:
+            answer = translation.solve(*start, **options)
+            notes = list(translation.warnings(answer, options.get("tol", DEFAULT_TOL)))
+            message = " ".join([answer.message, *notes])
+            if options["verbose"] and message != answer.result.message:
+                print(f"In the model's terms: {message}")
+        results = self._results(model, translation, answer, message)
+        results.solver_config, results.solver_log = config, log.getvalue() or message
+        if answer.duals is not None:
+            ids = map(id, translation.constraints)
+            self._last_duals = dict(zip(ids, answer.duals.tolist(), strict=True))
+        if answer.verdict == "solved":
+            StaleFlagManager.mark_all_as_stale()
+            if config.load_solutions:
+                with _timed(timer, "load"):
+                    results.solution_loader.load_solution()
+        timing = results.timing_info
+        timing.start_timestamp, timing.wall_time = timestamp, perf_counter() - started
+        timing.solve_time, timing.timer = answer.result.solve_time, timer
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
+        return results
+
+    def _configure(self, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The configuration of one call, and its options for `wlcp_plugin.solve`."""
+        from wlcp_plugin.backends.dispatch import check_option_names
+
+        own = as_options(settings.pop("solver_options", None))
+        try:
+            config = self.config(value=settings, preserve_implicit=True)
+        except ValueError as error:
+            raise ModelError(f"solve was given a bad argument: {error}") from error
+        options = as_options(self.config.solver_options) | own
+        config.solver_options.set_value(options)
+        if "time_limit" in settings or "time_limit" not in options:
+            options["time_limit"] = config.time_limit
+        if config.tee or config.logfile is not None:
+            options["verbose"] = True
+        options.setdefault("verbose", False)
+        check_option_names(options.get("backend", "pc"), options)
+        return config, options
+
+    def _warm_start(self, model: Any, translation: "Translation") -> tuple[Any, Any]:
+        import numpy as np
+
+        suffix = model.component("dual")
+        given = suffix if isinstance(suffix, Suffix) else {}
+        duals = [
+            translation.sense * given[row] if row in given else self._last_duals.get(id(row), 0.0)
+            for row in translation.constraints
+        ]
+        return np.nan_to_num(translation.point(), posinf=0.0, neginf=0.0), np.array(duals)
+
+    def _results(
+        self, model: Any, translation: "Translation", answer: "Answer", message: str
+    ) -> Results:
+        results = Results()
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.termination_condition, results.solution_status = _OUTCOMES[answer.verdict]
+        results.solution_loader = Loader(model, translation, answer)
+        if answer.verdict == "solved":
+            results.incumbent_objective = results.objective_bound = translation.objective(answer.x)
+        info = results.extra_info
+        info.status, info.message = str(answer.verdict), message
+        info.sense = translation.sense if translation.has_objective else None
+        info.variables, info.conditions = int(translation.used.sum()), translation.conditions
+        for name in STATISTICS:
+            info[name] = getattr(answer.result, name)
+        return results
+
+
+def as_options(options: Any) -> dict[str, Any]:
+    """Options from a mapping or a string like "tol=1e-9 max_iter=50", with numbers as numbers."""
+    if isinstance(options, str):
+        try:
+            options = OptSolver._options_string_to_dict(options)
+        except ValueError as error:
+            raise ModelError(str(error)) from error
+    if not isinstance(options, Mapping | None):
+        raise ModelError(f"options must be a dict or a string, not {options!r}.")
+    parsed = {}
+    for name, value in (options or {}).items():
+        if isinstance(value, str):
+            with suppress(ValueError, SyntaxError):
+                value = ast.literal_eval(value)
+        parsed["time_limit" if name == "timelimit" else name] = value
+    return parsed
+
+
+@contextmanager
+def _timed(timer: HierarchicalTimer, stage: str) -> Iterator[None]:
+    timer.start(stage)
+    try:
+        yield
+    finally:
+        timer.stop(stage)
+
+
+class _Log(io.StringIO):
+    """Keeps what is written to it, and passes it on."""
+
+    def __init__(self, streams: list[Any]) -> None:
+        super().__init__()
+        self.streams = streams
+
+    def write(self, text: str) -> int:
+        for stream in self.streams:
+            stream.write(text)
+            if text.endswith("\n"):
+                stream.flush()
+        return super().write(text)
+
+
+@contextmanager
+def _environment(config: Any) -> Iterator[_Log]:
+    """Send the log where the configuration says, and keep to its number of threads."""
+    with ExitStack() as stack:
+        log = _Log(list(config.tee))
+        if config.logfile is not None:
+            log.streams.append(stack.enter_context(open(config.logfile, "w", encoding="utf-8")))
+        if log.streams:
+            stack.enter_context(redirect_stdout(log))
+        if config.threads:
+            from threadpoolctl import threadpool_limits
+
+            stack.enter_context(threadpool_limits(config.threads))
+        yield log
