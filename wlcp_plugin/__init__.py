@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from wlcp_plugin.core.errors import ModelError
     from wlcp_plugin.core.problem import WLCP
     from wlcp_plugin.core.result import Iteration, Result, Status
+    from wlcp_plugin.markets.fisher import FisherMarket
 
 __all__ = [
     "WLCP",
+    "FisherMarket",
     "Iteration",
     "ModelError",
     "Monitor",
@@ -33,6 +35,7 @@ __all__ = [
 # Every `pyomo` command imports this package, so the numerical code loads on first use.
 _HOME_OF = {
     "WLCP": "core.problem",
+    "FisherMarket": "markets.fisher",
     "Iteration": "core.result",
     "ModelError": "core.errors",
     "Monitor": "backends.monitor",

@@ -1,0 +1,126 @@
+"""What "equilibrium" means: the errors of any prices and allocation, on the user's own data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.markets.data import MarketData, Utility
+from wlcp_plugin.markets.pairs import Pairs
+
+
+@dataclass(frozen=True, slots=True)
+class Errors:
+    """The worst relative error of each kind. All are 0 at an exact equilibrium."""
+
+    budgets: float
+    """The share of a budget that is overspent, or unspent by a buyer with no use for money."""
+    clearing: float
+    """The share of a supply that is oversold, or unsold although the good is not free."""
+    optimality: float
+    """The share of utility that a buyer loses against the best bundle affordable."""
+
+    @property
+    def worst(self) -> float:
+        return max(self.budgets, self.clearing, self.optimality)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Assessment:
+    """Prices and an allocation, with what follows from them."""
+
+    prices: Vector
+    allocation: Pairs
+    spending: Vector
+    utilities: Vector
+    errors: Errors
+
+
+def assess(data: MarketData, prices: Vector, allocation: Pairs) -> Assessment:
+    """Judge any prices and allocation; `Pairs.of` makes the latter from a matrix."""
+    with np.errstate(all="ignore"):
+        paid = allocation.values * prices.take(allocation.goods)
+        spending = allocation.sum_by_buyer(paid)
+        judge = _judge_leontief if data.utility is Utility.leontief else _judge_linear
+        utilities, losses, price_weights = judge(data, prices, allocation, spending)
+
+        overspent = spending - data.budgets
+        if data.utility is not Utility.quasilinear:
+            overspent = np.abs(overspent)
+        # Selling short would let a buyer spend more than the budget elsewhere.
+        borrowed = allocation.sum_by_buyer(np.maximum(-paid, 0.0))
+        errors = Errors(
+            budgets=_worst(_shares(np.maximum(overspent, borrowed), data.budgets)),
+            clearing=_worst(_clearing_errors(data, prices, allocation, price_weights)),
+            optimality=_worst(losses),
+        )
+    return Assessment(prices, allocation, spending, utilities, errors)
+
+
+def best_bang_per_buck(data: MarketData, prices: Vector) -> Vector:
+    """The most utility that a unit of money buys each linear or quasi-linear buyer."""
+    pairs = data.valuations
+    best = pairs.max_by_buyer(pairs.values / np.maximum(prices, 0.0).take(pairs.goods))
+    return np.maximum(best, 1.0) if data.utility is Utility.quasilinear else best
+
+
+def _judge_linear(
+    data: MarketData, prices: Vector, allocation: Pairs, spending: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """The utilities, the relative losses, and how far from negligible each price is."""
+    values = _look_up(data.valuations, allocation)
+    utilities = allocation.sum_by_buyer(values * allocation.values)
+    if data.utility is Utility.quasilinear:
+        utilities += data.budgets - spending
+    best = best_bang_per_buck(data, prices)
+    attainable = np.where(data.budgets > 0, best * data.budgets, 0.0)
+    losses = np.where(attainable > 0, 1.0 - utilities / attainable, 0.0)
+
+    # Overpaying for a cheap good costs a rich buyer next to nothing, yet its price is wrong.
+    fair_prices = _shares(values, best.take(allocation.buyers))
+    regret = 1.0 - fair_prices / prices.take(allocation.goods)
+    overpaid = _shares(allocation.sum_by_good(allocation.values * regret), data.supplies)
+    return utilities, np.concatenate([losses, overpaid[data.wanted]]), data.wanted * 1.0
+
+
+def _judge_leontief(
+    data: MarketData, prices: Vector, allocation: Pairs, spending: Vector
+) -> tuple[Vector, Vector, Vector]:
+    needs, has_money = data.valuations, data.budgets > 0
+    # Adding zero turns -0.0 into 0.0.
+    utilities = -needs.max_by_buyer(-_look_up(allocation, needs) / needs.values) + 0.0
+    outlays = needs.values * prices.take(needs.goods)
+    unit_costs = needs.sum_by_buyer(outlays)
+    losses = 1.0 - utilities[has_money] * unit_costs[has_money] / data.budgets[has_money]
+    cost_shares = np.abs(outlays) / np.where(has_money, unit_costs, np.inf).take(needs.buyers)
+    return utilities, losses, needs.max_by_good(np.nan_to_num(cost_shares, nan=1.0))
+
+
+def _clearing_errors(
+    data: MarketData, prices: Vector, allocation: Pairs, price_weights: Vector
+) -> Vector:
+    unsold = _shares(data.supplies - allocation.sum_by_good(allocation.values), data.supplies)
+    worth = _shares(np.abs(prices) * data.supplies, data.budgets.sum())
+    price_weights = np.maximum(price_weights, worth)
+    short = _shares(allocation.sum_by_good(np.maximum(-allocation.values, 0.0)), data.supplies)
+    wasted = np.minimum(np.where(prices < 0, 1.0, unsold), price_weights)
+    return np.concatenate([-unsold, wasted, short])
+
+
+def _look_up(table: Pairs, places: Pairs) -> Vector:
+    """The table's entries at these places, or zero where it has none."""
+    if not len(table):
+        return np.zeros(len(places))
+    keys, sought = (pairs.buyers * table.shape[1] + pairs.goods for pairs in (table, places))
+    order = np.argsort(keys, kind="stable")
+    at = order.take(np.searchsorted(keys, sought, sorter=order), mode="clip")
+    return np.where(keys.take(at) == sought, table.values.take(at), 0.0)
+
+
+def _shares(parts: Vector, wholes: Vector | float) -> Vector:
+    return np.where(parts == 0, 0.0, parts / wholes)
+
+
+def _worst(errors: Vector) -> float:
+    worst = float(errors.max(initial=0.0))
+    return np.inf if np.isnan(worst) else worst + 0.0

@@ -1,0 +1,83 @@
+"""A Leontief market, restricted to the goods that seem scarce, as a WLCP and back.
+
+    u_i · Σ_j a_ij p_j = B_i,    p_j ⊥ 1 − Σ_i a_ij u_i >= 0.
+
+A utility is measured against its guessed size, and a price against the level at which it would
+make up the whole of some buyer's costs.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.markets.normalized import NormalizedMarket
+from wlcp_plugin.markets.pairs import Pairs
+
+_GUESSING_STEPS = 40
+# The share of its supply that a good's demand must reach for it to be kept.
+_SCARCE = 0.97
+_LEAST_PRICE = 1e-200
+
+
+class LeontiefRestriction:
+    def __init__(
+        self, market: NormalizedMarket, start: Vector | None, out_of_time: Callable[[], bool]
+    ) -> None:
+        self._market = market
+        self._needs = market.pairs.matrix()
+        prices = np.ones(market.n_goods) if start is None else start
+        for _ in range(_GUESSING_STEPS):
+            # Each price becomes the money that its good draws.
+            prices = np.maximum(prices * self._demand(prices), _LEAST_PRICE)
+            if out_of_time():
+                break
+        self._utilities = self._affordable(prices)
+        pairs, demand = market.pairs, self._demand(prices)
+        # Every buyer needs a good that limits it: the one of which it takes most, given scarcity.
+        outlays = pairs.values * prices.take(pairs.goods)
+        dearest = outlays >= pairs.max_by_buyer(outlays).take(pairs.buyers)
+        self._kept = demand >= _SCARCE
+        self._kept[pairs.goods[dearest]] = True
+
+    def __str__(self) -> str:
+        return f"{np.count_nonzero(self._kept):,} of {len(self._kept):,} goods"
+
+    def problem(self) -> WLCP:
+        """The unknowns are the utilities, then the prices."""
+        budgets, pairs = self._market.budgets, self._market.pairs
+        pairs = pairs.select(self._kept.take(pairs.goods))
+        shares = pairs.values * self._utilities.take(pairs.buyers)
+        costs = shares / budgets.take(pairs.buyers)
+        self._price_units = 1.0 / np.maximum(pairs.max_by_good(costs), 1.0)
+        costs *= self._price_units.take(pairs.goods)
+        kept = np.flatnonzero(self._kept)
+        blocks = [[None, pairs.matrix(costs)[:, kept]], [-pairs.matrix(shares)[:, kept].T, None]]
+        is_price = np.repeat([0.0, 1.0], [len(budgets), len(kept)])
+        return WLCP(sp.block_array(blocks, format="csr"), q=is_price, weights=1.0 - is_price)
+
+    def answer(self, x: Vector, s: Vector) -> tuple[Vector, Pairs]:
+        """The prices and the shares of the supplies."""
+        pairs, n = self._market.pairs, len(self._utilities)
+        prices = np.zeros(len(self._kept))
+        prices[self._kept] = np.where(x[n:] > s[n:], x[n:], 0.0) * self._price_units[self._kept]
+        utilities = x[:n] * self._utilities
+        return prices, pairs.with_values(pairs.values * utilities.take(pairs.buyers))
+
+    def revise(self, prices: Vector) -> bool:
+        """Measure against these prices from now on. Whether they showed that goods are missing."""
+        utilities = self._affordable(prices)
+        self._utilities = np.where(np.isfinite(utilities), utilities, self._utilities)
+        demand = np.where(self._kept, 0.0, self._utilities @ self._needs)
+        if demand.max() <= 1.0:
+            return False
+        self._kept |= demand >= _SCARCE
+        return True
+
+    def _affordable(self, prices: Vector) -> Vector:
+        return self._market.budgets / (self._needs @ prices)
+
+    def _demand(self, prices: Vector) -> Vector:
+        return self._affordable(prices) @ self._needs

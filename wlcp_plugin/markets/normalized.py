@@ -1,0 +1,99 @@
+"""The part of a market that trades, in units where supplies are 1 and budgets add up to 1."""
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.markets.check import best_bang_per_buck
+from wlcp_plugin.markets.data import MarketData, Utility
+from wlcp_plugin.markets.pairs import Pairs
+
+# Products of two such numbers still fit in a float.
+_WIDEST_RANGE = 1e150
+
+
+class NormalizedMarket:
+    """Every buyer here has money and a pair, and every good a supply and a pair.
+
+    In a quasi-linear market, money is one more good: the last, worth 1 to all at a price of 1.
+    """
+
+    def __init__(self, data: MarketData) -> None:
+        self._data = data
+        pairs = data.valuations
+        if not (data.budgets.all() and data.supplies.all()):
+            pairs = pairs.select(
+                (data.budgets > 0).take(pairs.buyers) & (data.supplies > 0).take(pairs.goods)
+            )
+        trading, on_sale = pairs.max_by_buyer(pairs.values) > 0, data.wanted & (data.supplies > 0)
+        self._buyers, self._goods = np.flatnonzero(trading), np.flatnonzero(on_sale)
+        self.n_goods = len(self._goods)
+        """Without money."""
+        if (shape := (len(self._buyers), self.n_goods)) != pairs.shape:
+            buyers, goods = np.cumsum(trading) - 1, np.cumsum(on_sale) - 1
+            pairs = Pairs(shape, buyers.take(pairs.buyers), goods.take(pairs.goods), pairs.values)
+        self._supplies = data.supplies[on_sale]
+        self._money = data.budgets[trading].sum()
+        self.budgets = data.budgets[trading] / self._money
+        self.pairs = self._normalized(pairs)
+        self._require_range()
+
+    def normalized_prices(self, prices: Vector) -> Vector:
+        return prices.take(self._goods) * self._supplies / self._money
+
+    def original(self, prices: Vector, shares: Pairs) -> tuple[Vector, Pairs]:
+        """The user's prices and allocation, from prices here and shares of the supplies."""
+        data = self._data
+        shares = shares.select((shares.values > 0) & (shares.goods < self.n_goods))
+        allocation = Pairs(
+            data.valuations.shape,
+            self._buyers.take(shares.buyers),
+            self._goods.take(shares.goods),
+            shares.values * self._supplies.take(shares.goods),
+        )
+        original = np.zeros(len(data.supplies))
+        original[self._goods] = prices[: self.n_goods] * self._money / self._supplies
+        if (absent := data.wanted & (data.supplies == 0)).any():
+            # A good with no supply gets the lowest price at which nobody asks for it.
+            original[absent] = np.inf
+            best = np.where(data.budgets > 0, best_bang_per_buck(data, original), np.inf)
+            pairs = data.valuations
+            original[absent] = pairs.max_by_good(pairs.values / best.take(pairs.buyers))[absent]
+        return original, allocation
+
+    def _normalized(self, pairs: Pairs) -> Pairs:
+        supplies = self._supplies.take(pairs.goods)
+        if self._data.utility is Utility.quasilinear:
+            return _with_money(pairs.with_values(pairs.values * supplies / self._money))
+        leontief = self._data.utility is Utility.leontief
+        values = pairs.values / supplies if leontief else pairs.values * supplies
+        values /= pairs.max_by_buyer(values).take(pairs.buyers)
+        return pairs.with_values(values)
+
+    def _require_range(self) -> None:
+        """Refuse what floating point cannot price. A tiny valuation beside others is harmless."""
+        highest = self.pairs.max_by_good(self.pairs.values)[: self.n_goods]
+        if self._data.utility is Utility.leontief:
+            highest = np.maximum(highest, 1.0)
+        labels = self._data.labels
+        for sizes, places, name in (
+            (self.budgets, self._buyers, labels.buyer),
+            (highest, self._goods, labels.good),
+        ):
+            extreme = ~((sizes > 1 / _WIDEST_RANGE) & (sizes < _WIDEST_RANGE))
+            if extreme.any():
+                raise ModelError(
+                    f"The numbers for {name(places[extreme.argmax()])} are over 150 orders of "
+                    "magnitude from the rest of the market. Write 0 for what is negligible."
+                )
+
+
+def _with_money(pairs: Pairs) -> Pairs:
+    n, m = pairs.shape
+    ends = np.searchsorted(pairs.buyers, np.arange(n), side="right")
+    return Pairs(
+        (n, m + 1),
+        np.insert(pairs.buyers, ends, np.arange(n)),
+        np.insert(pairs.goods, ends, m),
+        np.insert(pairs.values, ends, 1.0),
+    )

@@ -1,0 +1,72 @@
+"""The buyer-good pairs that have a valuation. All work on a market is in proportion to them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The entries of a buyers × goods matrix, in order of their buyers."""
+
+    shape: tuple[int, int]
+    buyers: Indices
+    goods: Indices
+    values: Vector
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Pairs":
+        """A copy of the nonzero entries of a float array or a `csr_array`."""
+        if isinstance(matrix, np.ndarray):
+            nonzero = matrix != 0
+            buyers = np.repeat(np.arange(len(matrix)), nonzero.sum(axis=1))
+            goods = np.broadcast_to(np.arange(matrix.shape[1]), matrix.shape)[nonzero]
+            return cls((len(matrix), matrix.shape[1]), buyers, goods, matrix[nonzero])
+        buyers = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        stored = cls(matrix.shape, buyers, matrix.indices.astype(np.intp), matrix.data)
+        return stored.select(matrix.data != 0)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def select(self, chosen: Mask) -> "Pairs":
+        at = np.flatnonzero(chosen)
+        return Pairs(self.shape, self.buyers.take(at), self.goods.take(at), self.values.take(at))
+
+    def with_values(self, values: Vector) -> "Pairs":
+        return Pairs(self.shape, self.buyers, self.goods, values)
+
+    def matrix(self, values: Vector | None = None) -> Matrix:
+        """A `csr_array` that shares its memory with these pairs."""
+        entries = self.values if values is None else values
+        return sp.csr_array((entries, self.goods, self._starts), shape=self.shape)
+
+    def sum_by_buyer(self, values: Vector) -> Vector:
+        return self._by_buyer(np.add, values)
+
+    def max_by_buyer(self, values: Vector) -> Vector:
+        """Zero for a buyer who has no pair."""
+        return self._by_buyer(np.maximum, values)
+
+    def sum_by_good(self, values: Vector) -> Vector:
+        return np.bincount(self.goods, values, self.shape[1]).astype(np.float64, copy=False)
+
+    def max_by_good(self, values: Vector) -> Vector:
+        """Never below zero."""
+        largest = np.zeros(self.shape[1])
+        np.maximum.at(largest, self.goods, values)
+        return largest
+
+    def _by_buyer(self, operation: np.ufunc, values: Vector) -> Vector:
+        result = np.zeros(self.shape[0])
+        present = self._starts[:-1] < self._starts[1:]
+        result[present] = operation.reduceat(values, self._starts[:-1][present])
+        return result
+
+    @cached_property
+    def _starts(self) -> Indices:
+        return np.searchsorted(self.buyers, np.arange(self.shape[0] + 1))

@@ -1,0 +1,124 @@
+"""Guess the few pairs in which a linear or quasi-linear market trades.
+
+The guess comes from a smoothed market, whose buyers spread their money over the goods within
+about `blur` of their best bang per buck. Its prices take two matrix-vector products a step. As
+the blur shrinks, the pairs far from the best drop out. A wrong guess costs time, not accuracy.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.markets.normalized import NormalizedMarket
+from wlcp_plugin.markets.pairs import Pairs
+
+_WARM_BLUR = 0.03
+_SHARPENING = 3.0
+_LEAST_BLUR = 1e-7
+# In units of the blur: how far from the best a pair stays in the smoothed market, and in the WLCP.
+_SMOOTHED_REACH = 12.0
+_CANDIDATE_REACH = 6.0
+_MOST_STEPS = 40
+_SETTLED = 0.01
+# An equilibrium needs fewer pairs than there are buyers and goods. These are multiples of that.
+_ENOUGH_PAIRS = 2.0
+_TOO_MANY_PAIRS = 12
+_ALWAYS_AFFORDABLE = 300
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Guess:
+    prices: Vector
+    margin: float
+    """The appeal above which a pair is worth keeping."""
+
+
+def appeal(pairs: Pairs, prices: Vector) -> Vector:
+    """Each pair's bang per buck, as a share of its buyer's best."""
+    bang = pairs.values / prices.take(pairs.goods)
+    bang /= pairs.max_by_buyer(bang).take(pairs.buyers)
+    return bang
+
+
+def tightened(market: NormalizedMarket, pairs: Pairs, prices: Vector) -> tuple[Vector, Vector]:
+    """The prices, each lowered until its good is some buyer's best, and the appeals at them."""
+    appeals = appeal(pairs, prices)
+    cuts = pairs.max_by_good(appeals)
+    cuts[market.n_goods :] = 1.0
+    appeals /= cuts.take(pairs.goods)
+    return prices * cuts, appeals
+
+
+def guess_prices(
+    market: NormalizedMarket, start: Vector | None, out_of_time: Callable[[], bool]
+) -> Guess:
+    pairs = market.pairs
+    prices = np.ones(pairs.shape[1])
+    blur = 1.0
+    if start is not None:
+        prices[: market.n_goods], blur = start, _WARM_BLUR
+    else:
+        prices[: market.n_goods] = 1.0 / market.n_goods
+    enough = max(_ENOUGH_PAIRS * min(pairs.shape) + max(pairs.shape) * 1.2, _ALWAYS_AFFORDABLE)
+    prices, appeals = tightened(market, pairs, prices)
+    while True:
+        prices = _smoothed_prices(market, pairs, prices, appeals, blur)
+        prices, appeals = tightened(market, pairs, prices)
+        margin = np.exp(-_CANDIDATE_REACH * blur)
+        few = blur < 0.1 and np.count_nonzero(appeals >= margin) <= enough
+        if few or blur < _LEAST_BLUR or out_of_time():
+            return Guess(prices, margin)
+        blur /= _SHARPENING
+        near = appeals >= np.exp(-_SMOOTHED_REACH * blur)
+        if np.count_nonzero(near) < 0.7 * len(near):
+            pairs, appeals = pairs.select(near), appeals[near]
+
+
+def _smoothed_prices(
+    market: NormalizedMarket, pairs: Pairs, prices: Vector, appeals: Vector, blur: float
+) -> Vector:
+    """Sinkhorn's scaling of the spending to budgets and prices in turn, with momentum."""
+    m, budgets = market.n_goods, market.budgets
+    # A pair can carry the lesser of a budget and a price, so small and large ones blur alike.
+    spending = np.minimum(budgets.take(pairs.buyers), prices.take(pairs.goods))
+    spending *= np.exp(np.maximum(np.log(appeals) / blur, -100.0))
+    by_buyer = pairs.matrix(spending)
+    by_good = by_buyer.T
+    # A price falls by the factor exp(-blur * boost), and so its good draws exp(boost) more money.
+    boosts, previous, streak = np.zeros(len(prices)), np.zeros(m), 0
+    for _ in range(_MOST_STEPS):
+        demand = (by_good @ (budgets / (by_buyer @ np.exp(boosts))))[:m]
+        current = np.log(prices[:m] / demand) / (1 + blur)
+        correction = current - boosts[:m]
+        if np.abs(correction).max() < _SETTLED:
+            break
+        move = current - previous
+        streak = streak + 1 if (prices[:m] * correction * move).sum() > 0 else 0
+        boosts[:m] = np.clip(current + streak / (streak + 3) * move, -200, 200)
+        previous = current
+    return prices * np.exp(-blur * boosts)
+
+
+def thinned(market: NormalizedMarket, prices: Vector, chosen: Mask) -> Mask:
+    """The chosen pairs or, if ties make them too many, a sample with some for each buyer and good.
+
+    A buyer draws goods in proportion to their prices, and a good buyers to their budgets.
+    """
+    if np.count_nonzero(chosen) <= max(_TOO_MANY_PAIRS * sum(market.pairs.shape), 5_000):
+        return chosen
+    pairs = market.pairs.select(chosen)
+    luck = 1.0 - np.random.default_rng(len(pairs)).random(len(pairs))
+    drawn = np.zeros(len(pairs), dtype=bool)
+    for weights, owners, total, largest in (
+        (prices.take(pairs.goods), pairs.buyers, pairs.sum_by_buyer, pairs.max_by_buyer),
+        (market.budgets.take(pairs.buyers), pairs.goods, pairs.sum_by_good, pairs.max_by_good),
+    ):
+        scores = weights / luck
+        drawn |= scores >= np.minimum(total(weights) / _TOO_MANY_PAIRS, largest(scores)).take(
+            owners
+        )
+    sample = chosen.copy()
+    sample[chosen] = drawn
+    return sample
