@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from wlcp_plugin.core.problem import WLCP
     from wlcp_plugin.core.result import Iteration, Result, Status
     from wlcp_plugin.markets.fisher import FisherMarket
+    from wlcp_plugin.plots.convergence import plot_convergence
+    from wlcp_plugin.plots.market import plot_market
+    from wlcp_plugin.sweeps.sweep import solve_many
 
 __all__ = [
     "WLCP",
@@ -28,8 +31,11 @@ __all__ = [
     "__version__",
     "available_backends",
     "iteration_bound",
+    "plot_convergence",
+    "plot_market",
     "register_backend",
     "solve",
+    "solve_many",
 ]
 
 # Every `pyomo` command imports this package, so the numerical code loads on first use.
@@ -44,8 +50,11 @@ _HOME_OF = {
     "Status": "core.result",
     "available_backends": "backends.registry",
     "iteration_bound": "backends.paper.theory",
+    "plot_convergence": "plots.convergence",
+    "plot_market": "plots.market",
     "register_backend": "backends.registry",
     "solve": "backends.dispatch",
+    "solve_many": "sweeps.sweep",
 }
 
 

@@ -1,0 +1,1 @@
+"""`solve_many`: many problems, one after another or on any executor."""

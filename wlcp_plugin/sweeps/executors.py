@@ -1,0 +1,85 @@
+"""Run jobs on an executor, and on spare processes if a dead worker breaks a process pool."""
+
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from queue import SimpleQueue
+from typing import Any, TypeAlias
+
+from wlcp_plugin.sweeps.job import Failure, Job, Report, failure
+
+Jobs: TypeAlias = dict[int, Job]
+Deliver: TypeAlias = Callable[[int, Report], None]
+
+_DIED = Failure(
+    "error",
+    "The worker process died while it held this problem. It may have run out of memory "
+    "or failed to unpickle the problem; look for its own error output.",
+)
+
+
+def run_on(executor: Executor, jobs: Jobs, deliver: Deliver) -> None:
+    """Deliver one report for each job, in the order in which they finish."""
+    lost = _attempt(executor, jobs, deliver)
+    pool: Any = executor
+    while lost:
+        # A pool starts its jobs in order, so the culprit is among the first of those it lost.
+        # Alone in a process, it can take no other job down with it.
+        for _ in range(min(pool._max_workers, len(lost))):
+            with _spare_pool(pool, 1) as spare:
+                if (error := _submit(spare, int).exception()) is not None:
+                    for index in lost:
+                        deliver(index, failure(error, "The pool cannot start a worker. "))
+                    return
+                index = lost.pop(0)
+                if _attempt(spare, {index: jobs[index]}, deliver):
+                    deliver(index, Report(_DIED))
+        with _spare_pool(pool, pool._max_workers) as spare:
+            lost = _attempt(spare, {index: jobs[index] for index in lost}, deliver)
+
+
+def _attempt(executor: Executor, jobs: Jobs, deliver: Deliver) -> list[int]:
+    """Run the jobs, and return those that were lost with a broken process pool."""
+    pending: dict[Future[Report], int] = {}
+    # Unlike `as_completed`, a queue hears of futures that an executor's shutdown cancels.
+    finished: SimpleQueue[Future[Report]] = SimpleQueue()
+    lost = []
+    try:
+        for index, job in jobs.items():
+            future = _submit(executor, job.run_on_worker)
+            pending[future] = index
+            future.add_done_callback(finished.put)
+        while pending:
+            future = finished.get()
+            index = pending.pop(future)
+            error = (
+                CancelledError("It was cancelled.") if future.cancelled() else future.exception()
+            )
+            if error is None:
+                deliver(index, future.result())
+            elif isinstance(error, KeyboardInterrupt):
+                raise error
+            elif isinstance(error, BrokenProcessPool) and isinstance(executor, ProcessPoolExecutor):
+                lost.append(index)
+            else:
+                deliver(index, failure(error, "The executor could not run this problem. "))
+    finally:
+        # The last first, so that a worker that comes free finds nothing to start.
+        for future, index in reversed(pending.items()):
+            jobs[index].abandoned = True
+            future.cancel()
+    return sorted(lost)
+
+
+def _submit(executor: Executor, task: Callable[[], Any]) -> Future[Any]:
+    try:
+        return executor.submit(task)
+    except Exception as error:
+        refused: Future[Any] = Future()
+        refused.set_exception(error)
+        return refused
+
+
+def _spare_pool(pool: Any, workers: int) -> ProcessPoolExecutor:
+    """A broken pool cannot be restarted, and has no public record of how it was set up."""
+    return ProcessPoolExecutor(workers, pool._mp_context, pool._initializer, pool._initargs)

@@ -1,0 +1,112 @@
+"""One solve of a sweep, as the calling process or a worker runs it."""
+
+import threading
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from wlcp_plugin.backends.dispatch import solve
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.result import Iteration, Result, Status
+from wlcp_plugin.markets.equilibrium import Equilibrium
+from wlcp_plugin.markets.fisher import FisherMarket
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """Takes the place of a result that a sweep could not get."""
+
+    status: str
+    """Either `error` or, if Ctrl-C came first, `interrupted`."""
+    message: str
+    traceback: str = field(default="", repr=False)
+    """Text, because not every exception survives the trip back from a worker."""
+
+
+Slot: TypeAlias = Result | Equilibrium | Failure
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    slot: Slot
+    stops_sweep: bool = False
+
+
+def failure(error: BaseException, context: str = "") -> Report:
+    message = f"{context}{type(error).__name__}: {error}"
+    return Report(Failure("error", message, "".join(traceback.format_exception(error))))
+
+
+INTERRUPTED = Failure(Status.interrupted, "The sweep was interrupted before this was solved.")
+
+
+class Job:
+    def __init__(self, problem: WLCP | FisherMarket, options: dict[str, Any]) -> None:
+        self.abandoned = False
+        """Set by the sweep to stop a solve on one of its threads, which Ctrl-C does not reach."""
+        self._problem, self._options = problem, options
+        self._stop_requested = False
+
+    def run(self) -> Report:
+        problem, options = self._problem, {**self._options, "callback": self._callback}
+        try:
+            if isinstance(problem, WLCP):
+                slot: Slot = solve(problem, **options)
+            else:
+                slot = problem.solve(**options)
+        except KeyboardInterrupt:
+            return Report(INTERRUPTED, stops_sweep=True)
+        except Exception as error:
+            return failure(error)
+        # A solve reports Ctrl-C and the callback's request alike. Only the first ends the sweep.
+        return Report(slot, slot.status == Status.interrupted and not self._stop_requested)
+
+    def run_on_worker(self) -> Report:
+        with _ONE_BLAS_THREAD.hold():
+            return self.run()
+
+    def _callback(self, entry: Iteration) -> object:
+        callback = self._options.get("callback")
+        answer = self.abandoned or (callback is not None and callback(entry))
+        self._stop_requested = isinstance(answer, bool | np.bool_) and bool(answer)
+        return answer
+
+
+class _SharedLimit:
+    """BLAS has one setting for a whole process, so the last thread out is the one to restore it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._restore = ExitStack()
+
+    @contextmanager
+    def hold(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._restore.close()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    # SciPy's BLAS can be limited only once it is loaded.
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()
+
+
+_ONE_BLAS_THREAD = _SharedLimit()

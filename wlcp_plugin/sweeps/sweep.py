@@ -1,0 +1,97 @@
+"""`solve_many`: check the input, run the jobs, and keep their results in order."""
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import fields
+from typing import Any
+
+from wlcp_plugin.backends.dispatch import check_option_names
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.options import Options
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.markets.fisher import FisherMarket
+from wlcp_plugin.sweeps.executors import run_on
+from wlcp_plugin.sweeps.job import INTERRUPTED, Failure, Job, Report, Slot
+from wlcp_plugin.sweeps.progress import ProgressLine
+
+
+def solve_many(
+    problems: Iterable[WLCP | FisherMarket],
+    executor: Executor | None = None,
+    progress: bool | Callable[[int, int], object] = True,
+    **options: Any,
+) -> list[Any]:
+    """Solve each problem, and return a list in the same order.
+
+    A WLCP gives a `Result` and a market its equilibrium. Whatever raises, or never comes back,
+    gives a `Failure`, which has a `status` and a `message` too. Ctrl-C ends the whole sweep and
+    returns what has been solved so far.
+
+    Args:
+        executor: Any `concurrent.futures.Executor`. It is left running. None solves here.
+        progress: Whether to show progress on stderr, or a function to call with (done, total).
+        options: Those of `solve`, for every problem.
+    """
+    _check_arguments(problems, executor, progress, options)
+    items = list(problems)
+    tally = _Tally(len(items), progress)
+    with suppress(KeyboardInterrupt):
+        jobs = {}
+        for index, item in enumerate(items):
+            if isinstance(item, WLCP | FisherMarket):
+                jobs[index] = Job(item, options)
+            else:
+                message = f"Item {index} is a {type(item).__name__}, not a WLCP or a FisherMarket."
+                tally.deliver(index, Report(Failure("error", message)))
+        if executor is None:
+            for index, job in jobs.items():
+                tally.deliver(index, job.run())
+        else:
+            run_on(executor, jobs, tally.deliver)
+    return tally.close()
+
+
+class _Tally:
+    def __init__(self, total: int, progress: bool | Callable[[int, int], object]) -> None:
+        self._slots: list[Slot] = [INTERRUPTED] * total
+        self._done = self._unsolved = 0
+        self._progress = progress
+        self._line = ProgressLine(total) if progress is True else None
+
+    def deliver(self, index: int, report: Report) -> None:
+        self._slots[index] = report.slot
+        if report.stops_sweep:
+            raise KeyboardInterrupt
+        self._done += 1
+        self._unsolved += report.slot.status != Status.solved
+        if self._line is not None:
+            self._line.update(self._done, self._unsolved)
+        elif callable(self._progress):
+            self._progress(self._done, len(self._slots))
+
+    def close(self) -> list[Slot]:
+        if self._line is not None:
+            complete = self._done == len(self._slots)
+            self._line.show(self._done, self._unsolved, "\n" if complete else ", interrupted\n")
+        return self._slots
+
+
+def _check_arguments(problems: Any, executor: Any, progress: Any, options: dict[str, Any]) -> None:
+    """A mistake that would spoil every solve is raised once, before any of them."""
+    if isinstance(problems, Mapping):
+        raise ModelError("solve_many takes the problems themselves: pass the mapping's values().")
+    if isinstance(problems, str) or not isinstance(problems, Iterable):
+        raise ModelError(
+            f"solve_many takes an iterable of problems, not a {type(problems).__name__}."
+        )
+    if executor is not None and not isinstance(executor, Executor):
+        raise ModelError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}. "
+            "For Dask, pass client.get_executor()."
+        )
+    if not (isinstance(progress, bool | None) or callable(progress)):
+        raise ModelError(f"progress must be True, False or a function, not {progress!r}.")
+    check_option_names(options.get("backend", "pc"), options)
+    Options(**{f.name: options[f.name] for f in fields(Options) if f.name in options})
