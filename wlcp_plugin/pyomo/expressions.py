@@ -36,11 +36,13 @@ class Reader:
 
     def __init__(self) -> None:
         self.var_map: dict[int, Any] = {}
+        self.var_order: dict[int, int] = {}
         self._linear = LinearRepnVisitor({}, var_recorder=self)
         self._quadratic = QuadraticRepnVisitor({}, var_recorder=self)
 
     def add(self, variable: Any) -> None:
         """Record a variable for Pyomo's visitors. Their own recorder adds its unused siblings."""
+        self.var_order.setdefault(id(variable), len(self.var_map))
         self.var_map[id(variable)] = variable
 
     def linear(self, expression: Any, owner: Any) -> Any:
@@ -104,15 +106,13 @@ class Columns:
 
     def __init__(self, reader: Reader) -> None:
         self.variables = list(reader.var_map.values())
-        ids = np.fromiter(reader.var_map, np.uintp, len(self.variables))
-        self._by_id = np.argsort(ids)
-        self._sorted_ids = ids[self._by_id]
+        self._by_id = reader.var_order
 
     def __len__(self) -> int:
         return len(self.variables)
 
     def of(self, ids: Iterable[int]) -> Indices:
-        return self._by_id[np.searchsorted(self._sorted_ids, np.fromiter(ids, np.uintp))]
+        return np.fromiter(map(self._by_id.__getitem__, ids), np.intp)
 
     def name(self, j: int) -> str:
         return self.variables[j].name
