@@ -4,15 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import linprog
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.certificate import ROUNDING
 from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.model import Namer
 
 _MOST_NAMES = 8
+_SEARCH_SECONDS = 2.0
 
 
 def listing(indices: Indices | Iterable[int], name: Namer) -> str:
@@ -71,11 +73,32 @@ def describe_imbalance(incidence: Matrix, condition: Namer, variable: Namer) -> 
     return " ".join(sentences)
 
 
-def bounds_in_conflict(problem: WLCP, certificate: Vector) -> tuple[Mask, Mask]:
-    """The variables whose lower bounds, and whose upper bounds, a certificate relies on."""
-    slope = problem.M.T @ certificate
-    noise = ROUNDING * (abs(problem.M).T @ np.abs(certificate))
-    return slope < -noise, slope > noise
+def smallest_conflict(problem: WLCP, certificate: Vector) -> tuple[Indices, Indices, Indices]:
+    """The rows, the lower bounds and the upper bounds that a valid certificate cannot do without.
+
+    A certificate may mix several conflicts. A vertex of the set of certificates holds only one.
+    """
+    rows = np.flatnonzero(certificate)
+    terms = (sp.diags_array(certificate[rows]) @ sp.csr_array(problem.M[rows])).T.tocsr()
+    slope, size = terms.sum(axis=1), abs(terms).sum(axis=1)
+    bounded = np.flatnonzero(np.abs(slope) > ROUNDING * size)
+    bounds = np.where(slope > 0, problem.upper, problem.lower)[bounded]
+    gains = np.concatenate([certificate[rows] * problem.q[rows], slope[bounded] * bounds])
+    needed = np.ones(len(gains), dtype=bool)
+    if gains.sum() < 0:
+        # The unknowns are multiples of the certificate's own terms, so all ones is feasible.
+        cancel = sp.hstack([terms, sp.diags_array(-slope).tocsc()[:, bounded]], format="csr")
+        involved = np.flatnonzero(size)
+        cancel = sp.diags_array(1.0 / size[involved]) @ cancel[involved]
+        vertex = linprog(
+            np.ones(len(gains)),
+            A_eq=sp.vstack([cancel, sp.csr_array(gains[None] / gains.sum())]),
+            b_eq=np.append(np.zeros(len(involved)), 1.0),
+            options={"time_limit": _SEARCH_SECONDS},
+        )
+        needed = vertex.x > 0 if vertex.success else needed
+    bounded = bounded[needed[len(rows) :]]
+    return rows[needed[: len(rows)]], bounded[slope[bounded] < 0], bounded[slope[bounded] > 0]
 
 
 def describe_conflict(conditions: Indices, name: Namer) -> str:

@@ -193,12 +193,8 @@ class KKT:
         y = np.concatenate([np.zeros(n), certificate[n:]])
         if not proves_infeasible(self.problem, y):
             return ""
-        conditions = [self._conditions()[y[n:] != 0]]
-        for needed, source in zip(
-            diagnosis.bounds_in_conflict(self.problem, y),
-            (self._bounds.lower_source.copy(), self._bounds.upper_source.copy()),
-            strict=True,
-        ):
-            source[self._weighted] = len(self._limits.body) + self._placed
-            conditions.append(source[needed[:n]])
+        rows, lower, upper = diagnosis.smallest_conflict(self.problem, y)
+        sources = np.array([self._bounds.lower_source, self._bounds.upper_source])
+        sources[:, self._weighted] = len(self._limits.body) + self._placed
+        conditions = self._conditions()[rows - n], sources[0, lower], sources[1, upper]
         return diagnosis.describe_conflict(np.concatenate(conditions), self._condition_name)

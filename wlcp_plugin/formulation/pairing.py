@@ -145,9 +145,8 @@ class Pairing:
         y = plain.own_multipliers(proof)
         if not proves_infeasible(plain.problem, y):
             return false
-        bounds = np.logical_or(*diagnosis.bounds_in_conflict(plain.problem, y))
-        rows = np.concatenate([np.flatnonzero(proof), np.flatnonzero(bounds)])
-        return self._system.conditions[rows]
+        rows, lower, upper = diagnosis.smallest_conflict(plain.problem, y)
+        return self._system.conditions[np.concatenate([plain.order[rows], lower, upper])]
 
     def _judge_side_conditions(
         self, result: Result, x: Vector, found: Violations, tol: float

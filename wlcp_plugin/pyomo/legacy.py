@@ -7,6 +7,7 @@ to the next, rejects several standard arguments and loses solutions that have no
 import logging
 from typing import Any
 
+from pyomo.common.config import ConfigDict
 from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
@@ -17,7 +18,7 @@ from pyomo.contrib.solver.common.results import (
     legacy_termination_condition_map,
 )
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-from pyomo.core import SymbolMap, maximize, minimize
+from pyomo.core import SymbolMap, Var, maximize, minimize
 from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
@@ -52,12 +53,15 @@ class LegacySolver(LegacySolverWrapper, Solver):
         }
         settings["solver_options"] |= options
         super().__init__(**settings)
+        self._on_command_line = False
 
     def __setattr__(self, name: str, value: Any) -> None:
         replaces_options = name == "options" and name in self.__dict__
         super().__setattr__(name, as_options(value) if replaces_options else value)
 
     def set_options(self, options: Any) -> None:
+        # `pyomo solve` gives itself away by passing a part of its own configuration.
+        self._on_command_line |= isinstance(options, ConfigDict) and "timelimit" in options
         for name, value in as_options(options).items():
             if value is not None:
                 self.options[name] = value
@@ -76,6 +80,8 @@ class LegacySolver(LegacySolverWrapper, Solver):
         with PauseGC():
             if solved and results.solver_config.load_solutions:
                 _remember_in_model(model, results)
+                if self._on_command_line:
+                    _fill_unused(model)
             elif loader.get_number_of_solutions():
                 _attach_solution(legacy, results)
         if not solved and results.solver_config.load_solutions:
@@ -150,6 +156,14 @@ def _remember_in_model(model: Any, results: Results) -> None:
         model.solutions.clear(clear_symbol_maps=False)
         model.solutions.solutions.append(solution)
         model.solutions.index = 0
+
+
+def _fill_unused(model: Any) -> None:
+    """`pyomo solve` fails to write its results if any variable has no value."""
+    for variable in model.component_data_objects(Var):
+        if variable.value is None:
+            lower, upper = variable.bounds
+            variable.set_value(max(lower or 0, 0) + min(upper or 0, 0), skip_validation=True)
 
 
 def _attach_solution(legacy: SolverResults, results: Results) -> None:

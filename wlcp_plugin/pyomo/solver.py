@@ -21,7 +21,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import OptSolver
 
 from wlcp_plugin._version import __version__
-from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.errors import ModelError, unknown_name
 from wlcp_plugin.pyomo.loader import Loader
 
 if TYPE_CHECKING:
@@ -126,6 +126,10 @@ class Solver(SolverBase):
         from wlcp_plugin.backends.dispatch import check_option_names
 
         own = as_options(settings.pop("solver_options", None))
+        if "timelimit" in settings:
+            settings["time_limit"] = settings.pop("timelimit")
+        for name in settings.keys() - self.config.keys():
+            raise unknown_name("argument of solve:", name, self.config.keys())
         try:
             config = self.config(value=settings, preserve_implicit=True)
         except ValueError as error:

@@ -1,0 +1,24 @@
+"""Shorthands for the records that a framework hands over."""
+
+import numpy as np
+import scipy.sparse as sp
+
+import wlcp_plugin as wl
+from wlcp_plugin.formulation.model import Affine, Constraints, Variables
+
+
+def solver(problem, x0):
+    return wl.solve(problem, x0=x0)
+
+
+def affine(matrix, constant=0.0):
+    return Affine(sp.csr_array(matrix), np.broadcast_to(constant, len(matrix)).astype(float))
+
+
+def variables(n, lower=-np.inf, upper=np.inf):
+    return Variables(np.full(n, lower, dtype=float), np.full(n, upper, dtype=float), "x{}".format)
+
+
+def constraints(matrix, lower, upper):
+    lower, upper = (np.full(len(matrix), limit, dtype=float) for limit in (lower, upper))
+    return Constraints(affine(matrix), lower, upper, "c{}".format)

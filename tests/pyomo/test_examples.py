@@ -1,0 +1,64 @@
+"""The Pyomo examples, against answers found by other means."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import scipy.optimize
+from pytest import approx
+
+from tests.pyomo.models import values
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def run(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+
+
+def test_spatial_price_equilibrium(capsys):
+    m = run("spatial_price_equilibrium")["m"]
+    # Three roads tie the prices to that of the Plains, and total supply equals total demand.
+    premiums, slopes = np.array([0, 15, 30, 40]), np.array([7, 5, 3, 3])
+    assert values(m.price) == approx((2700 - slopes @ premiums) / 18 + premiums)
+    assert m.shipped["Plains", "Capital"].value == 0
+    assert "134.17" in capsys.readouterr().out
+
+
+def test_cournot_electricity_market():
+    example = run("cournot_electricity_market")
+    m = example["m"]
+    intercept, slope, cost, capacity, limit = (
+        np.array(list(example[name].values()))
+        for name in ("INTERCEPT", "SLOPE", "MARGINAL_COST", "CAPACITY", "LINE_LIMIT")
+    )
+    loading = np.array([list(line.values()) for line in example["LOADING"].values()])
+    output, total = np.kron(np.eye(2), np.ones(3)), np.tile(np.eye(3), 2)
+    flows = loading @ (np.eye(3, 2) @ output - total)
+
+    def negative_potential(sales):
+        curvature = slope @ ((total @ sales) ** 2 + total @ sales**2) / 2
+        return (curvature - intercept @ total @ sales + cost @ output @ sales) / 100
+
+    limits = [
+        scipy.optimize.LinearConstraint(flows, -limit, limit),
+        scipy.optimize.LinearConstraint(output, 0, capacity),
+    ]
+    best = scipy.optimize.minimize(
+        negative_potential, np.zeros(6), bounds=[(0, None)] * 6, constraints=limits, tol=1e-12
+    )
+    assert values(m.sales) == approx(best.x, abs=0.05)
+    assert m.rent["North-City", 1].value > 0
+
+
+def test_american_put():
+    example = run("american_put")
+    steps = 1000
+    up, growth = np.exp(0.2 / np.sqrt(steps)), np.exp(0.05 / steps)
+    chance = (growth - 1 / up) / (up - 1 / up)
+    tree = np.zeros(steps + 2)
+    for k in range(steps, -1, -1):
+        held = (chance * tree[1:] + (1 - chance) * tree[:-1]) / growth
+        tree = np.maximum(held, 100 - 100 * up ** np.arange(-k, k + 1, 2))
+    assert example["m"].put[100].value == approx(tree[0], abs=0.05)
+    assert example["factorizations"] <= 4 * example["STEPS"]

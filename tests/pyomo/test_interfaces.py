@@ -1,0 +1,289 @@
+"""Pyomo's conventions, in the legacy interface, the newer one and on the command line."""
+
+import io
+import json
+import pickle
+import subprocess
+import sys
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoDualsError, NoOptimalSolutionError
+from pytest import approx
+
+import wlcp_plugin as wl
+from tests.pyomo.models import attempt, chain, infeasible_market, market, solve, values
+from wlcp_plugin.pyomo import to_wlcp
+from wlcp_plugin.pyomo.translation import Translation
+
+FACTORIES = pytest.mark.parametrize("factory", [pyo.SolverFactory, NewFactory])
+
+
+def stops_early(results):
+    return results.solver.termination_condition == "maxIterations"
+
+
+@FACTORIES
+def test_both_factories(factory):
+    with factory("wlcp_pc") as solver:
+        assert solver.available()
+        assert ".".join(map(str, solver.version())) == wl.__version__
+        assert solver.name == "wlcp_pc"
+        m = market()
+        pyo.assert_optimal_termination(pickle.loads(pickle.dumps(solver)).solve(m))
+    assert (m.q.value, m.p.value) == (4, 6)
+    assert not m.q.stale
+
+
+def test_the_legacy_results():
+    results = pickle.loads(pickle.dumps(solve(market())))
+    assert (results.solver.name, results.solver.status) == ("wlcp_pc", "ok")
+    assert results.solver.message.startswith("Solved by")
+    assert results.solver.residual < 1e-12
+    assert (results.problem.number_of_variables, results.problem.number_of_constraints) == (2, 2)
+    assert "Termination condition: optimal" in str(results)
+
+
+def test_the_newer_results():
+    m = market()
+    results = NewFactory("wlcp_pc").solve(m, load_solutions=False)
+    assert results.solution_status is SolutionStatus.optimal
+    assert results.termination_condition is TerminationCondition.convergenceCriteriaSatisfied
+    assert m.q.value is None
+    results.solution_loader.load_vars()
+    assert m.q.value == 4
+    with pytest.raises(NoDualsError, match="An equilibrium has no duals"):
+        results.solution_loader.get_duals()
+    with pytest.raises(NoOptimalSolutionError, match="conflict: clearing, capacity"):
+        NewFactory("wlcp_pc").solve(infeasible_market())
+
+
+@pytest.mark.parametrize(
+    "configure",
+    [
+        lambda solver: solver.options.update({"max_iter": 1}),
+        lambda solver: solver.options.__setitem__("max_iter", "1"),
+        lambda solver: setattr(solver.options, "max_iter", 1),
+        lambda solver: setattr(solver, "options", {"max_iter": 1}),
+        lambda solver: solver.set_options("max_iter=1 tol=1e-9"),
+        lambda solver: solver.set_options({"max_iter": 1}),
+    ],
+)
+def test_options_on_the_solver_last_and_can_be_overridden(configure):
+    solver = pyo.SolverFactory("wlcp_pc")
+    configure(solver)
+    assert stops_early(solver.solve(chain(), options={"tol": 1e-9}))
+    assert not stops_early(solver.solve(chain(), options={"max_iter": 100}))
+    assert stops_early(solver.solve(chain()))
+    assert not stops_early(attempt(chain()))
+
+
+def test_updating_the_options_keeps_the_others():
+    solver = pyo.SolverFactory("wlcp_pc", options={"max_iter": 1})
+    solver.options.update({"tol": 1e-9})
+    assert stops_early(solver.solve(chain()))
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"options": {"max_iter": 1}}, {"options": "max_iter=1"}, {"max_iter": 1}]
+)
+def test_options_in_the_constructor(arguments):
+    assert stops_early(pyo.SolverFactory("wlcp_pc", **arguments).solve(chain()))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "condition"),
+    [
+        ({"options": {"max_iter": 1}}, "maxIterations"),
+        ({"options": "max_iter=1"}, "maxIterations"),
+        ({"options_string": "max_iter=1"}, "maxIterations"),
+        ({"timelimit": 0}, "maxTimeLimit"),
+        ({"options": {"time_limit": "0"}}, "maxTimeLimit"),
+        ({"options": {"callback": lambda iteration: True}}, "userInterrupt"),
+    ],
+)
+def test_options_of_one_call_do_not_leak(arguments, condition):
+    solver, m = pyo.SolverFactory("wlcp_pc"), chain()
+    results = solver.solve(m, **arguments)
+    assert (results.solver.status, results.solver.termination_condition) == ("aborted", condition)
+    assert m.x[0].value is None
+    pyo.assert_optimal_termination(solver.solve(m))
+
+
+def test_options_in_the_newer_interface():
+    solver = NewFactory("wlcp_pc", solver_options={"max_iter": 1}, load_solutions=False)
+    solver.config.raise_exception_on_nonoptimal_result = False
+    for settings, condition in [
+        ({"solver_options": "max_iter=100"}, TerminationCondition.convergenceCriteriaSatisfied),
+        ({"time_limit": 0}, TerminationCondition.maxTimeLimit),
+        ({"timelimit": 0}, TerminationCondition.maxTimeLimit),
+        ({"solver_options": {"tol": 1e-9}, "threads": 1}, TerminationCondition.iterationLimit),
+    ]:
+        assert solver.solve(chain(), **settings).termination_condition is condition
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ({"options": {"toll": 1}}, "Did you mean 'tol'"),
+        ({"options": {"tol": "tight"}}, "tol must be a number"),
+        ({"options": {"backend": "simplex"}}, "Unknown backend 'simplex'"),
+        ({"options": {"x0": [1, 1]}}, "warmstart=True"),
+        ({"options": "tol"}, "option=value"),
+        ({"options": 3}, "must be a dict or a string"),
+        ({"warmstrat": True}, "Did you mean 'warmstart'"),
+        ({"timelimit": -1}, "time_limit"),
+    ],
+)
+def test_bad_options(arguments, expected):
+    with pytest.raises(wl.ModelError, match=expected):
+        attempt(market(), **arguments)
+
+
+@FACTORIES
+def test_tee_and_logfile(factory, tmp_path, capsys):
+    solver = factory("wlcp_pc")
+    solver.solve(chain(), tee=True, logfile=tmp_path / "both.log")
+    printed = capsys.readouterr().out
+    assert "iter  residual" in printed
+    assert "Status: solved" in printed
+    assert (tmp_path / "both.log").read_text() == printed
+    solver.solve(chain(), logfile=str(tmp_path / "quiet.log"))
+    solver.solve(chain(), tee=(stream := io.StringIO()))
+    assert not capsys.readouterr().out
+    assert "Status: solved" in (tmp_path / "quiet.log").read_text()
+    assert "Status: solved" in stream.getvalue()
+
+
+def test_the_arguments_that_other_solvers_take(capsys):
+    solver = pyo.SolverFactory("wlcp_pc", executable="pathampl", solver_io="nl")
+    assert solver.warm_start_capable()
+    extras = {"keepfiles": True, "symbolic_solver_labels": True, "suffixes": ["dual"]}
+    pyo.assert_optimal_termination(solver.solve(market(), report_timing=True, **extras))
+    assert "translate" in capsys.readouterr().out
+
+
+def test_loading_later_without_an_objective():
+    m = market()
+    results = solve(m, load_solutions=False)
+    assert m.q.value is None
+    m.solutions.load_from(results)
+    assert (m.q.value, m.p.value) == (4, 6)
+
+
+def test_loading_duals_later():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var(bounds=(0, None))
+    m.f, m.c = pyo.Objective(expr=2 * m.x + 5 * m.y), pyo.Constraint(expr=m.x + m.y >= 1)
+    m.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    results = solve(m, load_solutions=False)
+    assert not m.dual
+    m.solutions.load_from(results)
+    assert (m.x.value, m.dual[m.c], m.rc[m.y]) == approx((1, 2, 3))
+
+
+def test_the_best_point_at_a_limit_is_loaded_only_on_request():
+    m = chain()
+    results = attempt(m, options={"max_iter": 2})
+    assert m.x[0].value is None
+    m.solutions.load_from(results)
+    assert Translation(m).violations(values(m.x)).largest > 1e-8
+
+
+def test_a_dual_suffix_does_no_harm(caplog):
+    for m, optimal in (market(), True), (infeasible_market(), False):
+        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        results = attempt(m)
+        assert pyo.check_optimal_termination(results) == optimal
+    assert "loaded no values" in caplog.text
+    with pytest.raises(RuntimeError, match="infeasible"):
+        pyo.assert_optimal_termination(results)
+
+
+def test_a_solve_changes_nothing_but_values():
+    m, before, after = market(), io.StringIO(), io.StringIO()
+    solve(m)
+    m.pprint(before)
+    solve(m)
+    m.pprint(after)
+    assert before.getvalue() == after.getvalue()
+    assert pickle.loads(pickle.dumps(m.clone())).q.value == 4
+
+
+def test_resolving_after_a_parameter_changes():
+    solver, m = pyo.SolverFactory("wlcp_pc"), market()
+    for demand, expected in (10, (4, 6)), (20, (9, 11)), (1, (0, 1)):
+        m.demand = demand
+        solver.solve(m, warmstart=True)
+        assert (m.q.value, m.p.value) == approx(expected)
+
+
+def quadratic_chain():
+    m = chain()
+    m.c.deactivate()
+    m.f = pyo.Objective(expr=sum((x - m.load_factor * (i % 7)) ** 2 for i, x in m.x.items()))
+    m.rising = pyo.Constraint(range(59), rule=lambda m, i: m.x[i + 1] >= m.x[i] - 0.3)
+    return m
+
+
+@pytest.mark.parametrize("make", [chain, quadratic_chain])
+def test_a_warm_start_takes_few_factorisations(make):
+    solver, m = pyo.SolverFactory("wlcp_pc"), make()
+    solver.solve(m)
+    m.load_factor = 1.001
+    warm = solver.solve(m, warmstart=True).solver.factorizations
+    x = values(m.x)
+    assert warm <= 2 < solver.solve(m).solver.factorizations
+    assert x == approx(values(m.x))
+
+
+def test_to_wlcp_shows_the_matrices_and_names():
+    m = market()
+    problem = pickle.loads(pickle.dumps(to_wlcp(m)))
+    assert problem.M.toarray().tolist() == [[1, -1], [1, 1]]
+    assert problem.q.tolist() == [2, -10]
+    assert (problem.row_names, problem.column_names) == (("profit", "clearing"), ("q", "p"))
+    assert wl.solve(problem).x == approx([4, 6])
+    assert m.q.value is None
+
+
+def test_a_translation_judges_the_values_on_a_clone():
+    m = market()
+    translation, clone = Translation(m), m.clone()
+    assert translation.solve().x == approx([4, 6])
+    assert translation.violations(translation.point()).largest == float("inf")
+    clone.q.value, clone.p.value = 3, 5
+    found = translation.violations(translation.point(clone))
+    assert [found.name(k) for k in found.above(1e-8)] == ["clearing"]
+
+
+MODEL_FILE = """
+import pyomo.environ as pyo
+from pyomo.mpec import Complementarity
+
+model = pyo.AbstractModel()
+model.I = pyo.Set()
+model.c = pyo.Param(model.I)
+model.x = pyo.Var(model.I)
+model.unused = pyo.Var()
+model.pairs = Complementarity(model.I, rule=lambda m, i: (m.x[i] >= 0, m.x[i] >= m.c[i]))
+"""
+
+
+def test_the_command_line_needs_no_import(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL_FILE)
+    (tmp_path / "data.dat").write_text("set I := a b;\nparam c := a 3 b -1;\n")
+    command = [sys.executable, "-m", "pyomo.scripting.pyomo_main", "solve", "--solver=wlcp_pc"]
+    command += ["--solver-options=tol=1e-10 max_iter=50", "--stream-solver"]
+    command += ["--results-format=json", "model.py", "data.dat"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "tol 1e-10" in run.stdout
+    found = json.loads((tmp_path / "results.json").read_text())["Solution"][1]["Variable"]
+    assert found["x[a]"] == {"Value": 3.0}
+
+
+def test_registering_the_solver_loads_no_numerical_code():
+    script = "import sys, wlcp_plugin; print({'numpy', 'scipy', 'cvxpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
