@@ -1,5 +1,6 @@
 """The benchmark problems. Each function returns a WLCP, and the random ones are seeded."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -81,26 +82,44 @@ def siconos(path: Path) -> WLCP:
         return WLCP(data["M"], data["q"], lower=data["lower"], upper=data["upper"])
 
 
+@dataclass
 class QuadraticProgram:
     """Minimise x'Px/2 + c'x + constant subject to low <= Ax <= high and lower <= x <= upper."""
 
-    def __init__(self, path: Path) -> None:
-        data = scipy.io.loadmat(path)
-        self.P = sp.csr_array(data["P"].astype(float))
-        self.c, self.constant = data["q"].astype(float).ravel(), float(data["r"].item())
-        low, high = data["l"].astype(float).ravel(), data["u"].astype(float).ravel()
-        low[low <= -9e19], high[high >= 9e19] = -np.inf, np.inf
-        rows = len(low) - len(self.c)
-        self.A = sp.csr_array(data["A"].astype(float))[:rows]
-        self.low, self.high, self.lower, self.upper = (
-            low[:rows],
-            high[:rows],
-            low[rows:],
-            high[rows:],
-        )
+    P: sp.csr_array
+    c: np.ndarray
+    constant: float
+    A: sp.csr_array
+    low: np.ndarray
+    high: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def __post_init__(self) -> None:
         self.equal = self.low == self.high
         self.from_below = np.isfinite(self.low) & ~self.equal
         self.from_above = np.isfinite(self.high) & ~self.equal
+
+    @classmethod
+    def read(cls, path: Path) -> "QuadraticProgram":
+        """A Maros-Meszaros file, in which the last rows of A are the bounds."""
+        data = scipy.io.loadmat(path)
+        P, A = (sp.csr_array(data[name].astype(float)) for name in "PA")
+        c, constant, low, high = (data[name].astype(float).ravel() for name in "qrlu")
+        low[low <= -9e19], high[high >= 9e19] = -np.inf, np.inf
+        k = len(low) - len(c)
+        return cls(P, c, constant.item(), A[:k], low[:k], high[:k], low[k:], high[k:])
+
+    @classmethod
+    def of(cls, subject: "WLCP | QuadraticProgram") -> "QuadraticProgram":
+        """A monotone LCP as min x'Mx/2 + q'x if M is symmetric, else as min x's with s >= 0."""
+        if not isinstance(subject, WLCP):
+            return subject
+        M, q = sp.csr_array(subject.M), np.array(subject.q)
+        bounds = np.array(subject.lower), np.array(subject.upper)
+        if (M != M.T).nnz == 0:
+            return cls(M, q, 0.0, M[:0], q[:0], q[:0], *bounds)
+        return cls(sp.csr_array(M + M.T), q, 0.0, M, -q, np.full(len(q), np.inf), *bounds)
 
     def objective(self, point: np.ndarray) -> float:
         x = point[: len(self.c)]

@@ -30,10 +30,6 @@ class Affine:
         return cls(sp.csr_array((0, n)), np.zeros(0))
 
     @classmethod
-    def empty(cls, n: int) -> "Affine":
-        return cls(sp.csr_array((0, n)), np.zeros(0))
-
-    @classmethod
     def stack(cls, *parts: "Affine") -> "Affine":
         matrix = sp.vstack([part.matrix for part in parts], format="csr")
         return cls(matrix, np.concatenate([part.constant for part in parts]))
