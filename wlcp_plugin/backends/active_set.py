@@ -13,6 +13,8 @@ _NEARLY_EXACT = 1e-11
 _FIRST_REGULARIZATION = 1e-11
 _LEAST_REGULARIZATION = 1e-19
 _MOST_STEPS = 30
+# A guess with this few mistakes is worth a few more steps.
+_NEARLY_RIGHT = 5
 
 
 def solve_on_active_set(
@@ -33,6 +35,7 @@ def solve_on_active_set(
     at_upper = at_upper & ~at_lower
     at_lower[problem.weighted] = at_upper[problem.weighted] = False
     fewest_wrong, least_error, nearly_exact = np.inf, np.inf, None
+    extra_steps = 3
     regularization = min(regularization, _FIRST_REGULARIZATION)
     for _ in range(_MOST_STEPS):
         work.monitor.check_limits()
@@ -57,6 +60,8 @@ def solve_on_active_set(
         wrong = np.count_nonzero(release | (np.abs(unclipped - x) > _ROUNDING))
         if wrong < 0.7 * fewest_wrong or error < 0.1 * least_error:
             fewest_wrong, least_error = min(fewest_wrong, wrong), min(least_error, error)
+        elif 0 < wrong <= _NEARLY_RIGHT and extra_steps:
+            extra_steps -= 1
         elif (patience := patience - 1) < 0:
             break
         if not wrong and (not problem.weighted.size or error < 1e-9):
@@ -82,7 +87,7 @@ def _newton_step(work: Workspace, x: Vector, held: Mask, regularization: float) 
     diagonal = np.zeros(problem.n)
     if not rows.size:
         work.system.factor(diagonal, regularization, held)
-        x = x + work.system.solve(-problem.slack(x), 0.1 * _ROUNDING)
+        x = x + work.system.solve(-problem.slack(x), 0.1 * _ROUNDING * problem.size(x))
         # A large step leaves a rounding error of its own size, which the true slack reveals.
         return x + work.system.solve_roughly(-problem.slack(x))
 
@@ -95,6 +100,6 @@ def _newton_step(work: Workspace, x: Vector, held: Mask, regularization: float) 
     diagonal[rows] = np.where(s[rows] * inward > 0, s[rows], wanted) / distance
     s[rows] -= wanted
     work.system.factor(diagonal, regularization, held)
-    step = work.system.solve(-s, 0.01 * _ROUNDING)
+    step = work.system.solve(-s, 0.01 * _ROUNDING * problem.size(x))
     step[rows] = distance * np.maximum(step[rows] / distance, -0.99)
     return x + step

@@ -38,7 +38,7 @@ def certificate_near(problem: WLCP, scaled: ScaledProblem, y: Vector) -> Vector 
     largest = np.abs(y).max()
     if not 0 < largest < np.inf:
         return None
-    for noise in (1e-12, 1e-8, 1e-4):
+    for noise in (1e-10, 1e-4):
         cleaned = np.where(np.abs(y) > noise * largest, y / largest, 0.0)
         for _ in range(3):
             certificate = scaled.original_multipliers(cleaned)

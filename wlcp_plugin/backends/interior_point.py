@@ -51,7 +51,9 @@ def follow_path(
                 and np.count_nonzero(previous[0] != guess[0]) <= 2 + 0.01 * path.n_pairs
             )
             if converged or (error < finish_below and (settled or progress.stalled)):
-                outcome = solve_on_active_set(work, path.x, *guess, 0, path.regularization)
+                outcome = solve_on_active_set(
+                    work, path.x, *guess, 2 * progress.stalled, path.regularization
+                )
                 if outcome is not None:
                     return outcome
                 finish_below = 1e-2 * error

@@ -16,6 +16,8 @@ from wlcp_plugin.linalg.matrices import dot, multiply
 _MOST_REGULARIZATION = 1e-10
 _LEAST_REGULARIZATION = 1e-16
 _MOST_CORRECTORS = 2
+_MOST_HALVINGS = 5
+_VAST = 1e3
 _TINY = 1e-300
 
 
@@ -56,7 +58,11 @@ class Path:
         if cautious:
             damping *= 1.0 + 10 * multiply(problem.magnitudes, np.ones(problem.n))
         self._system.factor(damping, 1e-8, self._held)
-        move = self._system.solve(-problem.slack(problem.nearest), 1e-4)
+        slack = problem.slack(problem.nearest)
+        # A vast slack, as of a limit written as 1e20, holds its variable on the bound.
+        slack[(problem.nearest == problem.lower) & (slack > _VAST)] = 0.0
+        slack[(problem.nearest == problem.upper) & (slack < -_VAST)] = 0.0
+        move = self._system.solve(-slack, 1e-4)
         x = problem.nearest + move
         spread = self._to_pairs(move)
         spread = np.sqrt(dot(spread, spread) / self.n_pairs)
@@ -81,6 +87,8 @@ class Path:
         # A distant bound starts with a small multiplier, or its product would dwarf the others.
         moved = np.abs(self._to_pairs(x - self._problem.nearest))
         z *= np.minimum(1.0, 10 * (y_shift + moved) / y)
+        # Likewise, a vast slack starts its variable close to the bound.
+        y *= np.minimum(1.0, _VAST * z_shift / z)
         shortfall = np.sqrt(np.maximum(self._weights / (y * z), 1.0))
         self.x, self._y, self._z = x, y * shortfall, z * shortfall
         self._gap = self._measure_gap(self._y * self._z)
@@ -110,23 +118,22 @@ class Path:
         curvature = predictor.y * predictor.z * (step if step < 0.1 else 1.0)
         direction = self._corrector(target - products - curvature, target)
 
-        if direction.reach < 0.1:
-            # Jammed: a pair far below its target asks for too much. Ask for a modest centring.
-            modest = np.minimum(np.maximum(target, 0.5 * self._gap), 10 * products)
-            direction = max(
-                direction, self._corrector(modest - products, modest), key=lambda d: d.reach
-            )
+        step = self._step_along(direction, centring)
 
-        # A short step stops well before the boundary, so that the next one has room.
-        margin = min(0.01, max(centring, 1e-4)) + 0.1 * max(0.0, 1 - direction.reach)
-        step = min(1.0, direction.reach * (1 - margin))
+        if step < 0.1:
+            # Jammed: a pair far below its target asks for too much. Ask for a modest centring.
+            modest = np.minimum(np.maximum(self._weights, 0.5 * self._gap), 10 * products)
+            safer = self._corrector(modest - products, modest)
+            if (longer := self._step_along(safer, centring)) > step:
+                direction, step = safer, longer
+
         self.move = direction.x
         self.x = self.x + step * direction.x
         self._y, self._z = y + step * direction.y, z + step * direction.z
         self._gap = self._measure_gap(self._y * self._z)
         self.infeasibility *= 1 - step
         # The regularisation must disturb the next step less than the errors that it is to remove.
-        harmless = self._tolerance / max(np.abs(direction.x).max(), _TINY)
+        harmless = 1.0 / max(np.abs(direction.x / self._tolerance).max(), _TINY)
         self.regularization = min(max(harmless, _LEAST_REGULARIZATION), _MOST_REGULARIZATION)
         return step
 
@@ -148,7 +155,21 @@ class Path:
             self._slack_error[self._held] = 0.0
         self._distance_error = self._to_pairs(self.x) - self._bounds - self._y
         floor = 1e-13 + 1e-3 * min(self._gap, 1.0) / (1.0 + np.abs(self.x).max())
-        self._tolerance = 0.01 * max(np.abs(self._slack_error).max(), floor)
+        size = self._problem.size(self.x)
+        self._tolerance = P("SH", 0.01) * max(np.abs(self._slack_error / size).max(), floor) * size
+
+    def _step_along(self, direction: _Direction, centring: float) -> float:
+        # A short step stops well before the boundary, so that the next one has room.
+        margin = min(0.01, max(centring, 1e-4)) + 0.1 * max(0.0, 1 - direction.reach)
+        step = min(1.0, direction.reach * (1 - margin))
+        if self.infeasibility < 0.1 * self.t:
+            # Only the gap is left to close, and steps that let it grow can cycle.
+            for _ in range(_MOST_HALVINGS):
+                products = (self._y + step * direction.y) * (self._z + step * direction.z)
+                if self._measure_gap(products) < (1 - 0.01 * step) * self._gap:
+                    break
+                step /= 2
+        return step
 
     def _corrector(self, change: Vector, target: Vector) -> _Direction:
         """The direction for `change`, then Gondzio's corrections while they lengthen the step."""

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from wlcp_plugin.backends import lemke
+from wlcp_plugin.backends import pivoting
 from wlcp_plugin.backends.active_set import solve_on_active_set
 from wlcp_plugin.backends.infeasibility import find_certificate
 from wlcp_plugin.backends.interior_point import follow_path
@@ -15,8 +15,6 @@ from wlcp_plugin.backends.splitting import splitting_estimate
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
-
-_LEMKE_TRIES = 4
 
 
 def pc(problem: WLCP, monitor: Monitor) -> Outcome:
@@ -50,14 +48,14 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
     certificate = find_certificate(problem, monitor)
     yield None if certificate is None else Outcome(certificate=certificate)
     yield follow_path(work, cautious=True)
-    if unweighted and problem.n <= lemke.LARGEST_ORDER:
-        for seed in range(_LEMKE_TRIES):
+    if unweighted and problem.n <= pivoting.LARGEST_ORDER:
+        monitor.check_limits()
+        for method, x in pivoting.candidates(work):
             monitor.check_limits()
-            if (x := lemke.lemke(work, seed)) is not None:
-                work.record("Lemke", x)
-                outcome = _pivot_from(work, x - scaled.slack(x), patience=1, x=x)
-                monitor.method = "Lemke"
-                yield outcome
+            work.record(method, x)
+            outcome = _pivot_from(work, x - scaled.slack(x), patience=1, x=x)
+            monitor.method = method
+            yield outcome
 
 
 def _pivot_from(

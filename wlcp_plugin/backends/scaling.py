@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.balance import balancing_scales, equilibrating_scales
 from wlcp_plugin.linalg.matrices import best_storage, multiply, scaled
@@ -20,9 +21,17 @@ class ScaledProblem:
 
     def __init__(self, problem: WLCP, rows_only: bool = False) -> None:
         self.n = problem.n
-        M = best_storage(problem.M)
-        magnitudes = abs(M)
+        self.free = np.isinf(problem.lower) & np.isinf(problem.upper)
+        M, q = best_storage(problem.M), problem.q
         symmetric = symmetrizer(M)
+        self._order, signs = np.arange(self.n), np.ones(self.n)
+        if not rows_only and self.free.any():
+            order, signs = align_equations(M, self.free)
+            if (order != self._order).any() or signs.min() < 0:
+                self._order, q = order, signs * q[order]
+                M = scaled(M[order], signs, np.ones(self.n))
+                symmetric = symmetrizer(M)
+        magnitudes = abs(M)
         if rows_only and isinstance(M, np.ndarray):
             largest = magnitudes.max(axis=1)
             balance, columns = 1.0 / np.where(largest > 0, largest, 1.0), np.ones(self.n)
@@ -30,19 +39,19 @@ class ScaledProblem:
             balance = balancing_scales(magnitudes, symmetric)
             columns = equilibrating_scales(magnitudes, balance)
         nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
-        data = columns * balance * (problem.q + multiply(M, nearest))
-        unit = _median_size(np.maximum(np.abs(data), np.sqrt(problem.weights * balance)))
+        data = columns * balance * (q + multiply(M, nearest))
+        unit = _typical_size(problem, data, np.sqrt(problem.weights * balance), nearest)
         self._columns = columns * unit
-        self._rows = columns * balance / unit
-        self.M: Matrix = scaled(M, self._rows, self._columns)
+        rows = columns * balance / unit
+        self.rows = rows * signs
+        self.M: Matrix = scaled(M, rows, self._columns)
         self.magnitudes: Matrix = abs(self.M)
         self.row_scales = None if symmetric is None else symmetric / balance
-        self.q = self._rows * problem.q
-        self.weights = self._rows / self._columns * problem.weights
+        self.q = rows * q
+        self.weights = rows / self._columns * problem.weights
         self.lower, self.upper = self.scaled_point(problem.lower), self.scaled_point(problem.upper)
         self.nearest = self.scaled_point(nearest)
         """The point within the bounds that is nearest to zero."""
-        self.free = np.isinf(self.lower) & np.isinf(self.upper)
         self.fixed = self.lower == self.upper
         self.weighted = problem.weights.nonzero()[0]
         self.base_size = 1.0 + np.abs(self.q)
@@ -54,7 +63,8 @@ class ScaledProblem:
         return self.clip(x) * self._columns
 
     def original_multipliers(self, y: Vector) -> Vector:
-        original = y * self._rows
+        original = np.empty(self.n)
+        original[self._order] = y * self.rows
         return original / max(np.abs(original).max(), np.finfo(np.float64).tiny)
 
     def clip(self, x: Vector) -> Vector:
@@ -80,9 +90,16 @@ class ScaledProblem:
         return np.abs(errors)
 
 
-def _median_size(sizes: Vector) -> float:
-    """The median of the positive sizes, as a power of two."""
-    sizes = sizes[sizes > 0]
+def _typical_size(problem: WLCP, slack: Vector, roots: Vector, nearest: Vector) -> float:
+    """The median size of the slacks at `nearest` and the weights' roots, as a power of two.
+
+    The rows that do not hold set the scale. Far below it lie zeros with rounding errors, and
+    far above it limits that will never bind.
+    """
+    sizes = np.maximum(np.abs(slack), roots)
+    holds = nearest == np.where(slack > 0, problem.lower, problem.upper)
+    largest = np.where(holds, roots, sizes).max() or np.where(sizes > 0, sizes, np.inf).min()
+    sizes = sizes[(sizes > 1e-10 * largest) & (sizes <= P("BIG", 1e4) * largest)]
     if not sizes.size:
         return 1.0
     sizes.partition(len(sizes) // 2)

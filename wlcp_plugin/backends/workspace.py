@@ -14,7 +14,9 @@ from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import dot
 from wlcp_plugin.linalg.system import NewtonSystem
 
-_SUSPICIOUS_SIZE = 1e5
+# How many times larger than its constant a row may grow before the answer looks like divergence.
+_SUSPICIOUS_GROWTH = 1e7
+_NOTABLE_GROWTH = 1e4
 _QUICK_LINEAR_PROGRAM = 100
 
 
@@ -61,11 +63,11 @@ class Workspace:
     def conclude(self, x: Vector, size: Vector) -> Outcome:
         """The outcome for an accepted x, unless its size hides that there is no solution."""
         problem = self.problem
-        if (size > _SUSPICIOUS_SIZE * problem.base_size).any():
-            outcome = self.refute(x - problem.nearest)
-            if outcome is None and problem.n <= _QUICK_LINEAR_PROGRAM:
-                certificate = find_certificate(self.original, self.monitor)
-                outcome = None if certificate is None else Outcome(certificate=certificate)
-            if outcome is not None:
-                return outcome
+        growth = (size / problem.base_size).max()
+        if growth > _SUSPICIOUS_GROWTH and (outcome := self.refute(x - problem.nearest)):
+            return outcome
+        if growth > _NOTABLE_GROWTH and problem.n <= _QUICK_LINEAR_PROGRAM:
+            certificate = find_certificate(self.original, self.monitor)
+            if certificate is not None:
+                return Outcome(certificate=certificate)
         return Outcome(problem.original_point(x))

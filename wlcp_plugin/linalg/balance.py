@@ -58,7 +58,7 @@ def equilibrating_scales(magnitudes: Matrix, balance: Array) -> Array:
     This is Ruiz's iteration with rows and columns scaled alike, which keeps a matrix monotone.
     """
     mirror = magnitudes.T if isinstance(magnitudes, np.ndarray) else magnitudes.T.tocsr()
-    scales = 1.0 / np.sqrt(balance)
+    scales = np.ones(len(balance))
     for _ in range(_RUIZ_PASSES):
         largest = scales * np.maximum(
             balance * row_maxima(magnitudes, scales), row_maxima(mirror, balance * scales)

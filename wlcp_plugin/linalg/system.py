@@ -78,8 +78,8 @@ class NewtonSystem:
         self.factor(self._d, self._regularization, self._held)
         return True
 
-    def solve(self, rhs: Array, tolerance: float | None = None) -> Array:
-        """Refine until no row's residual exceeds `tolerance`, or the residual stagnates.
+    def solve(self, rhs: Array, tolerance: Array | float | None = None) -> Array:
+        """Refine until no row's residual exceeds its `tolerance`, or the residual stagnates.
 
         The default asks for all the accuracy there is.
         """
@@ -87,9 +87,9 @@ class NewtonSystem:
             rhs = np.where(self._held, 0.0, rhs)
         with np.errstate(all="ignore"):
             if tolerance is None:
-                tolerance = 1e-14 * np.abs(rhs).max()
+                tolerance = 1e-14 * np.abs(rhs).max() + 1e-300
             x, error = self._refine(rhs, tolerance)
-            if not error <= tolerance and self._is_unstable(rhs) and self.switch_to_pivoting():
+            if not error <= 1 and self._is_unstable(rhs) and self.switch_to_pivoting():
                 return self.solve(rhs, tolerance)
         if not np.isfinite(error):
             raise LinAlgError("The matrix is singular.")
@@ -109,16 +109,17 @@ class NewtonSystem:
         error = np.abs(self._residual(x, rhs) - self._regularization * x).max()
         return not error <= _UNSTABLE * np.abs(rhs).max() + 1e-14 * np.abs(x).max()
 
-    def _refine(self, rhs: Array, goal: float) -> tuple[Array, float]:
+    def _refine(self, rhs: Array, tolerance: Array | float) -> tuple[Array, float]:
+        """The solution, and its worst residual as a multiple of the tolerance."""
         x = self.solve_roughly(rhs)
         residual = self._residual(x, rhs)
-        error = np.abs(residual).max()
+        error = np.abs(residual / tolerance).max()
         for _ in range(_MOST_REFINEMENTS):
-            if not error > goal:
+            if not error > 1:
                 break
             better = x + self.solve_roughly(residual)
             new_residual = self._residual(better, rhs)
-            previous, new_error = error, np.abs(new_residual).max()
+            previous, new_error = error, np.abs(new_residual / tolerance).max()
             if new_error < error:
                 x, residual, error = better, new_residual, new_error
             if not new_error < 0.3 * previous:
