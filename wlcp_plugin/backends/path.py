@@ -156,7 +156,7 @@ class Path:
         self._distance_error = self._to_pairs(self.x) - self._bounds - self._y
         floor = 1e-13 + 1e-3 * min(self._gap, 1.0) / (1.0 + np.abs(self.x).max())
         size = self._problem.size(self.x)
-        self._tolerance = P("SH", 0.01) * max(np.abs(self._slack_error / size).max(), floor) * size
+        self._tolerance = 0.01 * max(np.abs(self._slack_error / size).max(), floor) * size
 
     def _step_along(self, direction: _Direction, centring: float) -> float:
         # A short step stops well before the boundary, so that the next one has room.

@@ -99,7 +99,7 @@ def _typical_size(problem: WLCP, slack: Vector, roots: Vector, nearest: Vector) 
     sizes = np.maximum(np.abs(slack), roots)
     holds = nearest == np.where(slack > 0, problem.lower, problem.upper)
     largest = np.where(holds, roots, sizes).max() or np.where(sizes > 0, sizes, np.inf).min()
-    sizes = sizes[(sizes > 1e-10 * largest) & (sizes <= P("BIG", 1e4) * largest)]
+    sizes = sizes[(sizes > 1e-10 * largest) & (sizes <= 1e4 * largest)]
     if not sizes.size:
         return 1.0
     sizes.partition(len(sizes) // 2)
