@@ -40,3 +40,6 @@ class Answer:
     >= 0 at a lower limit and <= 0 at an upper one."""
     reduced_costs: Vector | None = None
     """The same for each variable's declared bounds."""
+    farkas: Vector | None = None
+    """For an infeasible program, the multipliers of the constraints that prove it so, with the
+    signs of `duals`."""

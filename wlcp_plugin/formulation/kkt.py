@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.certificate import proves_infeasible
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.core.problem import WLCP
@@ -32,21 +32,24 @@ class _Bounds:
         self.absorbed = np.zeros(len(variable), dtype=bool)
         self.absorbed[bare] = ~crossed[variable[bare]]
 
-    def duals(self, slack: Vector, x: Vector) -> Vector:
-        """Hand each variable's reduced gradient to the constraint that holds it in place."""
+    def duals(self, slack: Vector, x: Vector | None) -> Vector:
+        """Hand each variable's reduced gradient to the constraint that holds it in place.
+
+        A proof of infeasibility has no x, and may use either bound.
+        """
         duals = np.zeros(len(self.absorbed))
+        lean = np.zeros(len(slack)) if x is None else self._lean(x)
         for source, held in (
-            (self.lower_source, (slack > 0) & np.isfinite(self.lower) & self._nearer_lower(x)),
-            (self.upper_source, (slack < 0) & np.isfinite(self.upper) & self._nearer_upper(x)),
+            (self.lower_source, (slack > 0) & np.isfinite(self.lower) & (lean <= 0)),
+            (self.upper_source, (slack < 0) & np.isfinite(self.upper) & (lean >= 0)),
         ):
             duals[source[held]] = slack[held] / self._coefficient[source[held]]
         return duals
 
-    def _nearer_lower(self, x: Vector) -> Mask:
-        return x - self.lower <= self.upper - x
-
-    def _nearer_upper(self, x: Vector) -> Mask:
-        return x - self.lower >= self.upper - x
+    def _lean(self, x: Vector) -> Vector:
+        """Negative where x is nearer its lower bound, and positive where nearer its upper."""
+        above, below = x - self.lower, self.upper - x
+        return 1.0 * (above > below) - (above < below)
 
 
 def _tightest(rows: Indices, variable: Indices, limit: Vector, n: int) -> Indices:
@@ -152,49 +155,54 @@ class KKT:
         result = solver(self.problem, None if start is None else self.to_problem(start, duals))
         x = self.to_model(result.x)
         if result.status is Status.solved:
-            return Answer(Verdict.solved, x, result.message, result, *self._duals(result))
+            multipliers = self._duals(result.x, result.s, x)
+            return Answer(Verdict.solved, x, result.message, result, *multipliers)
         if result.status is Status.infeasible:
-            verdict, message = self._explain_no_optimum(result, solver)
-            return Answer(verdict, x, message, result)
+            return self._explain_no_optimum(result, solver)
         worst = diagnosis.describe_worst_rows(self.problem, result.x, self.row_name, tol)
         return Answer(Verdict(result.status), x, f"{result.message} {worst}".strip(), result)
 
-    def _duals(self, result: Result) -> list[Vector]:
+    def _duals(self, z: Vector, s: Vector, x: Vector | None) -> list[Vector]:
         n = len(self.model.variables)
-        slack = result.s[:n].copy()
+        slack = s[:n].copy()
         slack[self._weighted] = 0.0  # What is left there is the logarithm's own gradient.
-        duals = self._bounds.duals(slack, result.x[:n])
-        np.add.at(duals, self._constraints, self._signs * result.x[n : n + len(self._signs)])
+        duals = self._bounds.duals(slack, x)
+        np.add.at(duals, self._constraints, self._signs * z[n : n + len(self._signs)])
         return np.split(duals + 0.0, [len(self.model.constraints.body)])
 
-    def _explain_no_optimum(self, result: Result, solver: Solver) -> tuple[Verdict, str]:
+    def _explain_no_optimum(self, result: Result, solver: Solver) -> Answer:
         """A certificate shows only that there is no optimum, which can be for either reason."""
         assert result.certificate is not None
-        if conflict := self._describe_conflict(result.certificate):
-            return Verdict.infeasible, conflict
+        if answer := self._infeasible(result, result.certificate):
+            return answer
         # With this objective, there is an optimum whenever there is a feasible point.
         n = len(self.model.variables)
         nearest = KKT(replace(self.model, cost=np.zeros(n), hessian=sp.eye_array(n, format="csr")))
         test = solver(nearest.problem, None)
-        if test.certificate is not None and (conflict := self._describe_conflict(test.certificate)):
-            return Verdict.infeasible, conflict
+        if test.certificate is not None and (answer := self._infeasible(result, test.certificate)):
+            return answer
+        x = self.to_model(result.x)
         if test.status is not Status.solved:
-            return Verdict.infeasible_or_unbounded, "The model is infeasible or unbounded."
+            message = "The model is infeasible or unbounded."
+            return Answer(Verdict.infeasible_or_unbounded, x, message, result)
         ray = np.abs(result.certificate[:n])
         moving = np.argsort(-ray, kind="stable")[: np.count_nonzero(ray)]
-        return Verdict.unbounded, (
+        message = (
             "The model is unbounded. The objective improves without limit along a direction "
             f"that moves: {diagnosis.listing(moving, self.model.variables.name)}."
         )
+        return Answer(Verdict.unbounded, x, message, result)
 
-    def _describe_conflict(self, certificate: Vector) -> str:
-        """The constraints that the certificate shows to conflict; empty if it shows none."""
+    def _infeasible(self, result: Result, certificate: Vector) -> Answer | None:
+        """The answer, if the certificate shows that some constraints conflict."""
         n = len(self.model.variables)
         y = np.concatenate([np.zeros(n), certificate[n:]])
         if not proves_infeasible(self.problem, y):
-            return ""
+            return None
         rows, lower, upper = diagnosis.smallest_conflict(self.problem, y)
         sources = np.array([self._bounds.lower_source, self._bounds.upper_source])
         sources[:, self._weighted] = len(self._limits.body) + self._placed
         conditions = self._conditions()[rows - n], sources[0, lower], sources[1, upper]
-        return diagnosis.describe_conflict(np.concatenate(conditions), self._condition_name)
+        message = diagnosis.describe_conflict(np.concatenate(conditions), self._condition_name)
+        farkas = self._duals(y, self.problem.M @ y, None)[0]
+        return Answer(Verdict.infeasible, self.to_model(result.x), message, result, farkas=farkas)

@@ -1,0 +1,116 @@
+"""Read CVXPY's affine expressions as matrices, and move values between variables and vectors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+
+from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.cvxpy.names import entry_names
+from wlcp_plugin.formulation.model import Affine, Constraints, Namer, Variables
+
+_UNSUPPORTED_ATTRIBUTES = ("integer", "boolean", "complex", "imag", "hermitian", "PSD", "NSD")
+
+
+class _Compiler(ConicSolver):
+    """Stands in for a solver, so that CVXPY compiles a problem and keeps its bounds apart."""
+
+    BOUNDED_VARIABLES = True
+    import_solver = solve_via_data = cite = None
+
+    def name(self) -> str:
+        return "WLCP_COMPILER"
+
+    def can_solve(self, problem_form: Any) -> bool:
+        # CVXPY would ask for a cone for any nonlinear function of constants.
+        return True
+
+
+class AffineReader:
+    """Compiles expressions once, and reads them for the Parameters' values of the moment."""
+
+    def __init__(self, expressions: Sequence[Any]) -> None:
+        found = {v.id: v for expression in expressions for v in expression.variables()}
+        self.variables = list(found.values())
+        for variable in self.variables:
+            _require_continuous(variable)
+        self._rows = sum(expression.size for expression in expressions)
+        # Reading the variables too shows which column each entry has, if it has one: a symmetric
+        # or sparse variable has fewer columns than entries. CVXPY compiles nothing without any.
+        self._listed = self.variables or [cp.Variable()]
+        equations = [cp.Zero(expression) for expression in (*expressions, *self._listed)]
+        self._problem, self._compiler = cp.Problem(cp.Minimize(0), equations), _Compiler()
+
+    def read(self) -> tuple[Affine, Variables]:
+        """The expressions' entries, in column-major order, and the unknowns that they are in."""
+        require_values(self._problem.parameters())
+        data = self._problem.get_problem_data(
+            self._compiler,
+            ignore_dpp=not self._problem.is_dpp(),
+            canon_backend=cp.COO_CANON_BACKEND,
+        )[0]
+        rows = Affine(data["A"], -data["b"])
+        self._column: Indices = rows[np.arange(self._rows, len(rows))].bare()[0]
+        self._n = n = rows.matrix.shape[1]
+        entry = np.zeros(n + 1, dtype=np.intp)
+        entry[self._column] = np.arange(len(self._column))
+        listed = self._listed
+        name = entry_names([v.shape for v in listed], lambda k: listed[k].name())
+        lower, upper = (
+            np.full(n, default) if data[key] is None else data[key]
+            for key, default in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
+        )
+        return rows[np.arange(self._rows)], Variables(lower, upper, lambda j: name(int(entry[j])))
+
+    def point(self) -> Vector:
+        """The variables' values, in the columns of the last `read`; NaN where there is none."""
+        x = np.empty(self._n + 1)
+        x[self._column] = np.concatenate([_entries(variable) for variable in self._listed])
+        return x[:-1]
+
+    def load(self, x: Vector | None) -> None:
+        """Give the variables these values, or none."""
+        entries = np.append(np.zeros(self._n) if x is None else x, 0.0)[self._column]
+        ends = np.cumsum([variable.size for variable in self._listed])
+        for variable, part in zip(self._listed, np.split(entries, ends[:-1]), strict=True):
+            value = part.reshape(variable.shape, order="F")
+            if variable.attributes["diag"]:
+                value = sp.diags_array(value.diagonal())
+            # As CVXPY's own solves do: the setter of `value` rejects a rounding error at a bound.
+            variable.save_value(None if x is None else value)
+
+
+def linear_constraints(rows: Affine, is_equation: Mask, name: Namer) -> Constraints:
+    """Each row is zero or, if it is no equation, nonnegative. Its constant may be infinite."""
+    lower = -rows.constant
+    impossible = (lower == np.inf) | (is_equation & (lower == -np.inf))
+    body = Affine(rows.matrix, np.zeros(len(rows)))
+    if impossible.any():
+        body, lower[impossible] = body.times(1.0 - impossible), 1.0
+    return Constraints(body, lower, np.where(is_equation, lower, np.inf), name)
+
+
+def require_values(parameters: Sequence[Any]) -> None:
+    for parameter in parameters:
+        if (parameter.value_sparse if parameter.sparse_idx else parameter.value) is None:
+            raise ModelError(f"The Parameter {parameter.name()} has no value.")
+
+
+def _require_continuous(variable: Any) -> None:
+    for attribute in _UNSUPPORTED_ATTRIBUTES:
+        if variable.attributes[attribute] is not False:
+            raise ModelError(
+                f"The variable {variable.name()} is declared {attribute}. A complementarity "
+                "problem takes only real, continuous variables, with or without bounds."
+            )
+
+
+def _entries(variable: Any) -> Vector:
+    value = variable.value_sparse if variable.sparse_idx else variable.value
+    if value is None:
+        return np.full(variable.size, np.nan)
+    return np.ravel(value.toarray() if sp.issparse(value) else value, order="F")

@@ -1,0 +1,118 @@
+"""The pairs and constraints of a complementarity problem as `Conditions`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.cvxpy.affine import AffineReader, linear_constraints
+from wlcp_plugin.cvxpy.names import entry_names, title
+from wlcp_plugin.cvxpy.pairs import EQUALITIES, Complements, slack
+from wlcp_plugin.formulation.diagnosis import listing
+from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Namer, Pairs, Variables
+
+
+class ConditionReader:
+    """`affine` moves values between the variables and the points of what `read` returns."""
+
+    def __init__(self, pairs: Sequence[Complements], constraints: Sequence[Any]) -> None:
+        self._pairs = pairs
+        sides = [slack(side) for pair in pairs for side in (pair.first, pair.second)]
+        bodies = [slack(constraint) for constraint in constraints]
+        self.affine = AffineReader(sides + bodies)
+
+        start, first, second = 0, [], []
+        for k, side in enumerate(sides):
+            rows = start + np.arange(side.size).reshape(side.shape, order="F")
+            (second if k % 2 else first).append(np.broadcast_to(rows, pairs[k // 2].shape))
+            start += side.size
+        self._first, self._second = _joined(first, np.intp), _joined(second, np.intp)
+        self._bodies = start + np.arange(sum(body.size for body in bodies))
+        self._uses_bounds = _joined([np.full(p.shape, p.uses_bounds) for p in pairs], bool)
+        is_equation = np.array([isinstance(c, EQUALITIES) for c in constraints], dtype=bool)
+        self._is_equation = np.repeat(is_equation, [body.size for body in bodies])
+        self._pair_name = entry_names([pair.shape for pair in pairs], lambda k: repr(pairs[k]))
+        self._name = entry_names([body.shape for body in bodies], lambda k: title(constraints[k]))
+
+    def read(self) -> Conditions:
+        """The conditions for the Parameters' present values."""
+        rows, variables = self.affine.read()
+        _refuse(
+            ~(variables.lower <= variables.upper),
+            variables.name,
+            "These variables have bounds that are crossed or NaN",
+        )
+        bodies = rows[self._bodies]
+        _require_numbers(bodies, ~np.isnan(bodies.constant), self._name)
+        constraints = linear_constraints(bodies, self._is_equation, self._name)
+        pairs = self._read_pairs(rows, variables)
+        if any(variable.attributes["symmetric"] for variable in self.affine.variables):
+            pairs, constraints = _without_repeats(pairs, constraints)
+        return Conditions(variables, pairs, constraints)
+
+    def _read_pairs(self, rows: Affine, variables: Variables) -> Pairs:
+        name, uses_bounds = self._pair_name, self._uses_bounds
+        # An inequality with an infinite limit is never tight. It goes first, and has no limit.
+        swapped = ~uses_bounds & (rows.constant[self._second] == np.inf)
+        first = rows[np.where(swapped, self._second, self._first)]
+        second = rows[np.where(swapped, self._first, self._second)]
+        unlimited = ~uses_bounds & (first.constant == np.inf)
+        first = Affine(first.matrix, np.where(unlimited, 0.0, first.constant))
+        for side in (first, second):
+            _require_numbers(side, np.isfinite(side.constant), name)
+
+        variable, coefficient = first.bare()
+        _refuse(
+            uses_bounds & ((variable < 0) | (coefficient != 1) | (first.constant != 0)),
+            name,
+            "Without inequalities, the first side must be a variable or a slice of one, whose "
+            "bounds decide. It is not in",
+        )
+        lower = np.where(uses_bounds, variables.lower[variable], np.where(unlimited, -np.inf, 0.0))
+        upper = np.where(uses_bounds, variables.upper[variable], np.inf)
+        weights = _joined([pair.weights() for pair in self._pairs], np.float64)
+        _refuse(
+            (weights > 0) & (np.isfinite(lower) == np.isfinite(upper)),
+            name,
+            "A positive weight needs exactly one finite bound, but there are two or none in",
+        )
+        return Pairs(first, second, lower, upper, weights, name)
+
+
+def _joined(arrays: Sequence[Any], dtype: type) -> Any:
+    return np.concatenate([np.zeros(0, dtype), *(array.ravel(order="F") for array in arrays)])
+
+
+def _refuse(flawed: Mask, name: Namer, complaint: str) -> None:
+    if flawed.any():
+        raise ModelError(f"{complaint}: {listing(np.flatnonzero(flawed), name)}.")
+
+
+def _require_numbers(rows: Affine, has_good_constant: Mask, name: Namer) -> None:
+    flawed = ~has_good_constant
+    flawed[np.repeat(np.arange(len(rows)), rows.lengths)[~np.isfinite(rows.matrix.data)]] = True
+    _refuse(flawed, name, "These conditions have data that are NaN or infinite")
+
+
+def _without_repeats(pairs: Pairs, constraints: Constraints) -> tuple[Pairs, Constraints]:
+    """A condition on a symmetric matrix says everything off the diagonal twice."""
+    probe = np.random.default_rng(0).standard_normal(pairs.first.matrix.shape[1])
+    sides = (pairs.first, pairs.second)
+    marks = [mark for side in sides for mark in (side.matrix @ probe, side.constant)]
+    pairs = pairs[_distinct(*marks, pairs.lower, pairs.upper, pairs.weights)]
+    lower, upper, name = constraints.lower, constraints.upper, constraints.name
+    kept = _distinct(constraints.body(probe), lower, upper)
+    return pairs, replace(
+        constraints,
+        body=constraints.body[kept],
+        lower=lower[kept],
+        upper=upper[kept],
+        name=lambda k: name(int(kept[k])),
+    )
+
+
+def _distinct(*marks: Vector) -> Indices:
+    return np.sort(np.unique(np.column_stack(marks), axis=0, return_index=True)[1])

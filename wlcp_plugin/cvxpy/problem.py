@@ -1,0 +1,74 @@
+"""`ComplementarityProblem`: an equilibrium written in CVXPY's expressions."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.result import Result, Status
+from wlcp_plugin.cvxpy.conditions import ConditionReader
+from wlcp_plugin.cvxpy.names import quote
+from wlcp_plugin.cvxpy.pairs import EQUALITIES, INEQUALITIES, Complements
+from wlcp_plugin.cvxpy.run import Run
+from wlcp_plugin.formulation.answer import Verdict
+from wlcp_plugin.formulation.pairing import Pairing
+
+
+class ComplementarityProblem:
+    """A square system of pairs from `complements` and affine equalities.
+
+    Plain inequalities, and declared bounds that no pair uses, are side conditions: the solution
+    is checked against them, but they determine nothing.
+    """
+
+    def __init__(self, conditions: Iterable[Any]) -> None:
+        if isinstance(conditions, cp.Expression) or not isinstance(conditions, Iterable):
+            raise ModelError(
+                f"ComplementarityProblem takes a list of conditions, not {quote(conditions)}."
+            )
+        self._conditions = tuple(conditions)
+        for k, condition in enumerate(self._conditions):
+            if not isinstance(condition, (Complements, *EQUALITIES, *INEQUALITIES)):
+                raise ModelError(
+                    f"Condition {k} is a {type(condition).__name__}: {quote(condition)}. Each must "
+                    "come from complements(...), or be an affine equality or inequality."
+                )
+        self._reader = ConditionReader(
+            [c for c in self._conditions if isinstance(c, Complements)],
+            [c for c in self._conditions if not isinstance(c, Complements)],
+        )
+        self._status: Status | None = None
+
+    @property
+    def status(self) -> Status | None:
+        """How the last solve ended; None before the first."""
+        return self._status
+
+    def solve(self, *, warm_start: bool = False, **options: Any) -> Result:
+        """Solve, and give the variables their values. Unless the status is `solved`, they get None.
+
+        The result's message uses the problem's own names, and its `x` and `s` follow `to_wlcp`.
+
+        Args:
+            warm_start: Start from the variables' present values.
+            options: Those of `wlcp_plugin.solve`, such as `backend`, `tol` and `verbose`.
+        """
+        run, pairing, affine = Run(options), Pairing(self._reader.read()), self._reader.affine
+        point = affine.point()
+        known = np.isfinite(point)
+        start = np.where(known, point, 0.0) if warm_start and known.any() else None
+        answer = run.finish(pairing.solve(run, start, run.tol))
+        affine.load(answer.x if answer.verdict is Verdict.solved else None)
+        failed = answer.verdict is Verdict.side_condition_failed
+        self._status = Status.stalled if failed else Status(answer.verdict)
+        return replace(answer.result, status=self._status)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._conditions,)
+
+    def __repr__(self) -> str:
+        shown = (c if isinstance(c, Complements) else quote(c) for c in self._conditions)
+        return f"ComplementarityProblem([{', '.join(map(str, shown))}])"

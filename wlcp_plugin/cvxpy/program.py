@@ -1,0 +1,161 @@
+"""CVXPY's cone program as a `Program`, and the way back to its primal and dual vectors.
+
+The cone program is: minimise c'x + x'Px / 2 with b - Ax in zero, nonnegative and exponential
+cones, in that order. The cone (r, k, a) says that r <= k log(a / k). It is a weighted logarithm if
+k is a positive constant and r is one variable, found nowhere else, that the cost rewards.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.cvxpy.affine import linear_constraints
+from wlcp_plugin.cvxpy.names import entry_names, quote, title
+from wlcp_plugin.cvxpy.refusal import unsupported
+from wlcp_plugin.formulation.convexity import nonconvex_variables
+from wlcp_plugin.formulation.diagnosis import listing
+from wlcp_plugin.formulation.model import Affine, Logarithms, Namer, Program, Variables
+
+SUPPORTED_CONES = (cp.Zero, cp.NonNeg, cp.ExpCone)
+
+# CVXPY evaluates 0 * log(0) as NaN, so a logarithm without weight keeps this far from zero.
+_CLEARANCE = 1e-10
+_TINY = np.finfo(np.float64).tiny
+
+
+class ConeProgram:
+    """The `Program` lacks the variables r. Its constraints are the linear rows, followed by the
+    domain of each logarithm that has no weight.
+
+    `written` maps the ids of constraints to the constraints as the user wrote them.
+    """
+
+    def __init__(self, data: dict[str, Any], written: Mapping[int, Any]) -> None:
+        self._source = source = data["param_prob"]
+        self._written = written
+        self._require_supported_cones()
+        self._equations = data["dims"].zero
+        self.linear_rows = m = data["dims"].zero + data["dims"].nonneg
+        rows, cost = Affine(-data["A"], data["b"]), data["c"]
+        n = len(cost)
+        hessian = sp.csr_array(data.get("P", (n, n)))
+        hessian = (hessian + hessian.T) / 2
+
+        self._values, scales, arguments = (rows[np.arange(m + k, len(rows), 3)] for k in range(3))
+        self._hypograph, self._slope = self._values.bare()
+        self._scale, self._reward = scales.constant, -cost[self._hypograph] / self._slope
+        uses = np.bincount(rows.matrix.indices, minlength=n) + np.diff(hessian.indptr)
+        fits = (self._hypograph >= 0) & (uses[self._hypograph] == 1) & (self._reward >= 0)
+        fits &= (scales.lengths == 0) & (self._scale > 0)
+        fits &= np.isfinite(self._values.constant + self._scale + arguments.constant)
+        if not fits.all():
+            raise self._not_a_logarithm(int(fits.argmin()))
+
+        self._kept = kept = np.delete(np.arange(n), self._hypograph)
+        self._arguments = Affine(arguments.matrix[:, kept], arguments.constant)
+        self._weighted, self._idle = np.flatnonzero(self._reward), np.flatnonzero(self._reward == 0)
+        rows = rows[np.concatenate([np.arange(m), m + 3 * self._idle + 2])]
+        variables = Variables(
+            np.full(len(kept), -np.inf),
+            np.full(len(kept), np.inf),
+            _chosen(_variable_names(source), kept),
+        )
+        self.model = Program(
+            variables,
+            linear_constraints(
+                Affine(rows.matrix[:, kept], rows.constant),
+                np.arange(len(rows)) < self._equations,
+                self._constraint_names(),
+            ),
+            cost[kept],
+            _convex(hessian[kept][:, kept], variables.name),
+            Logarithms(
+                self._arguments[self._weighted],
+                (self._reward * self._scale)[self._weighted],
+                _chosen(self._logarithm_names(), self._weighted),
+            ),
+        )
+
+    def clear_of_zero(self) -> Program | None:
+        """The model with its weightless logarithms held off zero; None if it has none."""
+        if not self._idle.size:
+            return None
+        constraints = self.model.constraints
+        arguments = self._arguments[self._idle]
+        lower = constraints.lower.copy()
+        lower[self.linear_rows :] += _CLEARANCE * arguments.size(np.ones(len(self._kept)))
+        return replace(self.model, constraints=replace(constraints, lower=lower))
+
+    def primal(self, x: Vector) -> Vector:
+        full = np.empty(len(self._kept) + len(self._hypograph))
+        full[self._kept] = x
+        values = self._scale * np.log(self._ratios(x))
+        full[self._hypograph] = (values - self._values.constant) / self._slope
+        return full
+
+    def dual(self, x: Vector, duals: Vector) -> Vector:
+        ratios, reward = self._ratios(x), self._reward
+        cones = np.column_stack([-reward, reward * (np.log(ratios) - 1), reward / ratios])
+        cones[self._idle, 2] = duals[self.linear_rows :]
+        return np.concatenate([duals[: self.linear_rows], cones.ravel()])
+
+    def _ratios(self, x: Vector) -> Vector:
+        return np.maximum(self._arguments(x) / self._scale, _TINY)
+
+    def _require_supported_cones(self) -> None:
+        for constraint in self._source.constraints:
+            if type(constraint) not in SUPPORTED_CONES:
+                written = self._written.get(constraint.id)
+                where = "a term" if written is None else f"the constraint {title(written)}"
+                cone = type(constraint).__name__
+                raise unsupported(f"{where} needs a cone of the kind {cone}.{self._hint()}")
+
+    def _not_a_logarithm(self, cone: int) -> Exception:
+        return unsupported(
+            f"the exponential cone of {self._logarithm_names()(cone)} is not a logarithm that the "
+            f"objective rewards directly, with finite data.{self._hint()}"
+        )
+
+    def _hint(self) -> str:
+        if not self._source.parameters:
+            return ""
+        return " If the term is a function of Parameters alone, pass ignore_dpp=True."
+
+    def _logarithm_names(self) -> Namer:
+        cones = self._source.constr_map[cp.ExpCone]
+
+        def name(k: int) -> str:
+            written = self._written.get(cones[k].id)
+            return f"log({quote(cones[k].args[2])})" if written is None else title(written)
+
+        return entry_names([cone.args[2].shape for cone in cones], name)
+
+    def _constraint_names(self) -> Namer:
+        linear = self._source.constr_map[cp.Zero] + self._source.constr_map[cp.NonNeg]
+        row = entry_names(
+            [constraint.shape for constraint in linear],
+            lambda k: title(self._written.get(linear[k].id, linear[k])),
+        )
+        domain, m = _chosen(self._logarithm_names(), self._idle), self.linear_rows
+        return lambda k: row(k) if k < m else domain(k - m)
+
+
+def _variable_names(source: Any) -> Namer:
+    variables = sorted(source.variables, key=lambda variable: source.var_id_to_col[variable.id])
+    return entry_names([variable.shape for variable in variables], lambda k: variables[k].name())
+
+
+def _chosen(name: Namer, indices: Indices) -> Namer:
+    return lambda k: name(int(indices[k]))
+
+
+def _convex(hessian: Matrix, name: Namer) -> Matrix:
+    """CVXPY takes `psd_wrap` on trust, and would then call a saddle point optimal."""
+    if (flawed := nonconvex_variables(hessian)).size:
+        raise unsupported(f"its quadratic terms in {listing(flawed, name)} are not convex.")
+    return hessian

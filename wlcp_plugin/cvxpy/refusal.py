@@ -1,0 +1,59 @@
+"""Say why a CVXPY problem is not a linear, quadratic or weighted-logarithm program."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+from cvxpy import atoms
+
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.cvxpy.names import quote, title
+
+_CONIC_ATOMS = frozenset(
+    atoms.SOC_ATOMS
+    + atoms.EXP_ATOMS
+    + atoms.PSD_ATOMS
+    + atoms.POWCONE_ATOMS
+    + atoms.POWCONE_ND_ATOMS
+)
+
+
+class UnsupportedError(cp.SolverError, ModelError):
+    """What CVXPY's users catch when a solver declines, and what ours catch for a bad model."""
+
+
+def unsupported(reason: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"WLCP_PC cannot solve this problem: {reason} It takes linear and piecewise-linear "
+        "constraints, and an objective of linear, piecewise-linear, convex quadratic and "
+        "weighted-logarithm terms. For anything else, use a conic solver such as CLARABEL."
+    )
+
+
+def refuse_conic_terms(problem: Any) -> None:
+    """Raise on a term that is sure to need another cone, while it still has the user's name."""
+    for variable in problem.variables():
+        if variable.attributes["PSD"] or variable.attributes["NSD"]:
+            raise unsupported(f"the variable {variable.name()} is semidefinite.")
+    for term in _conic_terms(problem.objective.expr):
+        if isinstance(term, atoms.GeoMean):
+            raise unsupported(
+                f"its objective has the term {quote(term)}. Maximise weights @ cp.log(...) "
+                "instead, which has the same solution and does not round the weights."
+            )
+        if not (isinstance(term, cp.log) or term.has_quadratic_term()):
+            raise unsupported(f"its objective has the term {quote(term)}.")
+    for constraint in problem.constraints:
+        for term in _conic_terms(*constraint.args):
+            raise unsupported(f"the constraint {title(constraint)} has the term {quote(term)}.")
+
+
+def _conic_terms(*expressions: Any) -> Iterator[Any]:
+    waiting, seen = list(expressions), set()
+    while waiting:
+        node = waiting.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            waiting.extend(node.args)
+            if type(node) in _CONIC_ATOMS and not node.is_affine():
+                yield node

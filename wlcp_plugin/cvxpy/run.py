@@ -1,0 +1,45 @@
+"""One call of `solve` on a model, which may take several solves of WLCPs."""
+
+from dataclasses import replace
+from typing import Any
+
+from wlcp_plugin.backends.dispatch import check_option_names, solve
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.options import DEFAULT_TOL
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.result import Result
+from wlcp_plugin.formulation.answer import Answer
+
+
+class Run:
+    """A `Solver` whose solves share one allowance of time and iterations."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        if "x0" in options:
+            raise ModelError("A model takes no x0. Pass warm_start=True instead.")
+        check_option_names(options.get("backend", "pc"), options)
+        self.tol = options.get("tol", DEFAULT_TOL)
+        self._options = dict(options)
+        self._results: list[Result] = []
+
+    def __call__(self, problem: WLCP, x0: Vector | None) -> Result:
+        result = solve(problem, x0=x0, **self._options)
+        self._results.append(result)
+        for limit, spent in (("time_limit", result.solve_time), ("max_iter", result.iterations)):
+            if self._options.get(limit) is not None:
+                self._options[limit] = max(self._options[limit] - spent, 0)
+        return result
+
+    def finish(self, answer: Answer) -> Answer:
+        """The answer, with the model's own message and the work of every solve in its result."""
+        if self._options.get("verbose") and answer.message != answer.result.message:
+            print(f"In the model's terms: {answer.message}")
+        result = replace(
+            answer.result,
+            message=answer.message,
+            iterations=sum(result.iterations for result in self._results),
+            factorizations=sum(result.factorizations for result in self._results),
+            solve_time=sum(result.solve_time for result in self._results),
+        )
+        return replace(answer, result=result)

@@ -1,0 +1,155 @@
+"""`WLCP_PC`, the solver that `problem.solve(solver=WLCP_PC)` runs."""
+
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+from weakref import WeakValueDictionary
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import settings
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.cvxpy.program import SUPPORTED_CONES, ConeProgram
+from wlcp_plugin.cvxpy.refusal import refuse_conic_terms
+from wlcp_plugin.cvxpy.run import Run
+from wlcp_plugin.formulation.answer import Answer, Verdict
+from wlcp_plugin.formulation.kkt import KKT
+
+_STATUSES = {
+    Verdict.solved: cp.OPTIMAL,
+    Verdict.infeasible: cp.INFEASIBLE,
+    Verdict.unbounded: cp.UNBOUNDED,
+    Verdict.infeasible_or_unbounded: settings.INFEASIBLE_OR_UNBOUNDED,
+    Verdict.iteration_limit: cp.USER_LIMIT,
+    Verdict.time_limit: cp.USER_LIMIT,
+    Verdict.interrupted: cp.USER_LIMIT,
+}
+
+# CVXPY hands a solver rewritten constraints, which keep only the ids of the user's own.
+# Messages alone look them up here.
+_WRITTEN: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+
+@dataclass(frozen=True, slots=True)
+class _ConeSolution:
+    status: str
+    statistics: dict[str, Any]
+    value: float = 0.0
+    primal: Vector | None = None
+    dual: Vector | None = None
+
+
+class Solver(ConicSolver):
+    """Solves linear, convex quadratic and weighted-logarithm programs through their KKT systems.
+
+    The keyword arguments of `problem.solve` are the options of `wlcp_plugin.solve`.
+    """
+
+    SUPPORTED_CONSTRAINTS = SUPPORTED_CONES
+    EXP_CONE_ORDER = (0, 1, 2)
+
+    def name(self) -> str:
+        return "WLCP_PC"
+
+    def __repr__(self) -> str:
+        return self.name()
+
+    def __reduce__(self) -> str:
+        # CVXPY keys its compilation cache on the instance, so a copy must be the same one.
+        return self.name()
+
+    def import_solver(self) -> None:
+        """There is nothing more to import."""
+
+    def cite(self, data: Any) -> str:
+        return "@misc{wlcp_plugin, title = {wlcp-plugin}, note = {Python package}}"
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """Never False, for which CVXPY gives no reason. `ConeProgram` refuses what slips by."""
+        problem = problem_form._problem
+        if not problem_form._gp:
+            refuse_conic_terms(problem)
+        _WRITTEN.update((constraint.id, constraint) for constraint in problem.constraints)
+        return True
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any],
+        solver_cache: dict[str, Any] | None = None,
+    ) -> _ConeSolution:
+        started = perf_counter()
+        options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
+        run, program = Run({**options, "verbose": verbose}), cone_program(data)
+        cache = {} if solver_cache is None else solver_cache
+        # The published backends must start strictly inside the bounds, where no solution lies.
+        is_warm = warm_start and options.get("backend", "pc") == "pc"
+        answer = run.finish(_solve(program, run, cache.get(self.name()) if is_warm else None))
+        if answer.verdict not in _STATUSES:
+            raise cp.SolverError(f"WLCP_PC failed. {answer.message}")
+        if answer.duals is not None:
+            cache[self.name()] = answer.x, answer.duals[: program.linear_rows]
+        statistics = {
+            settings.SOLVE_TIME: answer.result.solve_time,
+            settings.SETUP_TIME: perf_counter() - started - answer.result.solve_time,
+            settings.NUM_ITERS: answer.result.iterations,
+            settings.EXTRA_STATS: answer.result,
+        }
+        return _cone_solution(data, program, answer, statistics)
+
+    def invert(self, solution: _ConeSolution, inverse_data: Any) -> Any:
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        duals = {}
+        if solution.dual is not None:
+            duals = get_dual_values(solution.dual, extract_dual_value, constraints)
+        if solution.primal is None:
+            return failure_solution(solution.status, solution.statistics, duals)
+        value = solution.value + inverse_data[settings.OFFSET]
+        primal = {inverse_data[self.VAR_ID]: solution.primal}
+        return Solution(solution.status, value, primal, duals, solution.statistics)
+
+
+WLCP_PC = Solver()
+
+
+def cone_program(data: dict[str, Any]) -> ConeProgram:
+    """`data` comes from `problem.get_problem_data(WLCP_PC)`."""
+    return ConeProgram(data, _WRITTEN)
+
+
+def _solve(program: ConeProgram, run: Run, previous: tuple[Vector, Vector] | None) -> Answer:
+    sizes = len(program.model.variables), program.linear_rows
+    # Without DPP, CVXPY compiles afresh for each value of the Parameters.
+    x, duals = previous if previous and tuple(map(len, previous)) == sizes else (None, None)
+    if (cleared := program.clear_of_zero()) is not None:
+        answer = KKT(cleared).solve(run, x, run.tol, duals)
+        if answer.verdict in (Verdict.solved, Verdict.unbounded, Verdict.interrupted):
+            return answer
+    return KKT(program.model).solve(run, x, run.tol, duals)
+
+
+def _cone_solution(
+    data: dict[str, Any], program: ConeProgram, answer: Answer, statistics: dict[str, Any]
+) -> _ConeSolution:
+    solution = _ConeSolution(_STATUSES[answer.verdict], statistics)
+    if answer.farkas is not None:
+        ray = np.zeros(len(data["b"]))
+        ray[: program.linear_rows] = answer.farkas[: program.linear_rows]
+        return replace(solution, dual=ray)
+    if solution.status not in settings.SOLUTION_PRESENT:
+        return solution
+    primal = program.primal(answer.x)
+    value = data["c"] @ primal + answer.x @ (program.model.hessian @ answer.x) / 2
+    # Left unset, the duals of an earlier solve would pass for this one's.
+    unknown = np.full(len(data["b"]), np.nan)
+    dual = unknown if answer.duals is None else program.dual(answer.x, answer.duals)
+    return replace(solution, value=float(value), primal=primal, dual=dual)
