@@ -8,7 +8,7 @@ from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
 
 # An error this small beside the terms of its row is rounding.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 _NEARLY_EXACT = 1e-11
 _FIRST_REGULARIZATION = 1e-11
 _LEAST_REGULARIZATION = 1e-19
@@ -49,15 +49,18 @@ def solve_on_active_set(
         s, size = problem.slack(x), problem.size(x)
         errors = problem.errors(x, s, size)
         error = errors.max()
-        if error <= min(_NEARLY_EXACT, least_error) and work.accepts(x, errors, size):
-            if error <= _ROUNDING:
-                return work.conclude(x, size)
-            nearly_exact = x, size
+        if error <= min(_NEARLY_EXACT, least_error):
+            if work.accepts(x, errors, size):
+                if error <= ROUNDING:
+                    return work.conclude(x, size)
+                nearly_exact = x, size
+            elif outcome := work.refute(x - problem.nearest):
+                return outcome
 
         below, above = unclipped < problem.lower, unclipped > problem.upper
         s = problem.slack(unclipped) / size
-        release = np.where(at_lower, s < -_ROUNDING, at_upper & (s > _ROUNDING)) & ~problem.fixed
-        wrong = np.count_nonzero(release | (np.abs(unclipped - x) > _ROUNDING))
+        release = np.where(at_lower, s < -ROUNDING, at_upper & (s > ROUNDING)) & ~problem.fixed
+        wrong = np.count_nonzero(release | (np.abs(unclipped - x) > ROUNDING))
         if wrong < 0.7 * fewest_wrong or error < 0.1 * least_error:
             fewest_wrong, least_error = min(fewest_wrong, wrong), min(least_error, error)
         elif 0 < wrong <= _NEARLY_RIGHT and extra_steps:
@@ -87,7 +90,7 @@ def _newton_step(work: Workspace, x: Vector, held: Mask, regularization: float) 
     diagonal = np.zeros(problem.n)
     if not rows.size:
         work.system.factor(diagonal, regularization, held)
-        x = x + work.system.solve(-problem.slack(x), 0.1 * _ROUNDING * problem.size(x))
+        x = x + work.system.solve(-problem.slack(x), 0.1 * ROUNDING * problem.size(x))
         # A large step leaves a rounding error of its own size, which the true slack reveals.
         return x + work.system.solve_roughly(-problem.slack(x))
 
@@ -100,6 +103,6 @@ def _newton_step(work: Workspace, x: Vector, held: Mask, regularization: float) 
     diagonal[rows] = np.where(s[rows] * inward > 0, s[rows], wanted) / distance
     s[rows] -= wanted
     work.system.factor(diagonal, regularization, held)
-    step = work.system.solve(-s, 0.01 * _ROUNDING * problem.size(x))
+    step = work.system.solve(-s, 0.01 * ROUNDING * problem.size(x))
     step[rows] = distance * np.maximum(step[rows] / distance, -0.99)
     return x + step

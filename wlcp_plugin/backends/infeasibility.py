@@ -6,7 +6,7 @@ from numpy.linalg import LinAlgError
 
 from wlcp_plugin.backends.monitor import Monitor
 from wlcp_plugin.backends.scaling import ScaledProblem
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.certificate import multiplier_bounds, proves_infeasible
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import dot, multiply
@@ -40,12 +40,14 @@ def certificate_near(problem: WLCP, scaled: ScaledProblem, y: Vector) -> Vector 
         return None
     for noise in (1e-10, 1e-4):
         cleaned = np.where(np.abs(y) > noise * largest, y / largest, 0.0)
-        for _ in range(3):
+        leaks = np.zeros(scaled.n, dtype=bool)
+        for _ in range(4):
             certificate = scaled.original_multipliers(cleaned)
             if proves_infeasible(problem, certificate):
                 return certificate
             try:
-                cleaned = _cancel_leaks(scaled, cleaned, 100 * noise)
+                leaks |= _leaks(scaled, cleaned, 100 * noise)
+                cleaned = _cancel(scaled, cleaned, leaks)
             except LinAlgError:
                 break
             if not np.abs(cleaned).max() > 0.5:
@@ -61,20 +63,23 @@ def resembles_certificate(scaled: ScaledProblem, y: Vector) -> bool:
     return dot(slope, best_x) + dot(scaled.q, y) < 0
 
 
-def _cancel_leaks(scaled: ScaledProblem, y: Vector, noise: float) -> Vector:
-    """Project y, within its support, so that the entries of M'y that should vanish do."""
-    support = np.flatnonzero(y)
-    rows = sp.csr_array(scaled.M[support])
-    slope, size = rows.T @ y[support], abs(rows).T @ np.abs(y[support])
+def _leaks(scaled: ScaledProblem, y: Vector, noise: float) -> Mask:
+    """The entries of M'y that should vanish."""
+    slope, size = multiply(scaled.M.T, y), multiply(scaled.magnitudes.T, np.abs(y))
     unbounded = np.isinf(np.where(slope > 0, scaled.upper, scaled.lower))
-    leaks = np.flatnonzero((size > 0) & (unbounded | (np.abs(slope) <= noise * size)))
-    coupling = rows[:, leaks]
+    return (size > 0) & (unbounded | (np.abs(slope) <= noise * size))
+
+
+def _cancel(scaled: ScaledProblem, y: Vector, leaks: Mask) -> Vector:
+    """Project y, within its support, so that these entries of M'y vanish."""
+    support = np.flatnonzero(y)
+    coupling = sp.csr_array(scaled.M[support])[:, np.flatnonzero(leaks)]
     saddle = sp.block_array([[None, -coupling], [coupling.T, None]], format="csr")
     saddle.sort_indices()
     multipliers = np.arange(saddle.shape[0]) >= len(support)
     system = NewtonSystem(saddle, multipliers)
     system.factor(np.where(multipliers, 0.0, 1.0), 1e-11 * multipliers)
-    change = system.solve(np.concatenate([np.zeros(len(support)), slope[leaks]]))
+    change = system.solve(np.concatenate([np.zeros(len(support)), coupling.T @ y[support]]))
     moved = y.copy()
     moved[support] -= change[: len(support)]
     moved[np.abs(moved) < 1e-6 * np.abs(y)] = 0.0

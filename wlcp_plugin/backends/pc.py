@@ -8,7 +8,6 @@ from numpy.linalg import LinAlgError
 
 from wlcp_plugin.backends import pivoting
 from wlcp_plugin.backends.active_set import solve_on_active_set
-from wlcp_plugin.backends.infeasibility import find_certificate
 from wlcp_plugin.backends.interior_point import follow_path
 from wlcp_plugin.backends.monitor import Monitor, Outcome
 from wlcp_plugin.backends.splitting import splitting_estimate
@@ -45,8 +44,7 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
         yield follow_path(work, x)
     yield follow_path(work)
 
-    certificate = find_certificate(problem, monitor)
-    yield None if certificate is None else Outcome(certificate=certificate)
+    yield work.refutation
     yield follow_path(work, cautious=True)
     if unweighted and problem.n <= pivoting.LARGEST_ORDER:
         monitor.check_limits()

@@ -43,6 +43,7 @@ class ScaledProblem:
         unit = _typical_size(problem, data, np.sqrt(problem.weights * balance), nearest)
         self._columns = columns * unit
         rows = columns * balance / unit
+        self.balance = balance
         self.rows = rows * signs
         self.M: Matrix = scaled(M, rows, self._columns)
         self.magnitudes: Matrix = abs(self.M)

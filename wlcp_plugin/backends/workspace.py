@@ -1,5 +1,7 @@
 """What the methods inside `pc` share: the scaled problem, its Newton system and the monitor."""
 
+from functools import cached_property
+
 import numpy as np
 
 from wlcp_plugin.backends.infeasibility import (
@@ -55,9 +57,20 @@ class Workspace:
 
     def refute(self, direction: Vector) -> Outcome | None:
         """The iterates of an infeasible monotone problem run off along a certificate."""
-        if not resembles_certificate(self.problem, direction):
-            return None
-        certificate = certificate_near(self.original, self.problem, direction)
+        problem = self.problem
+        # The matrix may be monotone with its rows balanced, or only as it was given.
+        for y in (direction, direction / problem.balance):
+            if resembles_certificate(problem, y):
+                certificate = certificate_near(self.original, problem, y)
+                if certificate is not None:
+                    return Outcome(certificate=certificate)
+                return self.refutation if problem.n <= _QUICK_LINEAR_PROGRAM else None
+        return None
+
+    @cached_property
+    def refutation(self) -> Outcome | None:
+        """What a linear program makes of the question whether the rows can hold at all."""
+        certificate = find_certificate(self.original, self.monitor)
         return None if certificate is None else Outcome(certificate=certificate)
 
     def conclude(self, x: Vector, size: Vector) -> Outcome:
@@ -66,8 +79,6 @@ class Workspace:
         growth = (size / problem.base_size).max()
         if growth > _SUSPICIOUS_GROWTH and (outcome := self.refute(x - problem.nearest)):
             return outcome
-        if growth > _NOTABLE_GROWTH and problem.n <= _QUICK_LINEAR_PROGRAM:
-            certificate = find_certificate(self.original, self.monitor)
-            if certificate is not None:
-                return Outcome(certificate=certificate)
+        if growth > _NOTABLE_GROWTH and problem.n <= _QUICK_LINEAR_PROGRAM and self.refutation:
+            return self.refutation
         return Outcome(problem.original_point(x))

@@ -1,6 +1,8 @@
 """The Newton system (M + diag(d)) x = rhs that every backend solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -42,12 +44,20 @@ class NewtonSystem:
         self._rows = self._signs / self._columns
         unchanged = r is None or (r == 1).all()
         self._matrix = M if unchanged else scaled(M, self._rows, self._columns)
-        self._can_pivot = not isinstance(M, np.ndarray)
-        self._system: DenseSystem | SparseSystem = (
-            SparseSystem(self._matrix, self._symmetric, False, self._free)
-            if self._can_pivot
-            else DenseSystem(self._matrix, self._symmetric)
+        self._fast: DenseSystem | SparseSystem = (
+            DenseSystem(self._matrix, self._symmetric)
+            if isinstance(M, np.ndarray)
+            else SparseSystem(self._matrix, self._symmetric, False, self._free)
         )
+        self._system = self._fast
+
+    @cached_property
+    def _stable(self) -> SparseSystem:
+        return SparseSystem(self._matrix, self._symmetric, True, self._free)
+
+    @property
+    def _can_pivot(self) -> bool:
+        return self._system is self._fast and isinstance(self._fast, SparseSystem)
 
     @property
     def name(self) -> str:
@@ -73,10 +83,16 @@ class NewtonSystem:
         """Factor again, and from now on, by a slower but stabler method, if there is one."""
         if not self._can_pivot:
             return False
-        self._can_pivot = False
-        self._system = SparseSystem(self._matrix, self._symmetric, True, self._free)
+        self._system = self._stable
         self.factor(self._d, self._regularization, self._held)
         return True
+
+    @contextmanager
+    def detour(self) -> Iterator[None]:
+        """A switch to pivoting in this block ends with it. Factor again before the next solve."""
+        system = self._system
+        yield
+        self._system = system
 
     def solve(self, rhs: Array, tolerance: Array | float | None = None) -> Array:
         """Refine until no row's residual exceeds its `tolerance`, or the residual stagnates.
