@@ -13,12 +13,14 @@ from wlcp_plugin.formulation.model import Namer
 Shape: TypeAlias = tuple[int, ...]
 
 _LONG_ARRAY = re.compile(r"\[[-+\d\s.einfa\[\]]{20,}\]")
+_PROMOTED = re.compile(r"Promote\(([^(),]+), \([\d, ]*\)\)")
 _LONGEST = 70
 
 
 def quote(item: Any) -> str:
     """An expression or a constraint as CVXPY prints it, on one short line."""
-    text = " ".join(_LONG_ARRAY.sub("[...]", str(item)).split())
+    text = _PROMOTED.sub(r"\1", _LONG_ARRAY.sub("[...]", str(item)))
+    text = " ".join(text.split())
     return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 3]}..."
 
 

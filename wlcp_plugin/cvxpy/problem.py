@@ -7,14 +7,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from wlcp_plugin.backends.dispatch import solve
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.cvxpy.conditions import ConditionReader
 from wlcp_plugin.cvxpy.names import quote
 from wlcp_plugin.cvxpy.pairs import EQUALITIES, INEQUALITIES, Complements
-from wlcp_plugin.cvxpy.run import Run
 from wlcp_plugin.formulation.answer import Verdict
 from wlcp_plugin.formulation.pairing import Pairing
+from wlcp_plugin.formulation.run import Run
 
 
 class ComplementarityProblem:
@@ -56,7 +57,11 @@ class ComplementarityProblem:
             warm_start: Start from the variables' present values.
             options: Those of `wlcp_plugin.solve`, such as `backend`, `tol` and `verbose`.
         """
-        run, pairing, affine = Run(options), Pairing(self._reader.read()), self._reader.affine
+        run, pairing, affine = (
+            Run(solve, options),
+            Pairing(self._reader.read()),
+            self._reader.affine,
+        )
         point = affine.point()
         known = np.isfinite(point)
         start = np.where(known, point, 0.0) if warm_start and known.any() else None

@@ -12,12 +12,13 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
+from wlcp_plugin.backends.dispatch import solve
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.cvxpy.program import SUPPORTED_CONES, ConeProgram
 from wlcp_plugin.cvxpy.refusal import refuse_conic_terms
-from wlcp_plugin.cvxpy.run import Run
 from wlcp_plugin.formulation.answer import Answer, Verdict
 from wlcp_plugin.formulation.kkt import KKT
+from wlcp_plugin.formulation.run import Run
 
 _STATUSES = {
     Verdict.solved: cp.OPTIMAL,
@@ -89,7 +90,7 @@ class Solver(ConicSolver):
     ) -> _ConeSolution:
         started = perf_counter()
         options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        run, program = Run({**options, "verbose": verbose}), cone_program(data)
+        run, program = Run(solve, {**options, "verbose": verbose}), cone_program(data)
         cache = {} if solver_cache is None else solver_cache
         # The published backends must start strictly inside the bounds, where no solution lies.
         is_warm = warm_start and options.get("backend", "pc") == "pc"

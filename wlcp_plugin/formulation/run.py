@@ -1,9 +1,9 @@
 """One call of `solve` on a model, which may take several solves of WLCPs."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from wlcp_plugin.backends.dispatch import check_option_names, solve
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.options import DEFAULT_TOL
@@ -13,18 +13,21 @@ from wlcp_plugin.formulation.answer import Answer
 
 
 class Run:
-    """A `Solver` whose solves share one allowance of time and iterations."""
+    """A `Solver` whose solves share one allowance of time and iterations.
 
-    def __init__(self, options: dict[str, Any]) -> None:
+    `solve` is `wlcp_plugin.solve`, and `options` are its options.
+    """
+
+    def __init__(self, solve: Callable[..., Result], options: dict[str, Any]) -> None:
         if "x0" in options:
-            raise ModelError("A model takes no x0. Pass warm_start=True instead.")
-        check_option_names(options.get("backend", "pc"), options)
+            raise ModelError("A model takes no x0. Ask for a warm start instead.")
+        self._solve = solve
         self.tol = options.get("tol", DEFAULT_TOL)
         self._options = dict(options)
         self._results: list[Result] = []
 
     def __call__(self, problem: WLCP, x0: Vector | None) -> Result:
-        result = solve(problem, x0=x0, **self._options)
+        result = self._solve(problem, x0=x0, **self._options)
         self._results.append(result)
         for limit, spent in (("time_limit", result.solve_time), ("max_iter", result.iterations)):
             if self._options.get(limit) is not None:
