@@ -13,11 +13,11 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.markets.normalized import NormalizedMarket
 from wlcp_plugin.markets.pairs import Pairs
-from wlcp_plugin.markets.screening import appeal, guess_prices, thinned, tightened
+from wlcp_plugin.markets.screening import guess_prices, thinned, tightened
 
 
 class LinearRestriction:
@@ -27,19 +27,20 @@ class LinearRestriction:
         self._market = market
         guess = guess_prices(market, start, out_of_time)
         self._margin = guess.margin
-        self._prices, appeals = tightened(market, market.pairs, guess.prices)
-        self._kept = thinned(market, self._prices, appeals >= self._margin)
-        self._pairs = market.pairs.select(self._kept)
+        prices, appeals = tightened(market, market.pairs, guess.prices)
+        self._kept = thinned(market, prices, appeals >= self._margin)
+        self._merge(prices)
 
     def __str__(self) -> str:
         return f"{len(self._pairs):,} of {len(self._kept):,} buyer-good pairs"
 
     def problem(self) -> WLCP:
-        """The unknowns are the pairs' amounts, then each buyer's β, then the prices."""
-        pairs, n, m = self._pairs, len(self._market.budgets), self._market.n_goods
-        k = len(pairs)
-        appeals, units = appeal(pairs, self._prices), self._units()
-        budget_shares = units * self._prices[pairs.goods] / self._market.budgets[pairs.buyers]
+        """The unknowns are the merged pairs' amounts, then the buyers' β, then the prices."""
+        pairs, appeals, units = self._merged, self._merged.values, self._units
+        k, n, m = len(pairs), pairs.shape[0], self._n_priced
+        budget_shares = (
+            units * self._merged_prices[pairs.goods] / self._merged_budgets[pairs.buyers]
+        )
         amounts, betas = np.arange(k), k + pairs.buyers
         priced = np.flatnonzero(pairs.goods < m)
         prices = k + n + pairs.goods[priced]
@@ -59,30 +60,54 @@ class LinearRestriction:
 
     def answer(self, x: Vector, s: Vector) -> tuple[Vector, Pairs]:
         """The prices and the shares of the supplies."""
-        k, m = len(self._pairs), self._market.n_goods
+        k, m = len(self._merged), self._market.n_goods
         prices = self._prices.copy()
-        prices[:m] *= np.maximum(x[-m:], 0.0)
+        prices[:m] *= np.maximum(x[-self._n_priced :], 0.0)[self._good_groups[:m]]
         # A backend that stays inside the bounds leaves a trace in the pairs that do not trade.
-        amounts = np.where(x[:k] > s[:k], x[:k], 0.0)
-        return prices, self._pairs.with_values(amounts * self._units())
+        shares = np.where(x[:k] > s[:k], x[:k], 0.0) * self._units
+        portions = self._market.budgets / self._merged_budgets[self._buyer_groups]
+        shares = shares[self._pair_groups] * portions[self._pairs.buyers]
+        return prices, self._pairs.with_values(shares)
 
     def revise(self, prices: Vector) -> bool:
         """Measure against these prices from now on. Whether they showed that pairs are missing."""
-        market = self._market
-        self._prices = prices = np.where(prices > 0, prices, self._prices)
-        pairs = market.pairs
-        bang = pairs.values / prices.take(pairs.goods)
-        appeals = bang / self._pairs.max_by_buyer(bang[self._kept]).take(pairs.buyers)
+        market, pairs = self._market, self._market.pairs
+        prices = np.where(prices > 0, prices, self._prices)
+        appeals = pairs.values / prices.take(pairs.goods)
+        appeals /= self._pairs.max_by_buyer(appeals[self._kept]).take(pairs.buyers)
         appeals[self._kept] = 0.0
         missing = appeals > 1.0 + 1e-13
-        if not missing.any():
-            return False
-        self._kept |= thinned(market, prices, missing)
-        self._kept |= thinned(market, prices, appeals >= self._margin)
-        self._pairs = pairs.select(self._kept)
-        return True
+        if missing.any():
+            self._kept |= thinned(market, prices, missing)
+            self._kept |= thinned(market, prices, appeals >= self._margin)
+        self._merge(prices)
+        return bool(missing.any())
 
-    def _units(self) -> Vector:
-        """The most of its good that each pair's buyer could buy."""
-        pairs = self._pairs
-        return np.minimum(self._market.budgets[pairs.buyers] / self._prices[pairs.goods], 1.0)
+    def _merge(self, prices: Vector) -> None:
+        """Buyers with the same single good act as one buyer; goods with one buyer, as one good.
+
+        What remains has about as many of each as the market has of whichever are fewer.
+        """
+        market = self._market
+        self._pairs = pairs = market.pairs.select(self._kept)
+        self._prices, appeals = tightened(market, pairs, prices)
+        is_money = np.arange(pairs.shape[1]) >= market.n_goods
+        self._buyer_groups = _groups(pairs.buyers, pairs.goods, np.zeros(pairs.shape[0], bool))
+        self._good_groups = _groups(pairs.goods, pairs.buyers, is_money)
+        self._merged_budgets = np.bincount(self._buyer_groups, market.budgets)
+        self._merged_prices = np.bincount(self._good_groups, self._prices)
+        n, m = len(self._merged_budgets), len(self._merged_prices)
+        self._n_priced = m - np.count_nonzero(is_money)
+        keys = self._buyer_groups[pairs.buyers] * m + self._good_groups[pairs.goods]
+        keys, first, self._pair_groups = np.unique(keys, return_index=True, return_inverse=True)
+        self._merged = merged = Pairs((n, m), keys // m, keys % m, appeals[first])
+        affordable = self._merged_budgets[merged.buyers] / self._merged_prices[merged.goods]
+        self._units = np.minimum(affordable, 1.0)
+
+
+def _groups(owners: Indices, partners: Indices, apart: Mask) -> Indices:
+    """A number for each owner, shared by those with the same single partner, who come first."""
+    keys = np.arange(len(apart))
+    single = ((np.bincount(owners, minlength=len(apart)) == 1) & ~apart)[owners]
+    keys[owners[single]] = -1 - partners[single]
+    return np.unique(keys, return_inverse=True)[1]

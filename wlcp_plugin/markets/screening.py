@@ -14,18 +14,17 @@ from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.markets.normalized import NormalizedMarket
 from wlcp_plugin.markets.pairs import Pairs
 
-_WARM_BLUR = 0.03
-_SHARPENING = 3.0
+_COLD_BLUR = 0.2
+_WARM_BLUR = 0.02
 _LEAST_BLUR = 1e-7
 # In units of the blur: how far from the best a pair stays in the smoothed market, and in the WLCP.
 _SMOOTHED_REACH = 12.0
-_CANDIDATE_REACH = 6.0
-_MOST_STEPS = 40
+_CANDIDATE_REACH = 4.0
+_MOST_STEPS = 60
+_FEW_STEPS = 8
 _SETTLED = 0.01
-# An equilibrium needs fewer pairs than there are buyers and goods. These are multiples of that.
-_ENOUGH_PAIRS = 2.0
-_TOO_MANY_PAIRS = 12
-_ALWAYS_AFFORDABLE = 300
+_PAIRS_PER_SAMPLE = 12
+_ALWAYS_AFFORDABLE = 200
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -55,40 +54,50 @@ def guess_prices(
     market: NormalizedMarket, start: Vector | None, out_of_time: Callable[[], bool]
 ) -> Guess:
     pairs = market.pairs
+    # An equilibrium needs fewer pairs than there are buyers and goods.
+    enough = int(1.03 * max(pairs.shape)) + 3 * min(pairs.shape) + _ALWAYS_AFFORDABLE
     prices = np.ones(pairs.shape[1])
-    blur = 1.0
-    if start is not None:
-        prices[: market.n_goods], blur = start, _WARM_BLUR
-    else:
-        prices[: market.n_goods] = 1.0 / market.n_goods
-    enough = max(_ENOUGH_PAIRS * min(pairs.shape) + max(pairs.shape) * 1.2, _ALWAYS_AFFORDABLE)
+    prices[: market.n_goods] = 1.0 / market.n_goods if start is None else start
+    blur = _COLD_BLUR if start is None else _WARM_BLUR
     prices, appeals = tightened(market, pairs, prices)
+    boosts = np.zeros(len(prices))
     while True:
-        prices = _smoothed_prices(market, pairs, prices, appeals, blur)
-        prices, appeals = tightened(market, pairs, prices)
-        margin = np.exp(-_CANDIDATE_REACH * blur)
-        few = blur < 0.1 and np.count_nonzero(appeals >= margin) <= enough
-        if few or blur < _LEAST_BLUR or out_of_time():
-            return Guess(prices, margin)
-        blur /= _SHARPENING
         near = appeals >= np.exp(-_SMOOTHED_REACH * blur)
         if np.count_nonzero(near) < 0.7 * len(near):
             pairs, appeals = pairs.select(near), appeals[near]
+        boosts, steps = _balance(market, pairs, prices, appeals, blur, boosts)
+        smoothed = prices * np.exp(-blur * boosts)
+        prices, appeals = tightened(market, pairs, smoothed)
+        boosts = np.log(prices / smoothed) / blur
+        margin = np.exp(-_CANDIDATE_REACH * blur)
+        if np.count_nonzero(appeals >= margin) <= enough and blur < _WARM_BLUR:
+            return Guess(prices, np.sort(appeals)[-enough:][0])
+        if blur < _LEAST_BLUR or out_of_time():
+            return Guess(prices, margin)
+        blur /= 8.0 if steps < _FEW_STEPS else 3.0
 
 
-def _smoothed_prices(
-    market: NormalizedMarket, pairs: Pairs, prices: Vector, appeals: Vector, blur: float
-) -> Vector:
-    """Sinkhorn's scaling of the spending to budgets and prices in turn, with momentum."""
+def _balance(
+    market: NormalizedMarket,
+    pairs: Pairs,
+    prices: Vector,
+    appeals: Vector,
+    blur: float,
+    boosts: Vector,
+) -> tuple[Vector, int]:
+    """Sinkhorn's scaling of the spending to budgets and prices in turn, with momentum.
+
+    A price that falls by the factor exp(-blur * boost) draws exp(boost) times the money.
+    Returns the boosts that clear the smoothed market, and the number of steps taken.
+    """
     m, budgets = market.n_goods, market.budgets
     # A pair can carry the lesser of a budget and a price, so small and large ones blur alike.
     spending = np.minimum(budgets.take(pairs.buyers), prices.take(pairs.goods))
     spending *= np.exp(np.maximum(np.log(appeals) / blur, -100.0))
     by_buyer = pairs.matrix(spending)
     by_good = by_buyer.T
-    # A price falls by the factor exp(-blur * boost), and so its good draws exp(boost) more money.
-    boosts, previous, streak = np.zeros(len(prices)), np.zeros(m), 0
-    for _ in range(_MOST_STEPS):
+    boosts, previous, streak, steps = boosts.copy(), boosts[:m], 0, 0
+    while (steps := steps + 1) < _MOST_STEPS:
         demand = (by_good @ (budgets / (by_buyer @ np.exp(boosts))))[:m]
         current = np.log(prices[:m] / demand) / (1 + blur)
         correction = current - boosts[:m]
@@ -96,9 +105,9 @@ def _smoothed_prices(
             break
         move = current - previous
         streak = streak + 1 if (prices[:m] * correction * move).sum() > 0 else 0
-        boosts[:m] = np.clip(current + streak / (streak + 3) * move, -200, 200)
+        boosts[:m] = np.clip(current + streak / (streak + 3) * move, -100, 100)
         previous = current
-    return prices * np.exp(-blur * boosts)
+    return boosts, steps
 
 
 def thinned(market: NormalizedMarket, prices: Vector, chosen: Mask) -> Mask:
@@ -106,7 +115,7 @@ def thinned(market: NormalizedMarket, prices: Vector, chosen: Mask) -> Mask:
 
     A buyer draws goods in proportion to their prices, and a good buyers to their budgets.
     """
-    if np.count_nonzero(chosen) <= max(_TOO_MANY_PAIRS * sum(market.pairs.shape), 5_000):
+    if np.count_nonzero(chosen) <= max(_PAIRS_PER_SAMPLE * sum(market.pairs.shape), 5_000):
         return chosen
     pairs = market.pairs.select(chosen)
     luck = 1.0 - np.random.default_rng(len(pairs)).random(len(pairs))
@@ -116,7 +125,7 @@ def thinned(market: NormalizedMarket, prices: Vector, chosen: Mask) -> Mask:
         (market.budgets.take(pairs.buyers), pairs.goods, pairs.sum_by_good, pairs.max_by_good),
     ):
         scores = weights / luck
-        drawn |= scores >= np.minimum(total(weights) / _TOO_MANY_PAIRS, largest(scores)).take(
+        drawn |= scores >= np.minimum(total(weights) / _PAIRS_PER_SAMPLE, largest(scores)).take(
             owners
         )
     sample = chosen.copy()
