@@ -32,12 +32,12 @@ def values(variable):
     return np.array([member.value for member in variable.values()])
 
 
-def market():
+def market(money=1):
     """Supply at marginal cost 2 + q meets demand 10 - p, at q = 4 and p = 6."""
     m = model("q", "p")
     m.demand = pyo.Param(initialize=10.0, mutable=True)
-    m.profit = pair(m.q >= 0, 2 + m.q >= m.p)
-    m.clearing = pair(m.p >= 0, m.q >= m.demand - m.p)
+    m.profit = pair(m.q >= 0, money * (2 + m.q) >= m.p)
+    m.clearing = pair(m.p >= 0, m.q >= m.demand - m.p / money)
     return m
 
 

@@ -111,9 +111,22 @@ def test_an_inequality_that_fails_is_named_in_any_units(unit):
     assert "complements(multiplier >= 0" in results.solver.message
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e-6, 1.0, 1e6])
+def test_a_price_ceiling_is_judged_in_the_units_of_prices(unit):
+    m = market(unit)
+    m.p.setub(6 * unit)
+    solve(m)
+    m.p.setub(5.9999 * unit)
+    results = attempt(m)
+    assert not pyo.check_optimal_termination(results)
+    assert "breaks the bounds" in results.solver.message
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e6])
 @pytest.mark.parametrize("floor", [None, 0, 50])
-def test_redundant_balances_leave_prices_to_the_side_conditions(floor):
-    cost = {("a", "c"): 1, ("a", "d"): 4, ("b", "c"): 3, ("b", "d"): 2}
+def test_redundant_balances_leave_prices_to_the_side_conditions(floor, unit):
+    cost = {("a", "c"): unit, ("a", "d"): 4 * unit, ("b", "c"): 3 * unit, ("b", "d"): 2 * unit}
+    floor = floor and floor * unit
     amount = {"a": 6, "b": 4, "c": 5, "d": 5}
     m = pyo.ConcreteModel()
     m.x, m.p = pyo.Var(list(cost)), pyo.Var(list(amount), bounds=(floor, None))
@@ -125,7 +138,7 @@ def test_redundant_balances_leave_prices_to_the_side_conditions(floor):
     )
     solve(m)
     assert values(m.x) == approx([5, 1, 0, 4])
-    assert values(m.p) - m.p["a"].value == approx([0, 2, 1, 4])
+    assert (values(m.p) - m.p["a"].value) / unit == approx([0, 2, 1, 4])
     assert floor is None or values(m.p).min() >= floor
 
 
@@ -168,6 +181,8 @@ def test_an_objective_with_pairs():
         (lambda m: pair(pyo.inequality(m.demand, m.y, 1), m.y), "limits of bad are crossed"),
         (lambda m: pair(pyo.inequality(0, m.y, m.q), m.y), "upper limit of bad must be constant"),
         (lambda m: pair(m.y >= 0, m.many), "bad uses a whole component"),
+        (lambda m: pair((0, m.y, 1), m.y), "A side of bad is a tuple"),
+        (lambda m: pair(m.y >= 0, m.y >= pyo.Expr_if(True, m.y, 1)), "bad has the nonlinear term"),
         (lambda m: pair(m.y >= 0, None), "bad has a coefficient or constant"),
     ],
 )
@@ -193,6 +208,9 @@ def test_models_of_the_wrong_kind():
     assert "pyomo.kernel" in refusal(pmo.block())
     assert "create_instance" in refusal(pyo.AbstractModel())
     assert "not a dict" in refusal({})
+    closed = market()
+    closed.deactivate()
+    assert "is deactivated" in refusal(closed)
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
     m.x = pyo.Var(m.t)

@@ -101,3 +101,17 @@ def test_a_region_with_all_its_routes_closed():
     m.back.fix(0)
     solve(m)
     assert (m.q.value, m.p.value) == (4, 6)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e6])
+def test_a_dropped_pair_is_judged_in_its_own_units(unit):
+    m = market(unit)
+    m.p.fix(6 * unit)
+    solve(m)
+    m.p.fix(5.9 * unit)
+    with pytest.warns(UserWarning, match="solution: clearing"):
+        solve(m)
+    m.p.unfix()
+    m.q.fix(3.9)
+    with pytest.warns(UserWarning, match="solution: profit"):
+        solve(m)

@@ -142,6 +142,18 @@ def test_bad_options(arguments, expected):
         attempt(market(), **arguments)
 
 
+@pytest.mark.parametrize("backend", ["pc_short_step", "full_newton"])
+def test_the_published_backends(backend):
+    m, options = market(), {"backend": backend, "theta": 0.2, "direction": "identity"}
+    results = solve(m, options=options)
+    assert (m.q.value, m.p.value) == approx((4, 6))
+    assert results.solver.method == backend
+    assert results.solver.iterations < solve(m, options={"backend": backend}).solver.iterations
+    m.profit.set_value((pyo.inequality(0, m.q, 3), 2 + m.q - m.p))
+    with pytest.raises(wl.ModelError, match=r"x\[0\] lies in \[0, 3\].*to_wlcp\(model\)"):
+        attempt(m, options=options)
+
+
 @FACTORIES
 def test_tee_and_logfile(factory, tmp_path, capsys):
     solver = factory("wlcp_pc")

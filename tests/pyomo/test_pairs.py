@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity, ComplementarityList, complements
@@ -196,3 +197,32 @@ def test_a_constraint_that_the_user_put_inside_a_pair_counts():
     m = market()
     m.profit.ceiling = pyo.Constraint(expr=m.p <= 1)
     assert "profit.ceiling" in attempt(m).solver.message
+
+
+@pytest.mark.parametrize("number", [np.int64, np.float32, np.float64])
+@pytest.mark.parametrize("mutable", [False, True])
+def test_a_limit_from_numpy_faces_the_same_way_as_any_other(number, mutable):
+    m = model("x")
+    m.most = pyo.Param(initialize=number(1), mutable=True)
+    m.c = pair(m.x <= (m.most if mutable else number(1)), m.x - 3)
+    solve(m)
+    assert m.x.value == 1
+
+
+@pytest.mark.parametrize("target", [lambda b: b, lambda b: b.known, lambda b: b.c])
+def test_a_reference_adds_no_condition(target):
+    m = pyo.ConcreteModel()
+    m.b = pyo.Block([1, 2])
+    for k, b in m.b.items():
+        b.x, b.y = pyo.Var(), pyo.Var()
+        b.known, b.c = pyo.Constraint(expr=b.x == k), pair(b.y >= 0, b.y >= b.x)
+    m.view = pyo.Reference(target(m.b[:]))
+    solve(m)
+    assert [b.y.value for b in m.b.values()] == [1, 2]
+
+
+def test_pyomos_highs_interface_ignores_pairs_as_the_guide_warns():
+    m = model("x", bounds=(0, None))
+    m.f, m.c = pyo.Objective(expr=m.x), pair(m.x >= 0, m.x >= 1)
+    pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(m))
+    assert m.x.value == 0

@@ -92,6 +92,14 @@ def test_logarithms_beside_a_quadratic_and_a_bound():
     assert (m.x.value, m.y.value, m.rc[m.y]) == approx((1, 1, -1.5))
 
 
+def test_a_logarithm_whose_coefficient_is_zero_is_a_constant():
+    m = program("x", "y", bounds=(0, 1))
+    m.taste = pyo.Param(initialize=0, mutable=True)
+    m.f = pyo.Objective(expr=pyo.log(m.x) + 3 * pyo.log(2 + m.taste * m.y), sense=pyo.maximize)
+    assert solve(m).problem.upper_bound == approx(3 * math.log(2))
+    assert m.x.value == approx(1)
+
+
 @pytest.mark.parametrize(
     ("objective", "sense", "expected"),
     [

@@ -103,3 +103,11 @@ def test_equivalent_writings(habits, seed):
 def test_millions_and_millionths(money, mass, habits):
     market = Market(0)
     assert_solves_on_the_fast_path(market, Writer(market, habits, 0, money, mass).m, money, mass)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("money", "mass"), [(1e9, 1), (1, 1e9)])
+def test_slacks_and_subtotals_of_billions_cancel_exactly(money, mass, seed):
+    market = Market(seed)
+    m = Writer(market, ["slacks", "subtotals", "scaling"], seed, money, mass).m
+    assert_solves_on_the_fast_path(market, m, money, mass)

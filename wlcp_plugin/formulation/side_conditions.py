@@ -1,12 +1,18 @@
 """Bounds and inequalities that no pair states: they choose among solutions, but create none."""
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.formulation.diagnosis import listing
 from wlcp_plugin.formulation.model import Affine, Conditions, Pairs
-from wlcp_plugin.formulation.violations import constraints_and_bounds, violations
+from wlcp_plugin.formulation.violations import (
+    constraints_and_bounds,
+    limit_residuals,
+    typical_sizes,
+    violations,
+)
 
 # The search is a courtesy, and must not hold up the report of a failure for long.
 _SEARCH_SECONDS = 10.0
@@ -19,17 +25,27 @@ def solution_within(model: Conditions, x: Vector, tol: float) -> Vector | None:
     """
     if not x.size:
         return None
-    constraints, variables = model.constraints, model.variables
-    body = Affine.stack(model.pairs.first, model.pairs.second, constraints.body)
+    limits = constraints_and_bounds(model)
+    body = Affine.stack(model.pairs.first, model.pairs.second, limits.body)
     lower, upper = _limits_of_sides(model.pairs, x)
-    lower, upper = np.append(lower, constraints.lower), np.append(upper, constraints.upper)
+    lower, upper = np.append(lower, limits.lower), np.append(upper, limits.upper)
+    # The tolerances of HiGHS are absolute, so it gets the model in units of its own size.
+    units = typical_sizes(model, x)
+    scale = abs(body.matrix) @ units
+    scale[scale == 0] = 1.0
+    matrix = body.times(1.0 / scale).matrix @ sp.diags_array(units)
+    rows = LinearConstraint(matrix, *((limit - body.constant) / scale for limit in (lower, upper)))
     found = milp(
         np.zeros(len(x)),
-        constraints=LinearConstraint(body.matrix, lower - body.constant, upper - body.constant),
-        bounds=Bounds(variables.lower, variables.upper),
+        constraints=rows,
+        bounds=Bounds(-np.inf, np.inf),
         options={"time_limit": _SEARCH_SECONDS},
     ).x
-    return found + 0.0 if found is not None and violations(model, found).largest <= tol else None
+    if found is None:
+        return None
+    found = np.clip(found * units, model.variables.lower, model.variables.upper) + 0.0
+    errors = limit_residuals(body, lower, upper, found, np.minimum(scale, 1.0))
+    return found if max(errors.max(), violations(model, found).largest) <= tol else None
 
 
 def _limits_of_sides(pairs: Pairs, x: Vector) -> tuple[Vector, Vector]:

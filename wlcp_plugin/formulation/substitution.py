@@ -83,8 +83,14 @@ class Reduction:
         return reduction
 
     def restore_point(self, z: Vector) -> Vector:
+        """A slack that is a difference of equal millions comes back as zero, not as rounding."""
+        sizes = np.abs(z)
         for step in reversed(self.steps):
-            z = _merge(step.kept_columns, z, step.pivot_columns, step.definitions(z))
+            with np.errstate(all="ignore"):
+                values, terms = step.definitions(z), step.definitions.size(sizes)
+            values[np.abs(values) < _CANCELLED * terms] = 0.0
+            z = _merge(step.kept_columns, z, step.pivot_columns, values)
+            sizes = _merge(step.kept_columns, sizes, step.pivot_columns, terms)
         return z
 
     def restore_multipliers(self, y: Vector) -> Vector:

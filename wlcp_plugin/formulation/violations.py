@@ -10,6 +10,9 @@ from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Namer
 
 # A point smaller than this throughout may be nothing but rounding errors.
 _LEAST_SCALE = 1e-6
+_UNIT_PASSES = 2
+# A side without variables has no units to go by, and may be the rounding left by fixed values.
+_CONSTANT_FLOOR = 1e-3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,7 +34,11 @@ class Violations:
 
 def violations(model: Conditions | Program, x: Vector) -> Violations:
     limits = constraints_and_bounds(model)
-    residuals = _limit_residuals(limits, x)
+    # Nothing enforces a side condition, so one written in small units must not pass unseen.
+    units = np.full(len(x), _largest(x)) if isinstance(model, Program) else typical_sizes(model, x)
+    floor = np.minimum(1.0, abs(limits.body.matrix) @ units)
+    floor[limits.is_equation | (floor == 0)] = 1.0
+    residuals = limit_residuals(limits.body, limits.lower, limits.upper, x, floor)
     if isinstance(model, Program):
         return Violations(residuals, limits.name)
     count = len(model.pairs)
@@ -60,13 +67,19 @@ def constraints_and_bounds(model: Conditions | Program) -> Constraints:
     )
 
 
-def pair_residuals(pairs: Pairs, x: Vector) -> Vector:
-    """The residual of a WLCP's row, with each side measured against the size of its terms."""
+def pair_residuals(pairs: Pairs, x: Vector, units: Vector | None = None) -> Vector:
+    """The residual of a WLCP's row, with each side measured against the size of its terms.
+
+    A size is at least 1, unless the variables' `units` show that the side is written in less.
+    """
+    first_floor, second_floor = (
+        1.0 if units is None else _floor(side, units) for side in (pairs.first, pairs.second)
+    )
     with np.errstate(all="ignore"):
         first, second = pairs.first(x), pairs.second(x)
         above, below = first - pairs.lower, first - pairs.upper
-        size = 1.0 + pairs.first.size(x)
-        slack = second / (1.0 + pairs.second.size(x))
+        size = first_floor + pairs.first.size(x)
+        slack = second / (second_floor + pairs.second.size(x))
         natural = np.abs(np.minimum(np.maximum(slack, below / size), above / size))
         has_lower = np.isfinite(pairs.lower)
         distance = np.where(has_lower, above, below)
@@ -76,17 +89,42 @@ def pair_residuals(pairs: Pairs, x: Vector) -> Vector:
     return _nan_as_infinite(np.where(pairs.weights > 0, error, natural))
 
 
-def _limit_residuals(constraints: Constraints, x: Vector) -> Vector:
-    body = constraints.body
+def limit_residuals(body: Affine, lower: Vector, upper: Vector, x: Vector, floor: Vector) -> Vector:
+    """How far each expression lies outside its limits, beside `floor` and the size of its terms."""
     with np.errstate(all="ignore"):
         value = body(x)
-        nearest = np.clip(value, constraints.lower, constraints.upper)
-        excess = np.maximum(constraints.lower - value, value - constraints.upper).clip(0.0)
-        # Nothing enforces a side condition, so one written in small units must not pass unseen.
-        scale = np.abs(x[np.isfinite(x)]).max(initial=_LEAST_SCALE)
-        floor = np.minimum(1.0, abs(body.matrix) @ np.full(len(x), scale))
-        floor[constraints.is_equation | (floor == 0)] = 1.0
-        return _nan_as_infinite(excess / (floor + body.size(x) + np.abs(nearest)))
+        excess = np.maximum(lower - value, value - upper).clip(0.0)
+        size = floor + body.size(x) + np.abs(np.clip(value, lower, upper))
+        return _nan_as_infinite(excess / size)
+
+
+def typical_sizes(model: Conditions, x: Vector) -> Vector:
+    """For each variable, a positive size at which it would rival the terms that stand beside it.
+
+    This finds that a price is in millionths even where it is zero and the quantities are large.
+    """
+    constraints = model.constraints
+    equations = np.flatnonzero(constraints.is_equation)
+    rows = Affine.stack(
+        model.pairs.first,
+        model.pairs.second,
+        constraints.body[equations].minus(constraints.lower[equations]),
+    )
+    sizes, largest = np.where(np.isfinite(x), np.abs(x), 0.0), _largest(x)
+    # The second pass reaches a total whose own terms are all zero.
+    for _ in range(_UNIT_PASSES):
+        with np.errstate(all="ignore"):
+            rivals = np.repeat(rows.size(sizes), rows.lengths) / np.abs(rows.matrix.data)
+        np.maximum.at(sizes, rows.matrix.indices, np.minimum(rivals, largest))
+    return np.where(sizes > 0, sizes, largest)
+
+
+def _floor(side: Affine, units: Vector) -> Vector:
+    return np.where(side.lengths, np.minimum(abs(side.matrix) @ units, 1.0), _CONSTANT_FLOOR)
+
+
+def _largest(x: Vector) -> float:
+    return float(np.abs(x[np.isfinite(x)]).max(initial=_LEAST_SCALE))
 
 
 def _nan_as_infinite(residuals: Vector) -> Vector:

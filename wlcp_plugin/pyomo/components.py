@@ -27,6 +27,7 @@ class Components:
         self.pairs: list[Any] = []
         self.constraints: list[Any] = []
         self.objectives: list[Any] = []
+        self._seen = {id(model)}
         self._add_block(model)
 
     def _add_block(self, block: Any) -> None:
@@ -45,7 +46,10 @@ class Components:
             raise ModelError(f"{component.name} is a {kind.__name__}: discretise the model first.")
         if kind is Suffix or not isinstance(component, ActiveComponent):
             return
-        members = [member for member in component.values() if member.active]
+        # A Reference shows the same members under a second name.
+        active = {id(member): member for member in component.values() if member.active}
+        members = [member for key, member in active.items() if key not in self._seen]
+        self._seen.update(active)
         if kind is Constraint:
             self.constraints += members
         elif kind is Objective:
@@ -70,3 +74,5 @@ def _require_concrete(model: Any) -> None:
         raise ModelError(f"Expected a Pyomo model or block, not a {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"The model {model.name} is abstract. Call create_instance() first.")
+    if not model.active:
+        raise ModelError(f"The block {model.name} is deactivated. Call activate() first.")

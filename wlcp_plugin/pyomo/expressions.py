@@ -26,7 +26,7 @@ from wlcp_plugin.formulation.model import Affine, Variables
 Terms = tuple[dict[int, Any], Any]
 """An affine expression: the coefficients, by the id of their variable, and the constant."""
 
-PLAIN_NUMBERS = frozenset({int, float, np.float64})
+_PLAIN_NUMBERS = frozenset({int, float, np.float64})
 _EVALUATION_ERRORS = (ValueError, TypeError, ArithmeticError, InvalidValueError)
 _LONGEST_QUOTE = 120
 
@@ -52,7 +52,7 @@ class Reader:
         return self._walk(self._quadratic, expression, owner)
 
     def affine(self, expression: Any, owner: Any) -> Terms:
-        if expression.__class__ in PLAIN_NUMBERS:
+        if expression.__class__ in _PLAIN_NUMBERS:
             return {}, expression
         if expression.__class__ is VarData and not expression.fixed:
             self.add(expression)
@@ -203,7 +203,10 @@ def _require_continuous(variable: Any) -> None:
 
 
 def quote(expression: Any) -> str:
-    text = str(expression)
+    try:
+        text = str(expression)
+    except InvalidValueError:
+        return "with a value that is missing or not a number"
     return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
 
 

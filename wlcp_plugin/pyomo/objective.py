@@ -26,11 +26,11 @@ class ObjectiveTerms:
         self.owner = objective
         self.sense = 1.0 if objective.is_minimizing() else -1.0
         parts = reader.quadratic(objective.expr, objective)
-        self._linear = Rows()
-        self._linear.append((parts.linear, parts.constant))
+        self._constant = parts.constant
         self._quadratic = parts.quadratic or {}
         self._logarithms = [] if parts.nonlinear is None else list(self._logs(parts.nonlinear))
-        self._arguments = Rows()
+        self._linear, self._arguments = Rows(), Rows()
+        self._linear.append((parts.linear, self._constant))
         for _, logarithm in self._logarithms:
             self._arguments.append(reader.affine(logarithm.arg(0), objective))
         self.is_constant = not (parts.linear or self._quadratic or self._logarithms)
@@ -64,7 +64,10 @@ class ObjectiveTerms:
         term = factors[0] if len(factors) == 1 else None
         if not weight * multiple:
             return
-        if isinstance(term, SumExpression):
+        if not factors:
+            # What zero coefficients leave of a term such as log(2 + a * x).
+            self._constant += weight * multiple
+        elif isinstance(term, SumExpression):
             for arg in term.args:
                 yield from self._logs(arg, weight * multiple)
         elif (

@@ -1,6 +1,7 @@
 """Read complementarity conditions, in every form that Pyomo lets them take."""
 
 import math
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ from pyomo.core.expr import (
     InequalityExpression,
     RangedExpression,
     identify_variables,
+    is_fixed,
 )
 
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.model import Pairs
-from wlcp_plugin.pyomo.expressions import PLAIN_NUMBERS, Columns, Reader, Rows, Terms, quote
+from wlcp_plugin.pyomo.expressions import Columns, Reader, Rows, Terms, quote
 from wlcp_plugin.pyomo.weighted import WeightedComplementarityData
 
 _RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
@@ -153,6 +155,11 @@ class PairTable:
             return side
         if kind in _RELATIONS:
             raise ModelError(f"{pair.name} has a strict inequality. Use <= or >=.")
+        if isinstance(expression, tuple | list):
+            raise ModelError(
+                f"A side of {pair.name} is a {kind.__name__}. "
+                "Write a range as inequality(lower, x, upper)."
+            )
         if isinstance(expression, bool | np.bool_):
             # Python has already compared two numbers, as it does with an empty sum.
             return _Side(({}, 1.0 if expression else -1.0), lower=0.0)
@@ -184,9 +191,7 @@ def _require_limits(pair: Any, expression: Any, side: _Side) -> None:
             f"Neither side of {pair.name} is an inequality or an equality. Write "
             "complements(x >= 0, expression >= 0), or complements(expression == 0, x)."
         )
-    if expression.__class__ is InequalityExpression and not any(
-        arg.__class__ in PLAIN_NUMBERS or arg.is_fixed() for arg in expression.args
-    ):
+    if expression.__class__ is InequalityExpression and not any(map(is_fixed, expression.args)):
         raise ModelError(
             f"{pair.name} pairs {quote(expression)} with a free expression, whose sign is then "
             "ambiguous. Make that an inequality too, such as expression >= 0."
@@ -194,7 +199,8 @@ def _require_limits(pair: Any, expression: Any, side: _Side) -> None:
 
 
 def _is_finite(number: Any) -> bool:
-    return isinstance(number, int | float) and math.isfinite(number)
+    # Checking against an abstract class is slow, so the usual types go first.
+    return isinstance(number, (float, int, Real)) and math.isfinite(number)
 
 
 def _is_fixed_variable(expression: Any) -> bool:

@@ -1,5 +1,6 @@
 """A Pyomo model as a WLCP. Nothing here changes the model."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from time import perf_counter
@@ -21,7 +22,7 @@ from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.formulation.model import Conditions, Constraints, Pairs, Program
 from wlcp_plugin.formulation.named import NamedWLCP
 from wlcp_plugin.formulation.pairing import Pairing
-from wlcp_plugin.formulation.violations import Violations, pair_residuals, violations
+from wlcp_plugin.formulation.violations import Violations, pair_residuals, typical_sizes, violations
 from wlcp_plugin.pyomo.components import Components
 from wlcp_plugin.pyomo.constraints import ConstraintTable, oriented_products
 from wlcp_plugin.pyomo.expressions import Columns, Reader, values_of
@@ -31,6 +32,8 @@ from wlcp_plugin.pyomo.pairs import PairTable
 
 # A dropped pair that the others imply carries the errors of them all.
 _DROPPED_SLACK = 100.0
+# How a backend, which knows no names, points into the WLCP.
+_POSITION = re.compile(r"\b(x0?\[|row |equation )\d")
 
 
 def to_wlcp(model: Any) -> NamedWLCP:
@@ -154,7 +157,10 @@ class Translation:
                 "decide, as in GAMS, write complements(inequality(lower, x, upper), expression)."
             )
         if self._dropped is not None and answer.verdict is Verdict.solved:
-            failed = np.flatnonzero(pair_residuals(self._dropped, answer.x) > _DROPPED_SLACK * tol)
+            assert isinstance(self.formulation, Pairing)
+            units = typical_sizes(self.formulation.model, answer.x)
+            residuals = pair_residuals(self._dropped, answer.x, units)
+            failed = np.flatnonzero(residuals > _DROPPED_SLACK * tol)
             if failed.size:
                 yield (
                     "A pair drops out when its variable is fixed, and these do not hold at the "
@@ -172,7 +178,15 @@ class _LimitedSolver:
 
     def __call__(self, problem: WLCP, x0: Vector | None) -> Result:
         started = perf_counter()
-        result = solve(problem, x0=x0, **self._options)
+        try:
+            result = solve(problem, x0=x0, **self._options)
+        except ModelError as error:
+            if not _POSITION.search(str(error)):
+                raise
+            raise ModelError(
+                f"{error} Here x and its rows are those of to_wlcp(model), which has their names, "
+                "and x0 is the warm start."
+            ) from error
         for limit, spent in (
             ("time_limit", perf_counter() - started),
             ("max_iter", result.iterations),
