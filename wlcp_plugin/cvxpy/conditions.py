@@ -24,12 +24,12 @@ class ConditionReader:
         bodies = [slack(constraint) for constraint in constraints]
         self.affine = AffineReader(sides + bodies)
 
-        start, first, second = 0, [], []
+        start, spread = 0, []
         for k, side in enumerate(sides):
             rows = start + np.arange(side.size).reshape(side.shape, order="F")
-            (second if k % 2 else first).append(np.broadcast_to(rows, pairs[k // 2].shape))
+            spread.append(np.broadcast_to(rows, pairs[k // 2].shape))
             start += side.size
-        self._first, self._second = _joined(first, np.intp), _joined(second, np.intp)
+        self._first, self._second = _joined(spread[::2], np.intp), _joined(spread[1::2], np.intp)
         self._bodies = start + np.arange(sum(body.size for body in bodies))
         self._uses_bounds = _joined([np.full(p.shape, p.uses_bounds) for p in pairs], bool)
         is_equation = np.array([isinstance(c, EQUALITIES) for c in constraints], dtype=bool)

@@ -13,7 +13,7 @@ from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.cvxpy.conditions import ConditionReader
 from wlcp_plugin.cvxpy.names import quote
 from wlcp_plugin.cvxpy.pairs import EQUALITIES, INEQUALITIES, Complements
-from wlcp_plugin.formulation.answer import Verdict
+from wlcp_plugin.formulation.answer import Answer, Verdict
 from wlcp_plugin.formulation.pairing import Pairing
 from wlcp_plugin.formulation.run import Run
 
@@ -57,18 +57,14 @@ class ComplementarityProblem:
             warm_start: Start from the variables' present values.
             options: Those of `wlcp_plugin.solve`, such as `backend`, `tol` and `verbose`.
         """
-        run, pairing, affine = (
-            Run(solve, options),
-            Pairing(self._reader.read()),
-            self._reader.affine,
-        )
+        run, affine = Run(solve, options), self._reader.affine
+        pairing = Pairing(self._reader.read())
         point = affine.point()
         known = np.isfinite(point)
         start = np.where(known, point, 0.0) if warm_start and known.any() else None
-        answer = run.finish(pairing.solve(run, start, run.tol))
+        answer = run.finish(_in_cvxpy_terms(pairing.solve(run, start, run.tol)))
         affine.load(answer.x if answer.verdict is Verdict.solved else None)
-        failed = answer.verdict is Verdict.side_condition_failed
-        self._status = Status.stalled if failed else Status(answer.verdict)
+        self._status = Status(answer.verdict)
         return replace(answer.result, status=self._status)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -77,3 +73,15 @@ class ComplementarityProblem:
     def __repr__(self) -> str:
         shown = (c if isinstance(c, Complements) else quote(c) for c in self._conditions)
         return f"ComplementarityProblem([{', '.join(map(str, shown))}])"
+
+
+def _in_cvxpy_terms(answer: Answer) -> Answer:
+    """A broken side condition has no `Status` of its own, and its remedy is in Pyomo's syntax."""
+    if answer.verdict is not Verdict.side_condition_failed:
+        return answer
+    message = (
+        f"{answer.message.partition(' To enforce it')[0]} To enforce a variable's bounds, write "
+        "complements(variable, <its condition>). To enforce an inequality, add a multiplier to "
+        "the conditions that it affects, and write complements(multiplier >= 0, <the inequality>)."
+    )
+    return replace(answer, verdict=Verdict.stalled, message=message)
