@@ -19,7 +19,7 @@ from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Result, Status
 
 _SHARED_OPTIONS = frozenset({"backend", *(option.name for option in fields(Options))})
-STOPPED = {
+_STOPPED = {
     Status.iteration_limit: "Reached the iteration limit. Raise max_iter to go on.",
     Status.time_limit: "Reached the time limit. Raise time_limit to go on.",
     Status.interrupted: "Interrupted.",
@@ -66,13 +66,12 @@ def solve(
         status, x, message = _judge(outcome, checker, tol, backend)
     except (Stop, KeyboardInterrupt) as stop:
         status = stop.status if isinstance(stop, Stop) else Status.interrupted
-        outcome, x, message = Outcome(), None, STOPPED[status]
+        outcome, x, message = Outcome(), None, _STOPPED[status]
     if status is not Status.solved:
         x = _best_point(problem, monitor, x)
     assert x is not None
-    with np.errstate(all="ignore"):
-        s = checker.slack(x)
-    residual = checker.residual(x, s)
+    point = checker.assess(x)
+    residual = point.residual
     if status is Status.solved:
         message = f"Solved by {monitor.method}, with a residual of {residual:.1e}."
     elif status is not Status.infeasible:
@@ -80,7 +79,7 @@ def solve(
     result = Result(
         status=status,
         x=x,
-        s=s,
+        s=point.s,
         residual=residual,
         iterations=len(monitor._history),
         message=message,
@@ -134,6 +133,8 @@ def _judge(
 
 
 def _as_point(value: Any, problem: WLCP) -> Vector | None:
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.shape == (problem.n,):
+        return value.copy()
     try:
         return None if value is None else as_vector("x", value, problem.n, broadcast=False)
     except ModelError:

@@ -52,7 +52,7 @@ class _Finish:
         self._work, self._path = work, path
         self._threshold, self._least_error = _FIRST_FINISH, work.monitor.tol
         self._best: tuple[Vector, Vector] | None = None
-        self._guess = np.zeros(work.problem.n, dtype=bool)
+        self._guess = np.full(work.problem.n, -1)
 
     @property
     def converged(self) -> bool:

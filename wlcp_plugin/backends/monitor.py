@@ -68,7 +68,7 @@ class Monitor:
 
     def accepts(self, x: Vector) -> bool:
         """Whether the dispatcher would call x solved."""
-        return self._checker.accepts(x, self.tol)
+        return self._checker.accepts(np.asarray(x, dtype=np.float64), self.tol)
 
     def record(
         self,
@@ -79,13 +79,13 @@ class Monitor:
         step: float | None = None,
     ) -> Iteration:
         """Add the iteration that reached x to the history and the log, and run the callback."""
-        with np.errstate(all="ignore"):
-            s = self._checker.slack(x)
+        x = np.asarray(x, dtype=np.float64)
+        point = self._checker.assess(x)
         entry = Iteration(
             iteration=len(self._history) + 1,
             method=self.method,
-            residual=self._checker.residual(x, s),
-            gap=self._checker.gap(x, s),
+            residual=point.residual,
+            gap=point.gap,
             time=self._elapsed(),
             t=t,
             delta=delta,

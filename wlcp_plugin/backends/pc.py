@@ -1,19 +1,18 @@
 """The default backend: a long-step predictor-corrector method with an exact finish."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
-from numpy.linalg import LinAlgError
 
 from wlcp_plugin.backends import pivoting
 from wlcp_plugin.backends.active_set import solve_on_active_set
+from wlcp_plugin.backends.dense_shortcut import dense_shortcut
 from wlcp_plugin.backends.interior_point import follow_path
 from wlcp_plugin.backends.monitor import Monitor, Outcome
-from wlcp_plugin.backends.splitting import splitting_estimate
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.linalg.matrices import best_storage
 
 
 def pc(problem: WLCP, monitor: Monitor) -> Outcome:
@@ -29,18 +28,15 @@ def pc(problem: WLCP, monitor: Monitor) -> Outcome:
 
 
 def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
-    unweighted = not problem.weights.any()
-    if isinstance(problem.M, np.ndarray) and unweighted and monitor.x0 is None:
-        work = Workspace(problem, monitor, rows_only=True)
-        if isinstance(work.problem.M, np.ndarray):
-            with suppress(LinAlgError):
-                yield _pivot_from(work, splitting_estimate(work), patience=1)
+    unweighted = not np.count_nonzero(problem.weights)
+    if unweighted and isinstance(matrix := best_storage(problem.M), np.ndarray):
+        yield dense_shortcut(problem, matrix, monitor)
 
     work = Workspace(problem, monitor)
     scaled = work.problem
     if monitor.x0 is not None or (scaled.free | scaled.fixed).all():
         x = scaled.nearest if monitor.x0 is None else scaled.clip(scaled.scaled_point(monitor.x0))
-        yield _pivot_from(work, x - scaled.slack(x), patience=1, x=x)
+        yield _finish_from(work, x)
         yield follow_path(work, x)
     yield follow_path(work)
 
@@ -51,14 +47,15 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
         for method, x in pivoting.candidates(work):
             monitor.check_limits()
             work.record(method, x)
-            outcome = _pivot_from(work, x - scaled.slack(x), patience=1, x=x)
+            outcome = _finish_from(work, x)
             monitor.method = method
             yield outcome
 
 
-def _pivot_from(
-    work: Workspace, estimate: Vector, patience: int, x: Vector | None = None
-) -> Outcome | None:
+def _finish_from(work: Workspace, x: Vector) -> Outcome | None:
     problem = work.problem
-    at_lower, at_upper = estimate <= problem.lower, estimate >= problem.upper
-    return solve_on_active_set(work, estimate if x is None else x, at_lower, at_upper, patience)
+    estimate = x - problem.slack(x)
+    with work.system.detour():
+        return solve_on_active_set(
+            work, x, estimate <= problem.lower, estimate >= problem.upper, patience=1
+        )

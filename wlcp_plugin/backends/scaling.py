@@ -1,9 +1,8 @@
 """Equilibration: the problem in units where its entries, and its solution, are of order 1."""
 
-import math
-
 import numpy as np
 
+from wlcp_plugin.backends.units import Sizes
 from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP
@@ -16,31 +15,28 @@ class ScaledProblem:
     """The WLCP in the unknowns x / columns, with its rows multiplied by `rows`.
 
     The column scales are powers of two, so that a variable at its bound maps back exactly.
-    With `rows_only`, for a dense M, a single pass gives each row a largest entry of 1.
     """
 
-    def __init__(self, problem: WLCP, rows_only: bool = False) -> None:
+    def __init__(self, problem: WLCP) -> None:
         self.n = problem.n
         self.free = np.isinf(problem.lower) & np.isinf(problem.upper)
         M, q = best_storage(problem.M), problem.q
         symmetric = symmetrizer(M)
         self._order, signs = np.arange(self.n), np.ones(self.n)
-        if not rows_only and self.free.any():
+        if self.free.any():
             order, signs = align_equations(M, self.free)
             if (order != self._order).any() or signs.min() < 0:
                 self._order, q = order, signs * q[order]
                 M = scaled(M[order], signs, np.ones(self.n))
                 symmetric = symmetrizer(M)
         magnitudes = abs(M)
-        if rows_only and isinstance(M, np.ndarray):
-            largest = magnitudes.max(axis=1)
-            balance, columns = 1.0 / np.where(largest > 0, largest, 1.0), np.ones(self.n)
-        else:
-            balance = balancing_scales(magnitudes, symmetric)
-            columns = equilibrating_scales(magnitudes, balance)
+        balance = balancing_scales(magnitudes, symmetric)
+        columns = equilibrating_scales(magnitudes, balance)
         nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
-        data = columns * balance * (q + multiply(M, nearest))
-        unit = _typical_size(problem, data, np.sqrt(problem.weights * balance), nearest)
+        sizes = Sizes(problem, q + multiply(M, nearest), nearest, balance)
+        if symmetric is not None and symmetric.min() < 0:
+            columns *= sizes.block_units(magnitudes, columns, symmetric > 0)
+        unit = sizes.unit(columns)
         self._columns = columns * unit
         rows = columns * balance / unit
         self.balance = balance
@@ -89,19 +85,3 @@ class ScaledProblem:
         if (rows := self.weighted).size:
             errors[rows] = (s[rows] - self.weights[rows] / self.weighted_distances(x)) / size[rows]
         return np.abs(errors)
-
-
-def _typical_size(problem: WLCP, slack: Vector, roots: Vector, nearest: Vector) -> float:
-    """The median size of the slacks at `nearest` and the weights' roots, as a power of two.
-
-    The rows that do not hold set the scale. Far below it lie zeros with rounding errors, and
-    far above it limits that will never bind.
-    """
-    sizes = np.maximum(np.abs(slack), roots)
-    holds = nearest == np.where(slack > 0, problem.lower, problem.upper)
-    largest = np.where(holds, roots, sizes).max() or np.where(sizes > 0, sizes, np.inf).min()
-    sizes = sizes[(sizes > 1e-10 * largest) & (sizes <= 1e4 * largest)]
-    if not sizes.size:
-        return 1.0
-    sizes.partition(len(sizes) // 2)
-    return math.ldexp(1.0, math.frexp(sizes[len(sizes) // 2])[1] - 1)

@@ -18,17 +18,17 @@ from wlcp_plugin.linalg.system import NewtonSystem
 
 # How many times larger than its constant a row may grow before the answer looks like divergence.
 _SUSPICIOUS_GROWTH = 1e7
-_NOTABLE_GROWTH = 1e4
+NOTABLE_GROWTH = 1e4
 _QUICK_LINEAR_PROGRAM = 100
 
 
 class Workspace:
     """Points given to its methods are in scaled units."""
 
-    def __init__(self, original: WLCP, monitor: Monitor, rows_only: bool = False) -> None:
+    def __init__(self, original: WLCP, monitor: Monitor) -> None:
         self.original = original
         self.monitor = monitor
-        self.problem = problem = ScaledProblem(original, rows_only)
+        self.problem = problem = ScaledProblem(original)
         monitor.check_time()
 
         def count() -> None:
@@ -79,6 +79,6 @@ class Workspace:
         growth = (size / problem.base_size).max()
         if growth > _SUSPICIOUS_GROWTH and (outcome := self.refute(x - problem.nearest)):
             return outcome
-        if growth > _NOTABLE_GROWTH and problem.n <= _QUICK_LINEAR_PROGRAM and self.refutation:
+        if growth > NOTABLE_GROWTH and problem.n <= _QUICK_LINEAR_PROGRAM and self.refutation:
             return self.refutation
         return Outcome(problem.original_point(x))

@@ -1,11 +1,14 @@
 """What "solved" means: the residual of a point on the user's own, unscaled data."""
 
+import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dgemv
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.core.problem import WLCP
 
@@ -16,6 +19,19 @@ _GUARD_SLACK = 10.0
 _GUARD_SHARE = 1e-5
 
 
+@dataclass(slots=True)
+class Assessment:
+    """One point, as the check sees it."""
+
+    s: Vector
+    size: Vector
+    rows: Vector
+    """Each row's residual; infinite where the point is not a number or overflows."""
+    residual: float
+    gap: float
+    """The Euclidean distance of the complementarity products from the weights."""
+
+
 class Checker:
     """Judges points for one problem. It knows nothing about how they were found."""
 
@@ -23,65 +39,61 @@ class Checker:
         self.problem = problem
         self._magnitudes = abs(problem.M)
         self._base_size = 1.0 + np.abs(problem.q)
-        self._weighted = np.flatnonzero(problem.weights)
+        self._weighted = problem.weights.nonzero()[0]
+        self._latest: tuple[bytes, Assessment] | None = None
 
-    def slack(self, x: Vector) -> Vector:
-        return self.problem.M @ x + self.problem.q
+    def assess(self, x: Vector) -> Assessment:
+        # A solve asks about its last point several times. The key is its value, not its identity.
+        key = x.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            with np.errstate(all="ignore"):
+                s = _multiply(self.problem.M, x) + self.problem.q
+                size = self._base_size + _multiply(self._magnitudes, np.abs(x))
+                above, below = x - self.problem.lower, x - self.problem.upper
+                rows = _natural(s / size, above, below)
+                distances = np.minimum(above, -below)
+                errors = np.abs(distances * s) - self.problem.weights
+                if (at := self._weighted).size:
+                    rows[at] = self._weighted_residuals(distances[at], s[at])
+                rows[~np.isfinite(rows + size)] = np.inf
+                errors[distances == np.inf] = 0.0
+                gap = math.sqrt(np.add.reduce(errors * errors))
+            self._latest = key, Assessment(s, size, rows, _largest(rows), gap)
+        return self._latest[1]
 
-    def row_residuals(self, x: Vector, s: Vector | None = None) -> Vector:
-        """Each row's residual; infinite where the point is not a number or overflows."""
-        with np.errstate(all="ignore"):
-            s = self.slack(x) if s is None else s
-            return self._residuals(x, s, self._size(x))
+    def row_residuals(self, x: Vector) -> Vector:
+        return self.assess(x).rows
 
-    def residual(self, x: Vector, s: Vector | None = None) -> float:
-        return float(self.row_residuals(x, s).max(initial=0.0))
+    def residual(self, x: Vector) -> float:
+        return self.assess(x).residual
 
     def accepts(self, x: Vector, tol: float) -> bool:
         """Whether the residual is within `tol`, and not merely because x is huge."""
-        with np.errstate(all="ignore"):
-            s, size = self.slack(x), self._size(x)
-            within_tol = self._residuals(x, s, size).max(initial=0.0) <= tol
-            return bool(within_tol) and not self._is_inflated(x, s, size, tol)
-
-    def gap(self, x: Vector, s: Vector) -> float:
-        """The Euclidean distance of the complementarity products from the weights."""
-        lower, upper = self.problem.lower, self.problem.upper
-        with np.errstate(all="ignore"):
-            bound = np.where(s > 0, lower, upper)
-            bound = np.where(np.isfinite(bound), bound, np.where(s > 0, upper, lower))
-            error = np.where(np.isfinite(bound), (x - bound) * s, 0.0) - self.problem.weights
-            return float(np.sqrt(np.square(error).sum()))
-
-    def _size(self, x: Vector) -> Vector:
-        return self._base_size + self._magnitudes @ np.abs(x)
-
-    def _natural(self, x: Vector, relative_slack: Vector) -> Vector:
-        # Equal to |x - clip(x - s/size, lower, upper)|, in which a large x would swallow s.
-        above, below = x - self.problem.lower, x - self.problem.upper
-        return np.abs(np.minimum(np.maximum(relative_slack, below), above))
-
-    def _residuals(self, x: Vector, s: Vector, size: Vector) -> Vector:
-        residuals = self._natural(x, s / size)
-        if (rows := self._weighted).size:
-            lower, weights = self.problem.lower[rows], self.problem.weights[rows]
-            has_lower = np.isfinite(lower)
-            distance = x[rows] - np.where(has_lower, lower, self.problem.upper[rows])
-            error = np.abs(distance * s[rows] - weights) / weights
-            # Two factors of the wrong sign have a product of the right one.
-            residuals[rows] = np.where((distance > 0) == has_lower, error, np.maximum(error, 1.0))
-        residuals[~np.isfinite(residuals + size)] = np.inf
-        return residuals
-
-    def _is_inflated(self, x: Vector, s: Vector, size: Vector, tol: float) -> bool:
-        """Whether some row passes only because a diverging x has inflated its size."""
+        point = self.assess(x)
+        if not point.residual <= tol:
+            return False
         limit = _GUARD_SLACK * max(tol, DEFAULT_TOL)
+        if (point.residual + _EPS) * _largest(point.size) <= limit:
+            return True
+        with np.errstate(all="ignore"):
+            return not self._is_inflated(x, point.s, point.size, limit)
+
+    def _weighted_residuals(self, distances: Vector, s: Vector) -> Vector:
+        weights = self.problem.weights[self._weighted]
+        slacks = np.where(np.isfinite(self.problem.lower[self._weighted]), s, -s)
+        errors = np.abs(distances * slacks - weights) / weights
+        # Two factors of the wrong sign have a product of the right one.
+        return np.where(distances > 0, errors, np.maximum(errors, 1.0))
+
+    def _is_inflated(self, x: Vector, s: Vector, size: Vector, limit: float) -> bool:
+        """Whether some row passes only because a diverging x has inflated its size."""
         noise = _EPS * size
+        above, below = x - self.problem.lower, x - self.problem.upper
 
         def fails(credited_size: Vector) -> bool:
             worst = np.maximum(
-                self._natural(x, (s - noise) / credited_size),
-                self._natural(x, (s + noise) / credited_size),
+                _natural((s - noise) / credited_size, above, below),
+                _natural((s + noise) / credited_size, above, below),
             )
             worst[self._weighted] = 0.0
             return bool(worst.max(initial=0.0) > limit)
@@ -108,3 +120,20 @@ class Checker:
     def _largest_in_row(self) -> Vector:
         largest = self._magnitudes.max(axis=1)
         return largest.toarray().ravel() if sp.issparse(largest) else largest
+
+
+def _natural(relative_slack: Vector, above: Vector, below: Vector) -> Vector:
+    # Equal to |x - clip(x - s/size, lower, upper)|, in which a large x would swallow s.
+    return np.abs(np.minimum(np.maximum(relative_slack, below), above))
+
+
+def _largest(values: Vector) -> float:
+    # On a short vector, argmax takes a fraction of the time of max.
+    return float(values[values.argmax()]) if values.size else 0.0
+
+
+def _multiply(matrix: Matrix, x: Vector) -> Vector:
+    """matrix @ x, in SciPy's BLAS: waking NumPy's threads would slow the next factorisation."""
+    if isinstance(matrix, np.ndarray) and len(x) > 64:
+        return dgemv(1.0, matrix.T, x, trans=1)
+    return matrix @ x

@@ -44,4 +44,5 @@ class Options:
 
 
 def is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+    # The concrete types come first because they are much the quicker test.
+    return isinstance(value, (float, int, Real)) and not isinstance(value, bool)

@@ -28,6 +28,12 @@ def dot(a: Array, b: Array) -> float:
     return float(a @ b if len(a) <= _UNTHREADED_ENTRIES else np.einsum("i,i", a, b))
 
 
+def largest_size(values: Array) -> float:
+    """The largest magnitude. On a short vector, argmax takes a fraction of the time of max."""
+    sizes = np.abs(values)
+    return float(sizes[sizes.argmax()])
+
+
 def entry_rows(matrix: Matrix) -> Array:
     """The row of each stored entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

@@ -26,6 +26,7 @@ _LEAST_ORDER = 500
 # At this share of nonzeros, a block is dense in all but its storage.
 _DENSE_SHARE = 0.25
 _INDEPENDENT_SET_ROUNDS = 3
+_CROWD = 6
 
 
 class SparseSystem:
@@ -53,6 +54,8 @@ class SparseSystem:
             )
         else:
             self._plan_complement(matrix, *(np.zeros(0, dtype=np.intp),) * 4)
+        self.is_crowded = len(self._eliminated) > _CROWD * len(self._kept)
+        """Whether the eliminated variables far outnumber the others."""
         self._factor = _choose_factor(self._pattern, symmetric, pivoting)
 
     @property
@@ -73,7 +76,7 @@ class SparseSystem:
         self._base = np.zeros(pattern.nnz)
         self._base[np.searchsorted(keys, entry_rows(block) * k + block.indices)] = block.data
         if self._eliminated.size:
-            targets = np.searchsorted(keys, rows.astype(np.int64) * k + columns)
+            targets = _positions(keys, rows.astype(np.int64) * k + columns, k * k)
             starts = np.searchsorted(sources, np.arange(len(self._eliminated) + 1))
             shape = (pattern.nnz, len(self._eliminated))
             self._update = sp.csc_array((products, targets, starts), shape=shape)
@@ -199,6 +202,15 @@ def _independent_set(graph: Matrix, candidates: Array) -> Array:
         if not undecided.any():
             break
     return chosen
+
+
+def _positions(keys: Array, wanted: Array, n_possible: int) -> Array:
+    """Where each wanted key stands among the sorted keys."""
+    if n_possible > 8 * len(wanted):
+        return np.searchsorted(keys, wanted)
+    table = np.empty(n_possible, dtype=np.int32)
+    table[keys] = np.arange(len(keys))
+    return table.take(wanted)
 
 
 def _outer_products(left: Matrix, right: Matrix) -> tuple[Array, Array, Array, Array]:

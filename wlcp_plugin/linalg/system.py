@@ -15,6 +15,7 @@ from wlcp_plugin.linalg.symmetry import symmetrizer
 
 _MOST_REFINEMENTS = 8
 _UNSTABLE = 1e-4
+_MOST_FLOOR = 1e-8
 
 
 class NewtonSystem:
@@ -50,14 +51,21 @@ class NewtonSystem:
             else SparseSystem(self._matrix, self._symmetric, False, self._free)
         )
         self._system = self._fast
+        self._floor = 0.0
 
     @cached_property
     def _stable(self) -> SparseSystem:
         return SparseSystem(self._matrix, self._symmetric, True, self._free)
 
     @property
-    def _can_pivot(self) -> bool:
-        return self._system is self._fast and isinstance(self._fast, SparseSystem)
+    def _can_stabilize(self) -> bool:
+        untried = self._system is self._fast and isinstance(self._fast, SparseSystem)
+        return untried and self._floor < _MOST_FLOOR
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether a diagonal block, such as a market's allocations, holds nearly all unknowns."""
+        return isinstance(self._fast, SparseSystem) and self._fast.is_crowded
 
     @property
     def name(self) -> str:
@@ -70,29 +78,34 @@ class NewtonSystem:
 
         The unknowns marked `held` are zero, and their rows are ignored.
         """
+        regularization = np.maximum(regularization, self._floor)
         self._d, self._regularization, self._held = d, regularization, held
         self._before_factoring()
         try:
             with np.errstate(all="ignore"):
                 self._system.factor(self._signs * (d + regularization), held)
         except LinAlgError:
-            if not self.switch_to_pivoting():
+            if not self._stabilize():
                 raise
 
-    def switch_to_pivoting(self) -> bool:
-        """Factor again, and from now on, by a slower but stabler method, if there is one."""
-        if not self._can_pivot:
+    def _stabilize(self) -> bool:
+        """Factor again, and from now on, in a stabler way, if there is one."""
+        if not self._can_stabilize:
             return False
-        self._system = self._stable
+        if self.is_crowded:
+            # Pivoting would put off the whole crowd's small pivots to one vast dense block.
+            self._floor = max(100 * np.max(self._regularization), 1e-13)
+        else:
+            self._system = self._stable
         self.factor(self._d, self._regularization, self._held)
         return True
 
     @contextmanager
     def detour(self) -> Iterator[None]:
-        """A switch to pivoting in this block ends with it. Factor again before the next solve."""
-        system = self._system
+        """What this block does for stability ends with it. Factor again before the next solve."""
+        system, floor = self._system, self._floor
         yield
-        self._system = system
+        self._system, self._floor = system, floor
 
     def solve(self, rhs: Array, tolerance: Array | float | None = None) -> Array:
         """Refine until no row's residual exceeds its `tolerance`, or the residual stagnates.
@@ -105,7 +118,7 @@ class NewtonSystem:
             if tolerance is None:
                 tolerance = 1e-14 * np.abs(rhs).max() + 1e-300
             x, error = self._refine(rhs, tolerance)
-            if not error <= 1 and self._is_unstable(rhs) and self.switch_to_pivoting():
+            if not error <= 1 and self._is_unstable(rhs) and self._stabilize():
                 return self.solve(rhs, tolerance)
         if not np.isfinite(error):
             raise LinAlgError("The matrix is singular.")
@@ -119,7 +132,7 @@ class NewtonSystem:
 
     def _is_unstable(self, rhs: Array) -> bool:
         """Whether the factors are too poor to refine with, regularisation aside."""
-        if not self._can_pivot:
+        if not self._can_stabilize:
             return False
         x = self.solve_roughly(rhs)
         error = np.abs(self._residual(x, rhs) - self._regularization * x).max()

@@ -1,0 +1,76 @@
+"""Guess how large the solution is: equilibrating the matrix leaves that open."""
+
+import math
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.linalg.matrices import row_maxima
+
+# Beside the largest violation, smaller constants are rounding errors and larger ones never bind.
+_NOISE = 1e-10
+_REMOTE = 1e4
+_AS_GOOD_AS_INFINITE = 1e15
+_TOLERABLE_RATIO = 1e3
+
+
+class Sizes:
+    """The sizes of the weights, and of the slacks at the point `nearest`, under column scales."""
+
+    def __init__(self, problem: WLCP, slack: Vector, nearest: Vector, balance: Vector) -> None:
+        self._balance, self._slack = balance, np.abs(slack) * balance
+        self._roots = np.sqrt(problem.weights * balance)
+        self._holds = nearest == np.where(slack > 0, problem.lower, problem.upper)
+        self._widths = problem.upper - problem.lower
+
+    def unit(self, columns: Vector) -> float:
+        """A common factor of the column scales that brings the solution near 1."""
+        sizes = np.maximum(columns * self._slack, self._roots)
+        return _power_of_two(_typical(sizes, np.where(self._holds, self._roots, sizes)) or 1.0)
+
+    def block_units(self, magnitudes: Matrix, columns: Vector, first: Mask) -> Vector:
+        """Factors that bring the two blocks, such as prices and quantities, near each other.
+
+        Scaling one block up and the other down leaves the entries between them as they are, so
+        the matrix cannot tell that prices are in millionths. Only a sure disparity is reduced.
+        """
+        one, other = (self._block_range(columns, block) for block in (first, ~first))
+        own = [
+            (columns * self._balance * row_maxima(magnitudes, columns * block))[block].max()
+            for block in (first, ~first)
+        ]
+        # A block's own entries pass its size on to its slacks, which the other block must match.
+        one, other = np.maximum(one, own[1] * other), np.maximum(other, own[0] * one)
+        root = _median(self._roots)
+        if root and one.any() != other.any():
+            one, other = (one, root**2 / one[::-1]) if one.any() else (root**2 / other[::-1], other)
+        excess = 1.0
+        if one.all() and other.all():
+            excess = max(1.0, one[0] / other[1] / _TOLERABLE_RATIO) / max(
+                1.0, other[0] / one[1] / _TOLERABLE_RATIO
+            )
+        factor = _power_of_two(math.sqrt(excess))
+        return np.where(first, factor, 1 / factor)
+
+    def _block_range(self, columns: Vector, block: Mask) -> Vector:
+        """A low and a high estimate for a block, from its bounds and the other's constants."""
+        sizes = (columns * self._slack)[~block]
+        widths = _median((self._widths / columns)[block & (self._widths < _AS_GOOD_AS_INFINITE)])
+        low = _typical(sizes, sizes * ~self._holds[~block]) or widths
+        return np.array([low, max(low, widths, _median(sizes))])
+
+
+def _typical(sizes: Vector, violations: Vector) -> float:
+    largest = violations.max(initial=0.0) or sizes.min(initial=np.inf, where=sizes > 0)
+    return _median(sizes[(sizes > _NOISE * largest) & (sizes <= _REMOTE * largest)])
+
+
+def _median(sizes: Vector) -> float:
+    """The median of the positive sizes; 0 if there are none."""
+    sizes = sizes[sizes > 0]
+    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if sizes.size else 0.0
+
+
+def _power_of_two(value: float) -> float:
+    return math.ldexp(1.0, math.frexp(value)[1] - 1)
