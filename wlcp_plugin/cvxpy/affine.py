@@ -47,11 +47,14 @@ class AffineReader:
 
     def read(self) -> tuple[Affine, Variables]:
         """The expressions' entries, in column-major order, and the unknowns that they are in."""
-        require_values(self._problem.parameters())
-        data = self._problem.get_problem_data(
+        problem = self._problem
+        require_values(problem.parameters())
+        # CVXPY's default is the fastest on many small expressions, but warns where it cannot run.
+        has_default = problem._supports_cpp() and problem._max_ndim() <= 2
+        data = problem.get_problem_data(
             self._compiler,
-            ignore_dpp=not self._problem.is_dpp(),
-            canon_backend=cp.COO_CANON_BACKEND,
+            ignore_dpp=not problem.is_dpp(),
+            canon_backend=None if has_default else cp.COO_CANON_BACKEND,
         )[0]
         rows = Affine(data["A"], -data["b"])
         self._column: Indices = rows[np.arange(self._rows, len(rows))].bare()[0]

@@ -20,7 +20,7 @@ _LONGEST = 70
 def quote(item: Any) -> str:
     """An expression or a constraint as CVXPY prints it, on one short line."""
     text = _PROMOTED.sub(r"\1", _LONG_ARRAY.sub("[...]", str(item)))
-    text = " ".join(text.split())
+    text = " ".join(text.split()).replace(" + -0.0 ", " ")
     return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 3]}..."
 
 
