@@ -19,7 +19,7 @@ from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Result, Status
 
 _SHARED_OPTIONS = frozenset({"backend", *(option.name for option in fields(Options))})
-_STOPPED = {
+STOPPED = {
     Status.iteration_limit: "Reached the iteration limit. Raise max_iter to go on.",
     Status.time_limit: "Reached the time limit. Raise time_limit to go on.",
     Status.interrupted: "Interrupted.",
@@ -66,7 +66,7 @@ def solve(
         status, x, message = _judge(outcome, checker, tol, backend)
     except (Stop, KeyboardInterrupt) as stop:
         status = stop.status if isinstance(stop, Stop) else Status.interrupted
-        outcome, x, message = Outcome(), None, _STOPPED[status]
+        outcome, x, message = Outcome(), None, STOPPED[status]
     if status is not Status.solved:
         x = _best_point(problem, monitor, x)
     assert x is not None
