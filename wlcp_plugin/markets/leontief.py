@@ -11,15 +11,16 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.markets.normalized import NormalizedMarket
 from wlcp_plugin.markets.pairs import Pairs
 
-_GUESSING_STEPS = 40
-# The share of its supply that a good's demand must reach for it to be kept.
-_SCARCE = 0.97
-_LEAST_PRICE = 1e-200
+_GUESSING_STEPS = 120
+# A good is kept if its unsold share is under this many times the worst oversold share.
+_CAUTION = 4.0
+_LEAST_MARGIN = 1e-4
+_LEAST_LOG_PRICE = -400.0
 
 
 class LeontiefRestriction:
@@ -28,18 +29,14 @@ class LeontiefRestriction:
     ) -> None:
         self._market = market
         self._needs = market.pairs.matrix()
-        prices = np.ones(market.n_goods) if start is None else start
-        for _ in range(_GUESSING_STEPS):
-            # Each price becomes the money that its good draws.
-            prices = np.maximum(prices * self._demand(prices), _LEAST_PRICE)
-            if out_of_time():
-                break
+        self._uses = self._needs.T
+        prices = self._guess(np.ones(market.n_goods) if start is None else start, out_of_time)
         self._utilities = self._affordable(prices)
         pairs, demand = market.pairs, self._demand(prices)
         # Every buyer needs a good that limits it: the one of which it takes most, given scarcity.
         outlays = pairs.values * prices.take(pairs.goods)
         dearest = outlays >= pairs.max_by_buyer(outlays).take(pairs.buyers)
-        self._kept = demand >= _SCARCE
+        self._kept = _scarce(demand)
         self._kept[pairs.goods[dearest]] = True
 
     def __str__(self) -> str:
@@ -70,14 +67,33 @@ class LeontiefRestriction:
         """Measure against these prices from now on. Whether they showed that goods are missing."""
         utilities = self._affordable(prices)
         self._utilities = np.where(np.isfinite(utilities), utilities, self._utilities)
-        demand = np.where(self._kept, 0.0, self._utilities @ self._needs)
+        demand = np.where(self._kept, 0.0, self._uses @ self._utilities)
         if demand.max() <= 1.0:
             return False
-        self._kept |= demand >= _SCARCE
+        self._kept |= _scarce(demand)
         return True
+
+    def _guess(self, prices: Vector, out_of_time: Callable[[], bool]) -> Vector:
+        """Each price becomes the money that its good draws, again and again, with momentum."""
+        ahead = current = np.log(prices)
+        streak = 0
+        for _ in range(_GUESSING_STEPS):
+            correction = np.log(self._demand(prices := np.exp(ahead)))
+            previous, current = current, np.maximum(ahead + correction, _LEAST_LOG_PRICE)
+            move = current - previous
+            streak = streak + 1 if (prices * correction * move).sum() > 0 else 0
+            ahead = np.clip(current + streak / (streak + 3) * move, _LEAST_LOG_PRICE, 0.0)
+            if out_of_time():
+                break
+        return np.exp(current)
 
     def _affordable(self, prices: Vector) -> Vector:
         return self._market.budgets / (self._needs @ prices)
 
     def _demand(self, prices: Vector) -> Vector:
-        return self._affordable(prices) @ self._needs
+        return self._uses @ self._affordable(prices)
+
+
+def _scarce(demand: Vector) -> Mask:
+    """The goods that may sell out. The worst excess demand shows how rough the prices are."""
+    return demand >= 1.0 - np.clip(_CAUTION * (demand.max() - 1.0), _LEAST_MARGIN, 0.5)

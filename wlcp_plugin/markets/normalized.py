@@ -10,6 +10,7 @@ from wlcp_plugin.markets.pairs import Pairs
 
 # Products of two such numbers still fit in a float.
 _WIDEST_RANGE = 1e150
+_LEAST_START = 1e-16
 
 
 class NormalizedMarket:
@@ -38,8 +39,17 @@ class NormalizedMarket:
         self.pairs = self._normalized(pairs)
         self._require_range()
 
-    def normalized_prices(self, prices: Vector) -> Vector:
-        return prices.take(self._goods) * self._supplies / self._money
+    def starting_prices(self, guess: Vector) -> Vector | None:
+        """The user's guess in these units, or None if it tells nothing."""
+        worth = guess.take(self._goods) * self._supplies
+        keeps_money = self._data.utility is Utility.quasilinear
+        if not 0 < worth.sum() < np.inf:
+            return None
+        # No good here is free for certain, nor worth more than all the money.
+        return np.clip(worth / (self._money if keeps_money else worth.sum()), _LEAST_START, 1.0)
+
+    def without_trade(self) -> tuple[Vector, Pairs]:
+        return self.original(np.zeros(self.n_goods), self.pairs.with_values(0 * self.pairs.values))
 
     def original(self, prices: Vector, shares: Pairs) -> tuple[Vector, Pairs]:
         """The user's prices and allocation, from prices here and shares of the supplies."""

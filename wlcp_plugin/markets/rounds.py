@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wlcp_plugin.backends.dispatch import solve
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.backends.dispatch import STOPPED, solve
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Result, Status
@@ -21,11 +20,6 @@ from wlcp_plugin.markets.normalized import NormalizedMarket
 # Rounds that add nothing, but rescale the WLCP and ask more of the backend.
 _MOST_RETRIES = 2
 _TIGHTENING = 1e-2
-_STOPPED = {
-    Status.iteration_limit: "Reached the iteration limit. Raise max_iter to go on.",
-    Status.time_limit: "Reached the time limit. Raise time_limit to go on.",
-    Status.interrupted: "Interrupted.",
-}
 
 
 class Rounds:
@@ -45,15 +39,16 @@ class Rounds:
         self._backend_options = backend_options
         self._started = started
         self._history: list[Iteration] = []
+        self._best: Assessment | None = None
 
     def run(self) -> Equilibrium:
         with np.errstate(all="ignore"):
             market = NormalizedMarket(self._data)
-            if market.n_goods:
-                point, status, message = self._search(market)
-            else:
-                point = assess(self._data, *market.original(np.zeros(0), market.pairs))
-                status, message = Status.stalled, ""
+            try:
+                status, message = self._search(market) if market.n_goods else (Status.stalled, "")
+            except KeyboardInterrupt:
+                status, message = Status.interrupted, STOPPED[Status.interrupted]
+            point = self._best or assess(self._data, *market.without_trade())
         if point.errors.worst <= self._options.tol:
             status, message = Status.solved, f"The worst error is {point.errors.worst:.1e}."
         else:
@@ -63,40 +58,36 @@ class Rounds:
         history = tuple(self._history)
         return Equilibrium(self._data, point, status, message, history, self._elapsed())
 
-    def _search(self, market: NormalizedMarket) -> tuple[Assessment, Status, str]:
-        """The best point found, and the status and message in case it is not good enough."""
+    def _search(self, market: NormalizedMarket) -> tuple[Status, str]:
+        """Improve the best point. The status and message are in case it is not good enough."""
         leontief = self._data.utility is Utility.leontief
+        guess = self._options.x0
         restriction = (LeontiefRestriction if leontief else LinearRestriction)(
-            market, self._start(market), lambda: self._seconds_left() == 0
+            market,
+            None if guess is None else market.starting_prices(guess),
+            lambda: self._seconds_left() == 0,
         )
-        best, tol, retries = None, self._options.tol, 0
+        tol, retries = self._options.tol, 0
         while True:
             if self._options.verbose:
                 print(f"Market restricted to {restriction}")
             result = self._solve(restriction.problem(), tol)
             prices, shares = restriction.answer(result.x, result.s)
             point = assess(self._data, *market.original(prices, shares))
-            if best is None or point.errors.worst <= best.errors.worst:
-                best = point
-            if result.status in _STOPPED:
-                return best, result.status, _STOPPED[result.status]
-            if best.errors.worst <= self._options.tol:
-                return best, Status.solved, ""
+            if self._best is None or point.errors.worst <= self._best.errors.worst:
+                self._best = point
+            if result.status in STOPPED:
+                return result.status, STOPPED[result.status]
+            if point.errors.worst <= self._options.tol:
+                return Status.solved, ""
             solved = result.status is Status.solved
-            if (
-                not (restriction.revise(prices) and solved)
-                and (retries := retries + 1) > _MOST_RETRIES
-            ):
+            if restriction.revise(prices) and solved:
+                continue
+            if (retries := retries + 1) > _MOST_RETRIES:
                 reason = "Rounding keeps the errors above tol." if solved else result.message
-                return best, Status.stalled, reason
-            if solved and retries:
-                tol = self._options.tol * _TIGHTENING**retries
-
-    def _start(self, market: NormalizedMarket) -> Vector | None:
-        if self._options.x0 is None:
-            return None
-        # No good here is free for certain, nor worth more than all the money.
-        return np.clip(market.normalized_prices(self._options.x0), 1e-30, 1.0)
+                return Status.stalled, reason
+            if solved:
+                tol *= _TIGHTENING
 
     def _solve(self, problem: WLCP, tol: float) -> Result:
         options, done, elapsed = self._options, len(self._history), self._elapsed()

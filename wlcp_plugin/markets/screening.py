@@ -20,7 +20,8 @@ _LEAST_BLUR = 1e-7
 # In units of the blur: how far from the best a pair stays in the smoothed market, and in the WLCP.
 _SMOOTHED_REACH = 12.0
 _CANDIDATE_REACH = 4.0
-_MOST_STEPS = 60
+_MOST_STAGES = 40
+_MOST_STEPS = 100
 _FEW_STEPS = 8
 _SETTLED = 0.01
 _PAIRS_PER_SAMPLE = 12
@@ -53,28 +54,33 @@ def tightened(market: NormalizedMarket, pairs: Pairs, prices: Vector) -> tuple[V
 def guess_prices(
     market: NormalizedMarket, start: Vector | None, out_of_time: Callable[[], bool]
 ) -> Guess:
-    pairs = market.pairs
-    # An equilibrium needs fewer pairs than there are buyers and goods.
-    enough = int(1.03 * max(pairs.shape)) + 3 * min(pairs.shape) + _ALWAYS_AFFORDABLE
+    pairs, (fewer, more) = market.pairs, sorted(market.pairs.shape)
+    # An equilibrium needs fewer pairs than there are buyers and goods. Spare ones save rounds,
+    # but each closes a cycle, and cycles fill in the backend's factors.
+    enough = int(1.03 * more + 2.3 * fewer) + _ALWAYS_AFFORDABLE
     prices = np.ones(pairs.shape[1])
     prices[: market.n_goods] = 1.0 / market.n_goods if start is None else start
     blur = _COLD_BLUR if start is None else _WARM_BLUR
     prices, appeals = tightened(market, pairs, prices)
     boosts = np.zeros(len(prices))
-    while True:
+    for _ in range(_MOST_STAGES):
         near = appeals >= np.exp(-_SMOOTHED_REACH * blur)
         if np.count_nonzero(near) < 0.7 * len(near):
             pairs, appeals = pairs.select(near), appeals[near]
         boosts, steps = _balance(market, pairs, prices, appeals, blur, boosts)
         smoothed = prices * np.exp(-blur * boosts)
+        # A price that moves this far brings back pairs that were dropped.
+        strayed = np.abs(boosts).max() >= _SMOOTHED_REACH
+        pairs = market.pairs if strayed else pairs
         prices, appeals = tightened(market, pairs, smoothed)
         boosts = np.log(prices / smoothed) / blur
         margin = np.exp(-_CANDIDATE_REACH * blur)
-        if np.count_nonzero(appeals >= margin) <= enough and blur < _WARM_BLUR:
+        if not strayed and blur < _WARM_BLUR and np.count_nonzero(appeals >= margin) <= enough:
             return Guess(prices, np.sort(appeals)[-enough:][0])
         if blur < _LEAST_BLUR or out_of_time():
-            return Guess(prices, margin)
-        blur /= 8.0 if steps < _FEW_STEPS else 3.0
+            break
+        blur *= 1.5 if strayed else 1 / 8 if steps < _FEW_STEPS else 1 / 3
+    return Guess(prices, margin)
 
 
 def _balance(
@@ -105,7 +111,9 @@ def _balance(
             break
         move = current - previous
         streak = streak + 1 if (prices[:m] * correction * move).sum() > 0 else 0
-        boosts[:m] = np.clip(current + streak / (streak + 3) * move, -100, 100)
+        boosts[:m] = np.clip(
+            current + streak / (streak + 3) * move, -_SMOOTHED_REACH, _SMOOTHED_REACH
+        )
         previous = current
     return boosts, steps
 
