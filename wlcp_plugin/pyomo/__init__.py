@@ -7,14 +7,15 @@ from wlcp_plugin.pyomo import legacy as _legacy
 from wlcp_plugin.pyomo.weighted import WeightedComplementarity, weighted_complements
 
 if TYPE_CHECKING:
+    from wlcp_plugin.pyomo.fisher import fisher_model
     from wlcp_plugin.pyomo.translation import to_wlcp
 
-__all__ = ["WeightedComplementarity", "to_wlcp", "weighted_complements"]
+__all__ = ["WeightedComplementarity", "fisher_model", "to_wlcp", "weighted_complements"]
 
 _legacy.register()
 
 # Every `pyomo` command imports this package, so the numerical code loads on first use.
-_HOME_OF = {"to_wlcp": "translation"}
+_HOME_OF = {"fisher_model": "fisher", "to_wlcp": "translation"}
 
 
 def __getattr__(name: str) -> Any:

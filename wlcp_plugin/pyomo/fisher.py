@@ -1,0 +1,121 @@
+"""`fisher_model`: a Fisher market as a Pyomo model, to edit and extend."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.mpec import Complementarity, complements
+
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.markets.data import MarketData, Utility
+from wlcp_plugin.markets.fisher import FisherMarket
+from wlcp_plugin.markets.labels import Form
+from wlcp_plugin.pyomo.weighted import WeightedComplementarity, weighted_complements
+
+
+def fisher_model(market: FisherMarket) -> pyo.ConcreteModel:
+    """The market's equilibrium conditions, as a model that `SolverFactory("wlcp_pc")` solves.
+
+    Its sets are `buyers`, `goods` and `pairs`. The Params `valuation`, `budget` and `supply` are
+    mutable. The answer is in `price`, `allocation` and `utility`.
+    """
+    if not isinstance(market, FisherMarket):
+        raise ModelError(f"fisher_model takes a FisherMarket, not a {type(market).__name__}.")
+    data = market._data
+    buyers, goods = _members(data.labels.buyers), _members(data.labels.goods)
+    pairs_of: dict[Hashable, dict[tuple, Hashable]] = {buyer: {} for buyer in buyers}
+    pairs_for: dict[Hashable, list[tuple]] = {good: [] for good in goods}
+    valuations = {}
+    for (i, j), valuation in _editable_valuations(data).items():
+        pair = (*_parts(buyers[i]), *_parts(goods[j]))
+        valuations[pair] = valuation
+        pairs_of[buyers[i]][pair] = goods[j]
+        pairs_for[goods[j]].append(pair)
+
+    m = pyo.ConcreteModel(name=f"Fisher market ({data.utility})")
+    m.buyers, m.goods, m.pairs = _set(buyers), _set(goods), _set(list(valuations))
+    m.valuation = _param(m.pairs, valuations.values())
+    m.budget = _param(m.buyers, data.budgets.tolist())
+    m.supply = _param(m.goods, data.supplies.tolist())
+    m.price = pyo.Var(m.goods, domain=pyo.NonNegativeReals)
+    m.spends_budget = WeightedComplementarity(m.buyers)
+    if data.utility is Utility.leontief:
+        _add_leontief_buyers(m, pairs_of)
+    else:
+        _add_linear_buyers(m, pairs_of, keep_money=data.utility is Utility.quasilinear)
+    m.demand = pyo.Expression(m.goods)
+    m.clears = Complementarity(m.goods)
+    for good, pairs in pairs_for.items():
+        m.demand[good] = sum(m.allocation[pair] for pair in pairs)
+        m.clears[good] = complements(m.price[good] >= 0, m.supply[good] - m.demand[good] >= 0)
+    return m
+
+
+def _add_linear_buyers(m: Any, pairs_of: dict[Hashable, dict], keep_money: bool) -> None:
+    m.allocation = pyo.Var(m.pairs, domain=pyo.NonNegativeReals)
+    m.utility_price = pyo.Var(m.buyers, domain=pyo.NonNegativeReals)
+    m.utility = pyo.Expression(m.buyers)
+    m.buys_best = Complementarity(m.pairs)
+    if keep_money:
+        m.kept = pyo.Var(m.buyers, domain=pyo.NonNegativeReals)
+        m.keeps_money = Complementarity(m.buyers)
+    for buyer, pairs in pairs_of.items():
+        beta = m.utility_price[buyer]
+        utility = sum(m.valuation[pair] * m.allocation[pair] for pair in pairs)
+        for pair, good in pairs.items():
+            no_bargain = m.price[good] >= m.valuation[pair] * beta
+            m.buys_best[pair] = complements(m.allocation[pair] >= 0, no_bargain)
+        if keep_money:
+            utility += m.kept[buyer]
+            m.keeps_money[buyer] = complements(m.kept[buyer] >= 0, beta <= 1)
+        m.utility[buyer] = utility
+        m.spends_budget[buyer] = weighted_complements(
+            beta >= 0, m.utility[buyer] >= 0, m.budget[buyer]
+        )
+
+
+def _add_leontief_buyers(m: Any, pairs_of: dict[Hashable, dict]) -> None:
+    m.utility = pyo.Var(m.buyers, domain=pyo.NonNegativeReals)
+    m.utility_price = pyo.Expression(m.buyers)
+    m.allocation = pyo.Expression(m.pairs)
+    for buyer, pairs in pairs_of.items():
+        for pair in pairs:
+            m.allocation[pair] = m.valuation[pair] * m.utility[buyer]
+        m.utility_price[buyer] = sum(m.valuation[pair] * m.price[j] for pair, j in pairs.items())
+        m.spends_budget[buyer] = weighted_complements(
+            m.utility[buyer] >= 0, m.utility_price[buyer] >= 0, m.budget[buyer]
+        )
+
+
+def _editable_valuations(data: MarketData) -> dict[tuple[int, int], float]:
+    """By position. The zeros that the user wrote out are here too, so that they can be changed."""
+    labels, pairs = data.labels, data.valuations
+    written: Iterable[tuple[int, int]] = ()
+    if labels.form is Form.dicts:
+        position = {good: j for j, good in enumerate(labels.goods)}
+        written = ((i, position[good]) for i, row in enumerate(labels.listed) for good in row)
+    elif labels.form is not Form.sparse:
+        written = product(range(pairs.shape[0]), range(pairs.shape[1]))
+    places = zip(pairs.buyers.tolist(), pairs.goods.tolist(), strict=True)
+    return dict.fromkeys(written, 0.0) | dict(zip(places, pairs.values.tolist(), strict=True))
+
+
+def _members(names: Sequence[Hashable]) -> list[Hashable]:
+    return [name.item() if isinstance(name, np.generic) else name for name in names]
+
+
+def _parts(name: Hashable) -> tuple:
+    """Pyomo flattens the tuples within an index."""
+    return name if isinstance(name, tuple) else (name,)
+
+
+def _set(members: list) -> pyo.Set:
+    lengths = {len(_parts(member)) for member in members}
+    return pyo.Set(initialize=members, dimen=lengths.pop() if len(lengths) == 1 else None)
+
+
+def _param(index: pyo.Set, values: Iterable[float]) -> pyo.Param:
+    initial = dict(zip(index, values, strict=True))
+    return pyo.Param(index, initialize=initial, mutable=True, domain=pyo.NonNegativeReals)
