@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from wlcp_plugin.plots.convergence import plot_convergence
     from wlcp_plugin.plots.market import plot_market
     from wlcp_plugin.sweeps.sweep import solve_many
+    from wlcp_plugin.validation.validate import validate
 
 __all__ = [
     "WLCP",
@@ -36,6 +37,7 @@ __all__ = [
     "register_backend",
     "solve",
     "solve_many",
+    "validate",
 ]
 
 # Every `pyomo` command imports this package, so the numerical code loads on first use.
@@ -55,6 +57,7 @@ _HOME_OF = {
     "register_backend": "backends.registry",
     "solve": "backends.dispatch",
     "solve_many": "sweeps.sweep",
+    "validate": "validation.validate",
 }
 
 

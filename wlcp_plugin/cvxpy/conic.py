@@ -55,27 +55,23 @@ def solve_monotone(problem: WLCP, symmetric_part: Matrix, *, is_symmetric: bool)
     return status or x.value
 
 
-def solve_eisenberg_gale(data: MarketData) -> Vector | str:
-    """The prices, followed by the amount of each pair in `data.valuations`.
-
-    Supplies, each buyer's best valuation and the mean budget are scaled to 1.
-    """
+def solve_eisenberg_gale(data: MarketData) -> tuple[Vector, Matrix] | str:
+    """The prices and the allocation. Supplies, best valuations and the mean budget scale to 1."""
     pairs, money = data.valuations, data.budgets.mean() or 1.0
     (n, m), budgets = pairs.shape, data.budgets / money
     supplies = np.where(data.supplies > 0, data.supplies, 1.0)
     is_leontief, active = data.utility is Utility.leontief, np.flatnonzero(budgets)
     if not active.size:
-        return np.zeros(m + len(pairs))
+        return np.zeros(m), sp.csr_array(pairs.shape)
     values = pairs.values * supplies[pairs.goods] ** (-1 if is_leontief else 1)
     best = pairs.max_by_buyer(values)
     best[best == 0] = money
     values = values / best[pairs.buyers]
-    # Each entry of x belongs to a buyer with money: a level of utility, or a share of one good.
     listed = np.flatnonzero(budgets[pairs.buyers])
     buyers, goods, cost = pairs.buyers[listed], pairs.goods[listed], 0.0
     if is_leontief:
-        x = utilities = cp.Variable(n, nonneg=True)
-        shares = cp.multiply(values[listed], x[buyers])
+        utilities = cp.Variable(n, nonneg=True)
+        shares = cp.multiply(values[listed], utilities[buyers])
     else:
         shares = cp.Variable(len(listed), nonneg=True)
         utilities = _totals(buyers, n) @ cp.multiply(values[listed], shares)
@@ -86,9 +82,9 @@ def solve_eisenberg_gale(data: MarketData) -> Vector | str:
     welfare = budgets[active] @ cp.log(utilities[active]) - cost
     if status := solve_with(cp.Problem(cp.Maximize(welfare), [clearing])):
         return status
-    amounts = np.zeros(len(pairs))
-    amounts[listed] = shares.value * data.supplies[goods]
-    return np.append(clearing.dual_value * money / supplies, amounts)
+    amounts = shares.value * data.supplies[goods]
+    prices = clearing.dual_value * money / supplies
+    return prices, sp.csr_array((amounts, (buyers, goods)), shape=pairs.shape)
 
 
 def _totals(owners: Any, count: int) -> Matrix:

@@ -1,0 +1,166 @@
+"""A second reading of a problem, for `validate`, from CVXPY's own values and gradients.
+
+It expects a problem that the translation has accepted.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.quad_form import QuadForm
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.cvxpy.names import entry_names, title
+from wlcp_plugin.cvxpy.pairs import EQUALITIES, Complements
+from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Variables
+
+_SMOOTH = (cp.log, cp.quad_over_lin, Power, QuadForm)
+
+
+class Rereading:
+    """A point holds every entry of each variable, in column-major order.
+
+    The expressions are copied onto plain variables, whose attributes become constraints.
+    """
+
+    def __init__(self, cost: Any, conditions: Sequence[Any], variables: Sequence[Any]) -> None:
+        self._plain = [cp.Variable(variable.shape) for variable in variables]
+        self._stand_ins = dict(zip(map(id, variables), self._plain, strict=True))
+        self._ends = np.cumsum([0, *(variable.size for variable in variables)])
+        self._names = [variable.name() for variable in variables]
+        self._bounds = [
+            np.concatenate([np.zeros(0), *(_bound(v, side).ravel(order="F") for v in variables)])
+            for side in (0, 1)
+        ]
+        self._pairs = [c for c in conditions if isinstance(c, Complements)]
+        self._constraints = [c for c in conditions if not isinstance(c, Complements)]
+        self._constraints += [c for variable in variables for c in _structure(variable)]
+        self._bodies = [self._slack(constraint) for constraint in self._constraints]
+        self._cost = cost.tree_copy(dict(self._stand_ins))
+        self.is_smooth = _is_smooth(self._cost) and all(body.is_affine() for body in self._bodies)
+
+    def conditions(self, x: Vector | None = None) -> Conditions:
+        constraints, bodies = self._constraints, self._bodies
+        sizes = [body.size for body in bodies]
+        rows = self._stack([self._affine(body, x) for body in bodies])
+        is_equation = np.repeat([isinstance(c, EQUALITIES) for c in constraints], sizes)
+        lower = -rows.constant
+        name = entry_names([body.shape for body in bodies], lambda k: title(constraints[k]))
+        variable_name = entry_names([v.shape for v in self._plain], self._names.__getitem__)
+        body = Affine(rows.matrix, np.zeros(len(rows)))
+        return Conditions(
+            Variables(self._bounds[0], self._bounds[1], variable_name),
+            self._read_pairs(),
+            Constraints(body, lower, np.where(is_equation, lower, np.inf), name),
+        )
+
+    def objective(self, x: Vector) -> float:
+        self._load(x)
+        return float(np.ravel(self._cost.value)[0])
+
+    def gradient(self, x: Vector) -> Vector:
+        self._load(x)
+        return self._jacobian(self._cost).toarray().ravel()
+
+    def _read_pairs(self) -> Pairs:
+        pairs = self._pairs
+        sides = [
+            self._stack([self._side(getattr(pair, side), pair.shape) for pair in pairs])
+            for side in ("first", "second")
+        ]
+        # An inequality with an infinite limit is never tight, which leaves the other an equation.
+        both, k = Affine.stack(*sides), len(sides[0])
+        swapped = np.isinf(sides[1].constant)
+        first, second = (both[np.arange(k) + k * side] for side in (swapped, ~swapped))
+        unlimited = np.isinf(first.constant)
+        lower, upper = np.where(unlimited, -np.inf, 0.0), np.full(k, np.inf)
+        boxed = np.flatnonzero(
+            np.repeat([p.uses_bounds for p in pairs], [np.prod(p.shape, dtype=int) for p in pairs])
+        )
+        lower[boxed], upper[boxed] = (bound[first[boxed].bare()[0]] for bound in self._bounds)
+        return Pairs(
+            Affine(first.matrix, np.where(unlimited, 0.0, first.constant)),
+            second,
+            lower,
+            upper,
+            np.concatenate([np.zeros(0), *(pair.weights() for pair in pairs)]),
+            entry_names([pair.shape for pair in pairs], lambda k: repr(pairs[k])),
+        )
+
+    def _side(self, side: Any, shape: tuple[int, ...]) -> Affine:
+        slack = self._slack(side)
+        rows = np.broadcast_to(np.arange(slack.size).reshape(slack.shape, order="F"), shape)
+        return self._affine(slack, None)[rows.ravel(order="F")]
+
+    def _slack(self, side: Any) -> Any:
+        expression = side if isinstance(side, cp.Expression) else side.expr
+        expression = expression.tree_copy(dict(self._stand_ins))
+        return (
+            -expression if isinstance(side, cp.constraints.Inequality | cp.NonPos) else expression
+        )
+
+    def _affine(self, expression: Any, x: Vector | None) -> Affine:
+        if expression.is_affine():
+            x = np.zeros(self._ends[-1])
+        elif x is None:
+            shape = expression.size, self._ends[-1]
+            return Affine(sp.csr_array(shape), np.zeros(expression.size))
+        self._load(x)
+        matrix, level = self._jacobian(expression), expression.value
+        level = np.ravel(level.toarray() if sp.issparse(level) else level, order="F")
+        return Affine(matrix, level - matrix @ x)
+
+    def _jacobian(self, expression: Any) -> Any:
+        gradients = {variable.id: block for variable, block in expression.grad.items()}
+        blocks = [sp.csr_array((0, expression.size))]
+        for variable in self._plain:
+            shape = variable.size, expression.size
+            block = gradients.get(variable.id, sp.csr_array(shape))
+            if not sp.issparse(block):
+                block = np.full(shape, np.nan) if block is None else np.reshape(block, shape)
+            blocks.append(sp.csr_array(block))
+        return sp.vstack(blocks).T
+
+    def _stack(self, parts: list[Affine]) -> Affine:
+        return Affine.stack(Affine.empty(self._ends[-1]), *parts)
+
+    def _load(self, x: Vector) -> None:
+        for variable, start in zip(self._plain, self._ends, strict=False):
+            variable.save_value(x[start : start + variable.size].reshape(variable.shape, order="F"))
+
+
+def _bound(variable: Any, side: int) -> Any:
+    """The lower (0) or upper (1) bound of each entry."""
+    bound = (variable.bounds or (-np.inf, np.inf))[side]
+    bound = bound.value if isinstance(bound, cp.Expression) else bound
+    bound = np.broadcast_to(bound.toarray() if sp.issparse(bound) else bound, variable.shape)
+    if side == 0:
+        return (
+            np.maximum(bound, 0.0)
+            if variable.attributes["nonneg"] or variable.attributes["pos"]
+            else bound
+        )
+    return (
+        np.minimum(bound, 0.0)
+        if variable.attributes["nonpos"] or variable.attributes["neg"]
+        else bound
+    )
+
+
+def _structure(variable: Any) -> Iterator[Any]:
+    if variable.attributes["symmetric"]:
+        yield variable == variable.T
+    if variable.attributes["diag"] or variable.sparse_idx is not None:
+        absent = np.ones(variable.shape)
+        absent[variable.sparse_idx or np.diag_indices(len(absent))] = 0.0
+        yield cp.multiply(absent, variable) == 0
+
+
+def _is_smooth(expression: Any) -> bool:
+    if expression.is_affine():
+        return True
+    is_smooth = isinstance(expression, _SMOOTH) or expression.is_atom_affine()
+    return is_smooth and all(map(_is_smooth, expression.args))

@@ -1,0 +1,114 @@
+"""The peer HiGHS: affine conditions as a mixed-integer program, with no pairing of ours."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linprog, milp
+
+from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.formulation.model import Affine, Conditions
+from wlcp_plugin.validation.check import Slacks, reciprocal
+from wlcp_plugin.validation.scaling import EXACT_LP, equilibrate, typical
+from wlcp_plugin.validation.subject import Claim, Peer
+
+# Small limits on the slacks are solved reliably, and large ones exclude fewer solutions.
+_BIG_MS = (1e1, 1e3, 1e5, 1e7)
+_TRIES_EACH = 10
+_INFEASIBLE = 2
+
+
+def highs_peer(conditions: Conditions) -> Peer:
+    if conditions.pairs.weights.any():
+        raise NotImplementedError("A mixed-integer linear program cannot express weights.")
+    return Peer(Patterns(conditions).solve)
+
+
+class Patterns:
+    """A pattern says which pairs are at their lower limit, and then which are at their upper."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        slacks, pairs = Slacks(conditions), np.arange(len(conditions.pairs))
+        self._limits = np.append(pairs, slacks.count + pairs)
+        self._seconds = 2 * slacks.count + pairs
+        self._possible = slacks.limited[self._limits]
+        self._limited = np.flatnonzero(slacks.limited)
+        rows = slacks.rows
+        # A row with one variable fits any unit, so it has no say in them.
+        columns = equilibrate(rows.matrix[np.flatnonzero(rows.lengths > 1)])[1]
+        rows = Affine(rows.matrix @ sp.diags_array(columns), rows.constant)
+        rows = rows.times(reciprocal(abs(rows.matrix).sum(axis=1)))
+        forcing = rows.constant < 0
+        forcing[self._seconds] = True
+        size = typical(rows.constant[forcing & (rows.lengths > 0)])
+        constant = np.where(rows.lengths > 0, rows.constant / size, np.sign(rows.constant))
+        self._rows, self._units = Affine(rows.matrix, constant), columns * size
+        # At its lower limit a pair's second side may be positive, and at its upper, negative.
+        second = self._rows[self._seconds]
+        self._pushes = Affine.stack(second, second.times(-np.ones(len(pairs))))
+
+    def is_infeasible(self) -> bool:
+        """Whether the inequalities alone conflict. No big M enters, so this can be believed."""
+        return (
+            self._linear_program(np.zeros_like(self._possible), self._possible).status
+            == _INFEASIBLE
+        )
+
+    def solve(self) -> Claim:
+        if self.is_infeasible():
+            return "infeasible"
+        rejected: list[Mask] = []
+        for big in _BIG_MS:
+            for _ in range(_TRIES_EACH):
+                if (pattern := self._search(big, rejected)) is None:
+                    break
+                # A binary that is off by 1e-6 lets a slack leak, so solve again without them.
+                if (x := self._linear_program(pattern, pattern).x) is not None:
+                    return self._units * x
+                rejected.append(pattern)
+        raise RuntimeError("It found no solution within its big M. A larger one may exist.")
+
+    def _linear_program(self, at_limit: Mask, may_push: Mask) -> OptimizeResult:
+        nonnegative = self._rows[self._limited]
+        nonpositive = Affine.stack(
+            nonnegative.times(-np.ones(len(nonnegative))),
+            self._rows[self._limits[at_limit]],
+            self._pushes[np.flatnonzero(~may_push)],
+        )
+        cost = np.zeros(len(self._units))
+        return linprog(
+            cost, nonpositive.matrix, -nonpositive.constant, bounds=(None, None), options=EXACT_LP
+        )
+
+    def _search(self, big: float, rejected: list[Mask]) -> Mask | None:
+        n, k = len(self._units), len(self._limits)
+        nonnegative, distances, pushes = (
+            self._rows[self._limited],
+            self._rows[self._limits],
+            self._pushes,
+        )
+        # A limit far beyond the big M, such as 1e20, stands for none.
+        possible = self._possible & (distances.constant <= big)
+        room = big + np.where(possible, np.abs(distances.constant), 0.0)
+        cuts = np.array(rejected, dtype=bool).reshape(len(rejected), k)
+        blocks = [
+            [-nonnegative.matrix, None],
+            [distances.matrix, sp.diags_array(room)],
+            [pushes.matrix, sp.diags_array(-big - pushes.constant.clip(0.0))],
+            [None, sp.csr_array(2.0 * cuts - 1.0)],
+        ]
+        ceilings = [
+            nonnegative.constant,
+            np.where(possible, room - distances.constant, np.inf),
+            -pushes.constant,
+            cuts.sum(axis=1) - 1.0,
+        ]
+        found = milp(
+            np.zeros(n + k),
+            constraints=LinearConstraint(sp.block_array(blocks), ub=np.concatenate(ceilings)),
+            integrality=np.arange(n + k) >= n,
+            bounds=Bounds(_joined(n, -np.inf, np.zeros(k)), _joined(n, np.inf, 1.0 * possible)),
+        )
+        return None if found.x is None else found.x[n:] > 0.5
+
+
+def _joined(n: int, bound: float, binaries: Vector) -> Vector:
+    return np.append(np.full(n, bound), binaries)

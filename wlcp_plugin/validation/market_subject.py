@@ -1,0 +1,106 @@
+"""A Fisher market as the subject of a validation."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Matrix, Vector, as_matrix, as_vector
+from wlcp_plugin.core.errors import ModelError, unknown_name
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.markets.check import assess
+from wlcp_plugin.markets.equilibrium import Equilibrium
+from wlcp_plugin.markets.fisher import FisherMarket
+from wlcp_plugin.markets.pairs import Pairs
+from wlcp_plugin.validation.check import reciprocal
+from wlcp_plugin.validation.clarabel import market_peer
+from wlcp_plugin.validation.subject import BUILT_IN, Claim, Judgement, Peer, own_peer
+
+_FAULTS = {
+    "budgets": "the spending of the budgets",
+    "clearing": "the clearing of the goods",
+    "optimality": "the buyers' choice of bundles",
+}
+
+
+class MarketSubject:
+    """A point is the prices and the allocation, as a `csr_array`."""
+
+    default_peers: tuple[str, ...] = ("clarabel",)
+    pairs = 0
+
+    def __init__(self, market: FisherMarket) -> None:
+        self._market, self._data = market, market._data
+
+    def solve(self, **options: Any) -> tuple[Claim, str]:
+        found = self._market.solve(**options)
+        return self.point(found) if found.status is Status.solved else found.status, found.message
+
+    def point(self, x: Any) -> tuple[Vector, Matrix]:
+        if isinstance(x, Equilibrium):
+            x = x.prices, x.allocation
+        if not (isinstance(x, tuple | list) and len(x) == 2 and not np.isscalar(x[1])):
+            raise ModelError("For a market, x is an Equilibrium or a pair (prices, allocation).")
+        prices, allocation = x
+        labels, shape = self._data.labels, self._data.valuations.shape
+        if hasattr(prices, "items"):
+            places = _places(prices.keys(), labels.goods, "good")
+            given, prices = [price for _, price in prices.items()], np.full(shape[1], np.nan)
+            prices[places] = as_vector("prices", given, len(places))
+            if (missing := np.isnan(prices)).any():
+                raise ModelError(f"x has no price for {labels.good(missing.argmax())}.")
+        return as_vector("prices", prices, shape[1], broadcast=False), self._matrix(allocation)
+
+    def _matrix(self, allocation: Any) -> Matrix:
+        labels, shape = self._data.labels, self._data.valuations.shape
+        if hasattr(allocation, "columns"):
+            table = sp.coo_array(as_matrix("allocation", allocation))
+            buyers = _places(allocation.index, labels.buyers, "buyer")[table.row]
+            goods = _places(allocation.columns, labels.goods, "good")[table.col]
+            return sp.csr_array((table.data, (buyers, goods)), shape=shape)
+        if isinstance(allocation, dict) and not sp.issparse(allocation):
+            entries = [(i, j, v) for i, bundle in allocation.items() for j, v in bundle.items()]
+            buyers = _places([entry[0] for entry in entries], labels.buyers, "buyer")
+            goods = _places([entry[1] for entry in entries], labels.goods, "good")
+            amounts = as_vector("allocation", [entry[2] for entry in entries], len(entries))
+            return sp.csr_array((amounts, (buyers, goods)), shape=shape)
+        matrix = as_matrix("allocation", allocation)
+        if matrix.shape != shape:
+            raise ModelError(f"The allocation must have the shape {shape}, not {matrix.shape}.")
+        return sp.csr_array(matrix)
+
+    def judge(self, x: tuple[Vector, Matrix], tol: float) -> Judgement:
+        data, (prices, allocation) = self._data, x
+        errors = assess(data, prices, Pairs.of(allocation)).errors
+        worst = max(_FAULTS, key=partial(getattr, errors))
+        # A good that may be free is priced against the poorest buyer's money.
+        least = data.budgets[data.budgets > 0].min(initial=data.budgets.max() or 1.0)
+        units = np.maximum(np.abs(prices), least * reciprocal(data.supplies) / len(prices))
+
+        def distance(other: tuple[Vector, Matrix]) -> float:
+            shares = abs(other[1] - allocation) @ sp.diags_array(reciprocal(data.supplies))
+            return max(float((np.abs(other[0] - prices) / units).max()), float(shares.max()))
+
+        return Judgement(errors.worst, _FAULTS[worst], distance)
+
+    def is_infeasible(self) -> bool:
+        """A `FisherMarket` always has an equilibrium."""
+        return False
+
+    def peer(self, choice: Any) -> Peer:
+        if callable(choice):
+            return Peer(partial(own_peer, choice, self._market, self.point))
+        if choice not in BUILT_IN:
+            raise unknown_name("peer", choice, BUILT_IN)
+        if choice != "clarabel":
+            raise NotImplementedError("A market has weighted pairs, which it cannot take.")
+        return market_peer(self._data)
+
+
+def _places(given: Any, names: Any, owner: str) -> Any:
+    position = {name: k for k, name in enumerate(names)}
+    try:
+        return np.array([position[name] for name in given], dtype=np.intp)
+    except KeyError as error:
+        raise ModelError(f"x names {owner} {error}, which the market does not.") from None

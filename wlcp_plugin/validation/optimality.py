@@ -1,0 +1,49 @@
+"""Whether a feasible point minimises a convex function, judged without the solver's duals."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.validation.check import EPS, Measures, reciprocal
+from wlcp_plugin.validation.scaling import EXACT_LP, equilibrate
+
+_PROBE = 1e-6
+# A constraint this near its limit may take a multiplier, at the price of that much error.
+_NEAR = 1e-4
+
+
+def optimality_errors(gradient: Callable[[Vector], Vector], measures: Measures) -> Vector:
+    """For each variable, the share of its gradient that the binding constraints cannot balance."""
+    x = measures.x
+    slope = gradient(x)
+    if not np.isfinite(slope).all():
+        return np.where(np.isfinite(slope), 0.0, np.inf)
+    # At a minimum the gradient's terms cancel. Its response to a nudge shows how large they are.
+    nudge = _PROBE * x * np.random.default_rng(0).uniform(-1.0, 1.0, len(x))
+    sizes = np.abs(slope) + np.nan_to_num(np.abs(gradient(x + nudge) - slope), posinf=0.0) / _PROBE
+    if not sizes.any():
+        return sizes
+
+    slacks = measures.slacks
+    near = np.flatnonzero(slacks.limited & (measures.relative <= _NEAR))
+    normals, looseness = slacks.rows.matrix[near].T, measures.relative[near].clip(0.0)
+    rows = equilibrate(normals)[0]
+    rows /= np.exp(np.log((rows * sizes)[sizes > 0]).mean())
+    scaled = sp.diags_array(rows) @ normals
+    columns = reciprocal(abs(scaled).sum(axis=0))
+    scaled = scaled @ sp.diags_array(columns)
+    identity = sp.eye_array(len(x))
+    # The multipliers that leave the least unbalanced, and of those, the ones on the tightest rows.
+    solution = linprog(
+        np.append(looseness, np.ones(2 * len(x))),
+        A_eq=sp.hstack([scaled, identity, -identity]),
+        b_eq=rows * slope,
+        options=EXACT_LP,
+    ).x
+    multipliers = np.zeros(len(near)) if solution is None else solution[: len(near)].clip(0.0)
+    sizes = rows * sizes + abs(scaled) @ multipliers
+    errors = np.abs(rows * slope - scaled @ multipliers) + abs(scaled) @ (looseness * multipliers)
+    return (errors - 10 * EPS * sizes.max()).clip(0.0) * reciprocal(sizes)

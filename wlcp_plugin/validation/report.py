@@ -1,0 +1,70 @@
+"""What `validate` returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from wlcp_plugin.core.errors import unknown_name
+
+
+class Verdict(StrEnum):
+    # Of the answer under test.
+    valid = "valid"
+    wrong = "wrong"
+    unconfirmed = "unconfirmed"
+    # Of a peer, which is also `valid` if it solves what we could not.
+    agrees = "agrees"
+    different = "different but valid"
+    refutes = "refutes"
+    inexact = "inexact"
+    not_applicable = "not applicable"
+    not_installed = "not installed"
+    # Of either.
+    failed = "failed"
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    solver: str
+    verdict: Verdict
+    status: str
+    """What the solver itself said; empty if it did not run."""
+    time: float | None
+    """In seconds."""
+    residual: float | None
+    distance: float | None
+    """The largest relative difference from the answer under test."""
+    note: str
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Report:
+    rows: tuple[Row, ...]
+    """The answer under test, and then each peer."""
+    summary: str
+
+    @property
+    def ok(self) -> bool:
+        """Whether the answer under test passed the check, and no peer refuted it."""
+        return self.rows[0].verdict is Verdict.valid
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __getitem__(self, solver: str) -> Row:
+        for row in self.rows:
+            if row.solver == solver:
+                return row
+        raise KeyError(str(unknown_name("solver", solver, (row.solver for row in self.rows))))
+
+    def __repr__(self) -> str:
+        table: list[tuple[str, ...]] = [
+            ("solver", "status", "time", "residual", "distance", "verdict")
+        ]
+        for row in self.rows:
+            time = "-" if row.time is None else f"{row.time:.3f} s"
+            errors = ("-" if e is None else f"{e:.1e}" for e in (row.residual, row.distance))
+            table.append((row.solver, row.status or "-", time, *errors, row.verdict))
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+        notes = [f"{row.solver}: {row.note}" for row in self.rows[1:] if row.note]
+        return "\n\n".join(filter(None, ["\n".join(lines), "\n".join(notes), self.summary]))

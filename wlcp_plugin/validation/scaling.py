@@ -1,0 +1,47 @@
+"""Bring data near 1 for the peers, whose tolerances are absolute."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.problem import WLCP
+
+EXACT_LP = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+_PASSES = 20
+
+
+def equilibrate(matrix: Matrix) -> tuple[Vector, Vector]:
+    """Factors for the rows and the columns that bring the largest entry of each near 1."""
+    entries = sp.coo_array(matrix)
+    rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
+    for _ in range(_PASSES):
+        magnitudes = np.abs(entries.data) * rows[entries.row] * columns[entries.col]
+        for factors, index in ((rows, entries.row), (columns, entries.col)):
+            largest = np.zeros(len(factors))
+            np.maximum.at(largest, index, magnitudes)
+            factors /= np.sqrt(np.where(largest > 0, largest, 1.0))
+    return rows, columns
+
+
+def typical(numbers: Vector) -> float:
+    """The median magnitude of those that are neither zero nor rounding errors."""
+    magnitudes = np.abs(numbers)
+    magnitudes = magnitudes[magnitudes > 1e-14 * magnitudes.max(initial=0.0)]
+    return float(np.exp(np.median(np.log(magnitudes)))) if magnitudes.size else 1.0
+
+
+def rescaled(problem: WLCP) -> tuple[WLCP, Vector]:
+    """The problem in x / units, and the units. It is monotone if the original is."""
+    factors = np.sqrt(np.multiply(*equilibrate(problem.M)))
+    forced = np.clip(0.0, problem.lower, problem.upper) / factors
+    size = typical(np.concatenate([factors * problem.q, forced, np.sqrt(problem.weights)]))
+    both_sides, units = sp.diags_array(factors), factors * size
+    scaled = WLCP(
+        both_sides @ sp.csr_array(problem.M) @ both_sides,
+        factors * problem.q / size,
+        problem.weights / size**2,
+        problem.lower / units,
+        problem.upper / units,
+    )
+    return scaled, units

@@ -1,0 +1,71 @@
+"""A WLCP as the subject of a validation."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.backends.dispatch import solve
+from wlcp_plugin.core.arrays import Vector, as_vector
+from wlcp_plugin.core.certificate import proves_infeasible
+from wlcp_plugin.core.errors import unknown_name
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.result import Result, Status
+from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Variables
+from wlcp_plugin.validation.check import judge
+from wlcp_plugin.validation.clarabel import clarabel_peer
+from wlcp_plugin.validation.highs import Patterns, highs_peer
+from wlcp_plugin.validation.lemke import lemke_peer
+from wlcp_plugin.validation.subject import BUILT_IN, Claim, Judgement, Peer, own_peer
+
+WLCP_PEERS = {"clarabel": clarabel_peer, "lemke": lemke_peer}
+
+
+class WLCPSubject:
+    default_peers: tuple[str, ...] = BUILT_IN
+
+    def __init__(self, problem: WLCP) -> None:
+        self._problem, self._conditions = problem, _conditions(problem)
+        self._certificate: Vector | None = None
+        self.pairs = int((np.isfinite(problem.lower) | np.isfinite(problem.upper)).sum())
+
+    def solve(self, **options: Any) -> tuple[Claim, str]:
+        result = solve(self._problem, **options)
+        self._certificate = result.certificate
+        return result.x if result.status is Status.solved else result.status, result.message
+
+    def point(self, x: Any) -> Vector:
+        return _point(self._problem.n, x)
+
+    def judge(self, x: Vector, tol: float) -> Judgement:
+        return judge(self._conditions, x, tol)
+
+    def is_infeasible(self) -> bool:
+        if self._certificate is None:
+            return Patterns(self._conditions).is_infeasible()
+        return proves_infeasible(self._problem, self._certificate)
+
+    def peer(self, choice: Any) -> Peer:
+        problem = self._problem
+        if callable(choice):
+            return Peer(partial(own_peer, choice, problem, partial(_point, problem.n)))
+        if choice not in BUILT_IN:
+            raise unknown_name("peer", choice, BUILT_IN)
+        if not problem.n:
+            raise NotImplementedError("The problem has no unknowns.")
+        return highs_peer(self._conditions) if choice == "highs" else WLCP_PEERS[choice](problem)
+
+
+def _point(n: int, x: Any) -> Vector:
+    return as_vector("x", x.x if isinstance(x, Result) else x, n, broadcast=False, finite=False)
+
+
+def _conditions(problem: WLCP) -> Conditions:
+    n, none = problem.n, np.zeros(0)
+    x, s = Affine(sp.eye_array(n), np.zeros(n)), Affine(problem.M, problem.q)
+    return Conditions(
+        Variables(np.full(n, -np.inf), np.full(n, np.inf), "x[{}]".format),
+        Pairs(x, s, problem.lower, problem.upper, problem.weights, "row {}".format),
+        Constraints(Affine.empty(n), none, none, str),
+    )
