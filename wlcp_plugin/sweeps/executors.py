@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import nullcontext
 from queue import SimpleQueue
 from typing import Any, TypeAlias
 
 from wlcp_plugin.sweeps.job import Failure, Job, Report, failure
+from wlcp_plugin.sweeps.threads import one_blas_thread
 
 Jobs: TypeAlias = dict[int, Job]
 Deliver: TypeAlias = Callable[[int, Report], None]
@@ -20,7 +22,9 @@ _DIED = Failure(
 
 def run_on(executor: Executor, jobs: Jobs, deliver: Deliver) -> None:
     """Deliver one report for each job, in the order in which they finish."""
-    lost = _attempt(executor, jobs, deliver)
+    # Workers that are threads share this process's BLAS, which only this thread can safely restore.
+    with nullcontext() if isinstance(executor, ProcessPoolExecutor) else one_blas_thread():
+        lost = _attempt(executor, jobs, deliver)
     pool: Any = executor
     while lost:
         # A pool starts its jobs in order, so the culprit is among the first of those it lost.

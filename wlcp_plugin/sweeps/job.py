@@ -1,21 +1,17 @@
 """One solve of a sweep, as the calling process or a worker runs it."""
 
-import threading
 import traceback
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from wlcp_plugin.backends.dispatch import solve
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Result, Status
 from wlcp_plugin.markets.equilibrium import Equilibrium
 from wlcp_plugin.markets.fisher import FisherMarket
+from wlcp_plugin.sweeps.threads import one_blas_thread
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +64,7 @@ class Job:
         return Report(slot, slot.status == Status.interrupted and not self._stop_requested)
 
     def run_on_worker(self) -> Report:
-        with _ONE_BLAS_THREAD.hold():
+        with one_blas_thread():
             return self.run()
 
     def _callback(self, entry: Iteration) -> object:
@@ -76,37 +72,3 @@ class Job:
         answer = self.abandoned or (callback is not None and callback(entry))
         self._stop_requested = isinstance(answer, bool | np.bool_) and bool(answer)
         return answer
-
-
-class _SharedLimit:
-    """BLAS has one setting for a whole process, so the last thread out is the one to restore it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._restore = ExitStack()
-
-    @contextmanager
-    def hold(self) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._restore.close()
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    # SciPy's BLAS can be limited only once it is loaded.
-    import scipy.linalg  # noqa: F401
-
-    return ThreadpoolController()
-
-
-_ONE_BLAS_THREAD = _SharedLimit()

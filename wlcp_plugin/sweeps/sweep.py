@@ -43,7 +43,10 @@ def solve_many(
             if isinstance(item, WLCP | FisherMarket):
                 jobs[index] = Job(item, options)
             else:
-                message = f"Item {index} is a {type(item).__name__}, not a WLCP or a FisherMarket."
+                message = (
+                    f"Item {index} is a {type(item).__name__}, not a WLCP or a FisherMarket. "
+                    "For a Pyomo or CVXPY model, pass to_wlcp(model)."
+                )
                 tally.deliver(index, Report(Failure("error", message)))
         if executor is None:
             for index, job in jobs.items():

@@ -1,0 +1,90 @@
+"""`solve_many` on real threads, real processes and a real local Dask cluster."""
+
+import multiprocessing
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client
+from threadpoolctl import threadpool_limits
+
+import wlcp_plugin as wl
+from tests.sweeps import cases
+from tests.sweeps.cases import Fatal, Faulty, answers, numbered
+
+
+def process_pool(workers):
+    # Forking a process that has threads is unsafe, and a fork server loads our code only once.
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return ProcessPoolExecutor(workers)
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["wlcp_plugin.sweeps.job", "wlcp_plugin.backends.pc"])
+    return ProcessPoolExecutor(workers, context)
+
+
+@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+def executor(request):
+    if request.param == "dask":
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with Client(n_workers=2, threads_per_worker=1, **local) as client:
+            yield client.get_executor()
+    else:
+        with (ThreadPoolExecutor if request.param == "threads" else process_pool)(2) as pool:
+            yield pool
+
+
+def test_order_progress_and_isolation(executor):
+    valuations = np.random.default_rng(0).random((40, 40))
+    problems, calls = numbered(6), []
+    # The slowest goes first, so that the others overtake it, and one problem goes twice.
+    items = [wl.FisherMarket(valuations), *problems[:3], Faulty(ValueError("bad")), *problems[2:]]
+    slow, *results = wl.solve_many(items, executor, lambda *counts: calls.append(counts))
+    assert (slow.status, slow.prices.sum()) == ("solved", pytest.approx(40))
+    assert answers(results) == [1, 2, 3, "error", 3, 4, 5, 6]
+    assert results[3].message == "ValueError: bad"
+    assert calls == [(done, 9) for done in range(1, 10)]
+
+
+def test_a_problem_that_cannot_be_sent_spoils_no_other(executor):
+    first, last = numbered(2)
+    results = wl.solve_many([first, Faulty(ValueError(threading.Lock())), last], executor, False)
+    assert answers(results) == [1, "error", 2]
+
+
+def test_workers_solve_on_one_blas_thread(executor):
+    options = {"callback": cases.require_one_blas_thread, "backend": "full_newton", "max_iter": 2}
+    with threadpool_limits(2):
+        executor.submit(cases.allow_two_blas_threads).result()
+        results = wl.solve_many(numbered(4), executor, False, **options)
+        assert answers(results) == ["iteration_limit"] * 4
+        assert cases.blas_threads() == {2}
+        assert answers(wl.solve_many(numbered(1), None, False, **options)) == ["error"]
+
+
+def test_a_worker_that_dies_loses_only_its_own_problem():
+    problems = numbered(6)
+    with process_pool(2) as pool:
+        results = wl.solve_many([*problems[:2], Fatal(), *problems[2:], Fatal()], pool, False)
+    assert answers(results) == [1, 2, "error", 3, 4, 5, 6, "error"]
+    assert "worker process died" in results[2].message
+
+
+def test_an_executor_that_is_shut_down_says_so():
+    with ThreadPoolExecutor(1) as pool:
+        pass
+    assert "after shutdown" in wl.solve_many(numbered(1), pool, False)[0].message
+
+
+def test_ctrl_c_stops_the_solves_on_threads():
+    def press(done, total):
+        raise KeyboardInterrupt
+
+    # Each of the later solves would take days.
+    problems = [wl.WLCP([], []), *numbered(3)]
+    with ThreadPoolExecutor(2) as pool:
+        options = {"backend": "full_newton", "theta": 1e-9, "time_limit": 20}
+        steps = []
+        results = wl.solve_many(problems, pool, press, callback=steps.append, **options)
+    assert [r.status for r in results] == ["solved", *["interrupted"] * 3]
+    assert all(step.time < 19 for step in steps)
