@@ -5,17 +5,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wlcp_plugin.core.errors import ModelError
-from wlcp_plugin.core.result import Result
+from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.markets.equilibrium import Equilibrium
 from wlcp_plugin.plots import pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CURVES = {"residual": "residual", "gap": "gap ‖xs − w‖", "t": "t", "delta": "proximity δ"}
+# The curves often coincide, so each has a line style of its own.
+_CURVES = {
+    "residual": ("residual", "C0-"),
+    "gap": ("gap ‖xs − w‖", "C1--"),
+    "t": ("path position t", "C2:"),
+    "delta": ("proximity δ", "C3-."),
+}
 _MOST_MARKERS = 40
-# A logarithmic axis has no room for an exact zero.
-_FLOOR = 1e-17
+# A logarithmic axis has no room for an exact zero, or for an overflow.
+_FLOOR, _CEILING = 1e-17, 1e100
 
 
 def plot_convergence(result: Result | Equilibrium, ax: Any = None) -> "Figure":
@@ -26,21 +32,30 @@ def plot_convergence(result: Result | Equilibrium, ax: Any = None) -> "Figure":
         )
     if ax is None:
         _, ax = pyplot().subplots(figsize=(7, 4.5), layout="constrained")
-    count = len(result.history)
-    for field, label in _CURVES.items():
+    count, floored = len(result.history), result.residual < _FLOOR
+    marker = "." if count <= _MOST_MARKERS else ""
+    for field, (label, style) in _CURVES.items():
         values = np.array([getattr(entry, field) for entry in result.history], dtype=float)
         if np.isfinite(values).any():
-            marker = "." if count <= _MOST_MARKERS else ""
-            ax.plot(np.arange(1, count + 1), np.maximum(values, _FLOOR), marker=marker, label=label)
-    final = np.clip(result.residual, _FLOOR, 1e100)
-    ax.plot(count, final, "k*", markersize=10, label=f"answer, {result.residual:.1e}")
+            floored |= bool((values < _FLOOR).any())
+            ax.plot(np.arange(1, count + 1), _drawable(values), style, marker=marker, label=label)
+    point = "solution" if result.status is Status.solved else "best point"
+    label = f"residual of the {point}: {result.residual:.2g}"
+    ax.plot(count, _drawable(result.residual), "k*", markersize=10, label=label)
+    # With 1 in view, a lone point shows how small it is.
+    ax.update_datalim([(count, 1.0)])
     ax.set(
         yscale="log",
-        xlim=(-0.5, 1.03 * count + 0.5),
+        xlim=(min(count, 1) - 0.5, 1.03 * count + 0.5),
         xlabel="iteration",
+        ylabel=f"error (zero is drawn at {_FLOOR:g})" if floored else "error",
         title=f"Status: {result.status}, after {count:,} iteration{'' if count == 1 else 's'}",
     )
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.grid(alpha=0.3)
-    ax.legend(loc="lower left")
+    ax.legend(loc="best")
     return ax.figure
+
+
+def _drawable(values: Any) -> Any:
+    return np.clip(values, _FLOOR, _CEILING)

@@ -19,7 +19,8 @@ _MOST_NUMBERS = 12
 _MOST_NAMES = 30
 _MOST_CELLS = 100
 _LONGEST_NAME = 20
-_LEAST_SHARE = 1e-6
+# The palest blue must still stand out from the white of a good that is not bought.
+_PALEST = 0.2
 
 
 def plot_market(equilibrium: Equilibrium) -> "Figure":
@@ -31,7 +32,7 @@ def plot_market(equilibrium: Equilibrium) -> "Figure":
     labels, prices = equilibrium._labels, equilibrium._point.prices
     amounts, supplies = equilibrium._point.allocation, equilibrium._supplies
     shares = amounts.values / np.where(supplies > 0, supplies, np.inf)[amounts.goods]
-    held = amounts.with_values(shares).select(shares > _LEAST_SHARE)
+    held = amounts.with_values(shares).select(shares > 0)
     buyers, goods = _orders(held, prices)
 
     figure, (top, bottom) = pyplot().subplots(
@@ -42,11 +43,11 @@ def plot_market(equilibrium: Equilibrium) -> "Figure":
     figure.suptitle(f"{verdict}{n:,} buyers, {m:,} goods")
     _draw_prices(top, prices[goods])
     _draw_shares(bottom, held, buyers, goods)
-    _name_ticks(bottom.yaxis, labels.buyers, buyers)
-    if _name_ticks(bottom.xaxis, labels.goods, goods) > 60:
+    _name_ticks(bottom.yaxis, labels.buyers)
+    if _name_ticks(bottom.xaxis, labels.goods) > 60:
         bottom.tick_params(axis="x", labelrotation=90)
-    bottom.set_xlabel("good" if m <= _MOST_NAMES else "goods, from the dearest to the cheapest")
-    bottom.set_ylabel("buyer" if n <= _MOST_NAMES else "buyers, in the order of what they buy")
+    bottom.set_xlabel("good" if m <= _MOST_NAMES else "goods, ranked from dearest to cheapest")
+    bottom.set_ylabel("buyer" if n <= _MOST_NAMES else "buyers, ranked by what they buy")
     return figure
 
 
@@ -65,7 +66,8 @@ def _orders(held: Pairs, prices: Vector) -> tuple[Indices, Indices]:
 def _draw_prices(ax: Any, prices: Vector) -> None:
     m = len(prices)
     if m > _MOST_NAMES:
-        ax.stairs(prices, np.arange(m + 1) - 0.5, fill=True)
+        ax.stairs(prices, np.arange(m + 1) - 0.5, baseline=None, linewidth=2)
+        ax.grid(axis="y", alpha=0.3)
     else:
         bars = ax.bar(np.arange(m), prices)
         if m <= _MOST_NUMBERS:
@@ -78,15 +80,19 @@ def _draw_prices(ax: Any, prices: Vector) -> None:
 
 def _draw_shares(ax: Any, held: Pairs, buyers: Indices, goods: Indices) -> None:
     """Neighbours share a cell, showing their largest share, where each would get under a pixel."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
     n, m = held.shape
     cells = np.zeros((min(n, _MOST_CELLS), min(m, _MOST_CELLS)))
     rows = np.argsort(buyers)[held.buyers] * cells.shape[0] // n
     columns = np.argsort(goods)[held.goods] * cells.shape[1] // m
     np.maximum.at(cells, (rows, columns), held.values)
     largest = cells.max() or 1.0
+    blues = ListedColormap(colormaps["Blues"](np.linspace(_PALEST, 1, 256)))
     image = ax.imshow(
         np.ma.masked_equal(cells, 0.0),
-        cmap="viridis_r",
+        cmap=blues,
         vmin=0.0,
         vmax=largest,
         aspect="auto",
@@ -101,11 +107,16 @@ def _draw_shares(ax: Any, held: Pairs, buyers: Indices, goods: Indices) -> None:
             ax.text(j, i, f"{cells[i, j]:.2g}", ha="center", va="center", color=colour)
 
 
-def _name_ticks(axis: Any, names: Sequence[Hashable], order: Indices) -> int:
-    """Name every position, or evenly spaced ones. Returns the width of the names side by side."""
-    count = len(order) if len(order) <= _MOST_NAMES else _MOST_NUMBERS
-    positions = np.linspace(0, len(order) - 1, count).round().astype(int)
-    texts = [str(names[int(i)]) for i in order[positions]]
-    texts = [t if len(t) <= _LONGEST_NAME else t[: _LONGEST_NAME - 1] + "…" for t in texts]
-    axis.set_ticks(positions, texts, parse_math=False)
-    return count * (max(map(len, texts)) + 1)
+def _name_ticks(axis: Any, names: Sequence[Hashable]) -> int:
+    """Name every position if there is room. Returns the width of the names side by side."""
+    if len(names) > _MOST_NAMES:
+        return 0
+    texts = [_shortened(str(name)) for name in names]
+    axis.set_ticks(range(len(texts)), texts, parse_math=False)
+    return len(texts) * (max(map(len, texts)) + 1)
+
+
+def _shortened(name: str) -> str:
+    """Long names tend to differ at their ends, so the middle goes."""
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
