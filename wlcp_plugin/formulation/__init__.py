@@ -13,7 +13,8 @@ and `KKT(program)` in `kkt` translate them, or raise ModelError. Both offer:
 - `to_problem(x)` and `to_model(z)`, which map a point each way;
 - `solve(solver, start, tol)`, which returns an `Answer`: a `Verdict`, the point, a message in the
   model's names and, for a program, the duals. `solver(problem, x0)` returns a `Result`, and may be
-  called twice. The verdict is `solved` only if the point satisfies the model's own conditions.
+  called twice; `Run` in `run` is one that shares the limits and adds up the statistics. The
+  verdict is `solved` only if the point satisfies the model's own conditions.
 
 `violations(model, x)` in `violations` judges any point against a `Conditions`, or against the
 constraints of a `Program`, without translating it. `NamedWLCP.of(formulation)` in `named` is what

@@ -1,7 +1,5 @@
 """An equilibrium's conditions as a WLCP in its natural form, however they were written."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from wlcp_plugin.core.arrays import Indices, Vector
@@ -98,12 +96,6 @@ class Pairing:
         is_close = result.status is Status.solved and np.isfinite(answer.x).all()
         retry = solver(plain.problem, self._system.from_model(answer.x) if is_close else None)
         proof = None if retry.certificate is None else plain.original_multipliers(retry.certificate)
-        retry = replace(
-            retry,
-            iterations=result.iterations + retry.iterations,
-            factorizations=result.factorizations + retry.factorizations,
-            solve_time=result.solve_time + retry.solve_time,
-        )
         return self._judge(retry, self._system.to_model(retry.x), proof, tol)
 
     def _certificate(self, result: Result) -> Vector | None:

@@ -89,7 +89,6 @@ class Solver(SolverBase):
 
     def _run(self, model: Any, settings: dict[str, Any]) -> Results:
         """Solve, and load the answer only if it is a solution. `settings` hold for this call."""
-        from wlcp_plugin.core.options import DEFAULT_TOL
         from wlcp_plugin.pyomo.translation import Translation
 
         timestamp, started = datetime.now(UTC), perf_counter()
@@ -100,12 +99,8 @@ class Solver(SolverBase):
         start = self._warm_start(model, translation) if config.warmstart else (None, None)
         with _timed(timer, "solve"), _environment(config) as log:
             answer = translation.solve(*start, **options)
-            notes = list(translation.warnings(answer, options.get("tol", DEFAULT_TOL)))
-            message = " ".join([answer.message, *notes])
-            if options["verbose"] and message != answer.result.message:
-                print(f"In the model's terms: {message}")
-        results = self._results(model, translation, answer, message)
-        results.solver_config, results.solver_log = config, log.getvalue() or message
+        results = self._results(model, translation, answer)
+        results.solver_config, results.solver_log = config, log.getvalue() or answer.message
         if answer.duals is not None:
             ids = map(id, translation.constraints)
             self._last_duals = dict(zip(ids, answer.duals.tolist(), strict=True))
@@ -117,7 +112,7 @@ class Solver(SolverBase):
         timing = results.timing_info
         timing.start_timestamp, timing.wall_time = timestamp, perf_counter() - started
         timing.solve_time, timing.timer = answer.result.solve_time, timer
-        for note in notes:
+        for note in translation.warnings:
             warnings.warn(note, stacklevel=3)
         return results
 
@@ -140,7 +135,6 @@ class Solver(SolverBase):
             options["time_limit"] = config.time_limit
         if config.tee or config.logfile is not None:
             options["verbose"] = True
-        options.setdefault("verbose", False)
         check_option_names(options.get("backend", "pc"), options)
         return config, options
 
@@ -155,9 +149,7 @@ class Solver(SolverBase):
         ]
         return np.nan_to_num(translation.point(), posinf=0.0, neginf=0.0), np.array(duals)
 
-    def _results(
-        self, model: Any, translation: "Translation", answer: "Answer", message: str
-    ) -> Results:
+    def _results(self, model: Any, translation: "Translation", answer: "Answer") -> Results:
         results = Results()
         results.solver_name, results.solver_version = self.name, self.version()
         results.termination_condition, results.solution_status = _OUTCOMES[answer.verdict]
@@ -165,7 +157,7 @@ class Solver(SolverBase):
         if answer.verdict == "solved":
             results.incumbent_objective = results.objective_bound = translation.objective(answer.x)
         info = results.extra_info
-        info.status, info.message = str(answer.verdict), message
+        info.status, info.message = str(answer.verdict), answer.message
         info.sense = translation.sense if translation.has_objective else None
         info.variables, info.conditions = int(translation.used.sum()), translation.conditions
         for name in STATISTICS:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from pyomo.core import ComponentUID
 from wlcp_plugin.backends.dispatch import solve
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.errors import ModelError
-from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result
 from wlcp_plugin.formulation.answer import Answer, Verdict
@@ -22,6 +20,7 @@ from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.formulation.model import Conditions, Constraints, Pairs, Program
 from wlcp_plugin.formulation.named import NamedWLCP
 from wlcp_plugin.formulation.pairing import Pairing
+from wlcp_plugin.formulation.run import Run
 from wlcp_plugin.formulation.violations import Violations, pair_residuals, typical_sizes, violations
 from wlcp_plugin.pyomo.components import Components
 from wlcp_plugin.pyomo.constraints import ConstraintTable, oriented_products
@@ -46,6 +45,8 @@ class Translation:
 
     def __init__(self, model: Any) -> None:
         self._model = model
+        self.warnings: list[str] = []
+        """After a solve, what the modeller may have meant differently."""
         with PauseGC():
             components, reader = Components(model), Reader()
             self._pairs, self._constraints = PairTable(reader), ConstraintTable(reader)
@@ -121,10 +122,14 @@ class Translation:
         self, start: Vector | None = None, duals: Vector | None = None, **options: Any
     ) -> Answer:
         """Takes the options of `wlcp_plugin.solve`. `start` and `duals` are a warm start."""
-        solver, tol = _LimitedSolver(options), options.get("tol", DEFAULT_TOL)
+        if "x0" in options:
+            raise ModelError("A model takes no x0. Set its variables and pass warmstart=True.")
+        run = Run(_solve, options)
         if isinstance(self.formulation, KKT):
-            return self.formulation.solve(solver, start, tol, duals)
-        return self.formulation.solve(solver, start, tol)
+            return run.finish(self.formulation.solve(run, start, run.tol, duals))
+        answer = self.formulation.solve(run, start, run.tol)
+        self.warnings = list(self._warnings(answer, run.tol))
+        return run.finish(replace(answer, message=" ".join([answer.message, *self.warnings])))
 
     def point(self, clone: Any = None) -> Vector:
         """The values now in the model, or in a clone of it; NaN where a variable has none."""
@@ -147,8 +152,7 @@ class Translation:
             return None
         return self.sense * float(self._objective.linear(self._columns).constant[0])
 
-    def warnings(self, answer: Answer, tol: float) -> Iterator[str]:
-        """What the modeller may have meant differently."""
+    def _warnings(self, answer: Answer, tol: float) -> Iterator[str]:
         if ignored := self._pairs.ignored_inequalities:
             yield (
                 "An equality is paired with an inequality in "
@@ -168,32 +172,16 @@ class Translation:
                 )
 
 
-class _LimitedSolver:
-    """Shares one allowance of time and iterations among all the solves that a model needs."""
-
-    def __init__(self, options: dict[str, Any]) -> None:
-        if "x0" in options:
-            raise ModelError("A model takes no x0. Set its variables and pass warmstart=True.")
-        self._options = dict(options)
-
-    def __call__(self, problem: WLCP, x0: Vector | None) -> Result:
-        started = perf_counter()
-        try:
-            result = solve(problem, x0=x0, **self._options)
-        except ModelError as error:
-            if not _POSITION.search(str(error)):
-                raise
-            raise ModelError(
-                f"{error} Here x and its rows are those of to_wlcp(model), which has their names, "
-                "and x0 is the warm start."
-            ) from error
-        for limit, spent in (
-            ("time_limit", perf_counter() - started),
-            ("max_iter", result.iterations),
-        ):
-            if self._options.get(limit) is not None:
-                self._options[limit] = max(self._options[limit] - spent, 0)
-        return result
+def _solve(problem: WLCP, **options: Any) -> Result:
+    try:
+        return solve(problem, **options)
+    except ModelError as error:
+        if not _POSITION.search(str(error)):
+            raise
+        raise ModelError(
+            f"{error} Here x and its rows are those of to_wlcp(model), which has their names, "
+            "and x0 is the warm start."
+        ) from error
 
 
 def _used(*matrices: Matrix) -> Mask:
