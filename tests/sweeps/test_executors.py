@@ -4,6 +4,7 @@ import multiprocessing
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client
@@ -13,22 +14,30 @@ import wlcp_plugin as wl
 from tests.sweeps import cases
 from tests.sweeps.cases import Fatal, Faulty, answers, numbered
 
+# Forking a process that has threads is unsafe, and a fork server loads our code only once.
+START_METHOD = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+
 
 def process_pool(workers):
-    # Forking a process that has threads is unsafe, and a fork server loads our code only once.
-    if "forkserver" not in multiprocessing.get_all_start_methods():
-        return ProcessPoolExecutor(workers)
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["wlcp_plugin.sweeps.job", "wlcp_plugin.backends.pc"])
-    return ProcessPoolExecutor(workers, context)
+    multiprocessing.set_forkserver_preload(["distributed", "wlcp_plugin.sweeps.job"])
+    return ProcessPoolExecutor(workers, multiprocessing.get_context(START_METHOD))
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    settings = {"scheduler.allowed-failures": 0, "worker.multiprocessing-method": START_METHOD}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 60}
+    with (
+        dask.config.set({f"distributed.{name}": value for name, value in settings.items()}),
+        Client(n_workers=2, threads_per_worker=1, **local) as client,
+    ):
+        yield client
 
 
 @pytest.fixture(scope="module", params=["threads", "processes", "dask"])
 def executor(request):
     if request.param == "dask":
-        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with Client(n_workers=2, threads_per_worker=1, **local) as client:
-            yield client.get_executor()
+        yield request.getfixturevalue("cluster").get_executor()
     else:
         with (ThreadPoolExecutor if request.param == "threads" else process_pool)(2) as pool:
             yield pool
@@ -68,6 +77,13 @@ def test_a_worker_that_dies_loses_only_its_own_problem():
         results = wl.solve_many([*problems[:2], Fatal(), *problems[2:], Fatal()], pool, False)
     assert answers(results) == [1, 2, "error", 3, 4, 5, 6, "error"]
     assert "worker process died" in results[2].message
+
+
+def test_a_dask_worker_that_dies_loses_only_its_own_problem(cluster):
+    first, *others = numbered(6)
+    results = wl.solve_many([first, Fatal(), *others], cluster.get_executor(), False)
+    assert answers(results) == [1, "error", 2, 3, 4, 5, 6]
+    assert "worker process died" in results[1].message
 
 
 def test_an_executor_that_is_shut_down_says_so():

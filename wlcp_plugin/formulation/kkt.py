@@ -49,7 +49,7 @@ class _Bounds:
     def _lean(self, x: Vector) -> Vector:
         """Negative where x is nearer its lower bound, and positive where nearer its upper."""
         above, below = x - self.lower, self.upper - x
-        return 1.0 * (above > below) - (above < below)
+        return np.select([above > below, above < below], [1.0, -1.0])
 
 
 def _tightest(rows: Indices, variable: Indices, limit: Vector, n: int) -> Indices:

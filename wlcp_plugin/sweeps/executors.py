@@ -1,4 +1,4 @@
-"""Run jobs on an executor, and on spare processes if a dead worker breaks a process pool."""
+"""Run jobs on an executor, and run again those that a dead worker took with it."""
 
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
@@ -25,7 +25,15 @@ def run_on(executor: Executor, jobs: Jobs, deliver: Deliver) -> None:
     # Workers that are threads share this process's BLAS, which only this thread can safely restore.
     with nullcontext() if isinstance(executor, ProcessPoolExecutor) else one_blas_thread():
         lost = _attempt(executor, jobs, deliver)
-    pool: Any = executor
+        if not isinstance(executor, ProcessPoolExecutor):
+            # A cluster replaces its own workers, but blames every job that a dead one held.
+            for index in lost:
+                _attempt_alone(executor, index, jobs[index], deliver)
+            return
+    _finish_on_spares(executor, jobs, lost, deliver)
+
+
+def _finish_on_spares(pool: Any, jobs: Jobs, lost: list[int], deliver: Deliver) -> None:
     while lost:
         # A pool starts its jobs in order, so the culprit is among the first of those it lost.
         # Alone in a process, it can take no other job down with it.
@@ -36,20 +44,25 @@ def run_on(executor: Executor, jobs: Jobs, deliver: Deliver) -> None:
                         deliver(index, failure(error, "The pool cannot start a worker. "))
                     return
                 index = lost.pop(0)
-                if _attempt(spare, {index: jobs[index]}, deliver):
-                    deliver(index, Report(_DIED))
+                _attempt_alone(spare, index, jobs[index], deliver)
         with _spare_pool(pool, pool._max_workers) as spare:
             lost = _attempt(spare, {index: jobs[index] for index in lost}, deliver)
 
 
+def _attempt_alone(executor: Executor, index: int, job: Job, deliver: Deliver) -> None:
+    if _attempt(executor, {index: job}, deliver):
+        deliver(index, Report(_DIED))
+
+
 def _attempt(executor: Executor, jobs: Jobs, deliver: Deliver) -> list[int]:
-    """Run the jobs, and return those that were lost with a broken process pool."""
+    """Run the jobs, and return those that were lost with a dead worker."""
     pending: dict[Future[Report], int] = {}
     # Unlike `as_completed`, a queue hears of futures that an executor's shutdown cancels.
     finished: SimpleQueue[Future[Report]] = SimpleQueue()
     lost = []
     try:
         for index, job in jobs.items():
+            job.attempts += 1
             future = _submit(executor, job.run_on_worker)
             pending[future] = index
             future.add_done_callback(finished.put)
@@ -63,7 +76,7 @@ def _attempt(executor: Executor, jobs: Jobs, deliver: Deliver) -> list[int]:
                 deliver(index, future.result())
             elif isinstance(error, KeyboardInterrupt):
                 raise error
-            elif isinstance(error, BrokenProcessPool) and isinstance(executor, ProcessPoolExecutor):
+            elif _worker_died(executor, error):
                 lost.append(index)
             else:
                 deliver(index, failure(error, "The executor could not run this problem. "))
@@ -73,6 +86,12 @@ def _attempt(executor: Executor, jobs: Jobs, deliver: Deliver) -> list[int]:
             jobs[index].abandoned = True
             future.cancel()
     return sorted(lost)
+
+
+def _worker_died(executor: Executor, error: BaseException) -> bool:
+    if isinstance(executor, ProcessPoolExecutor):
+        return isinstance(error, BrokenProcessPool)
+    return type(error).__name__ == "KilledWorker"  # Dask's, which is not ours to import.
 
 
 def _submit(executor: Executor, task: Callable[[], Any]) -> Future[Any]:

@@ -46,6 +46,8 @@ class Job:
     def __init__(self, problem: WLCP | FisherMarket, options: dict[str, Any]) -> None:
         self.abandoned = False
         """Set by the sweep to stop a solve on one of its threads, which Ctrl-C does not reach."""
+        self.attempts = 0
+        """Dask would answer an identical job with the failure that it remembers."""
         self._problem, self._options = problem, options
         self._stop_requested = False
 
