@@ -67,7 +67,7 @@ def _read_utility(name: Any) -> Utility:
 
 
 def _read_valuations(given: Any, supplies: Any) -> tuple[Pairs, Labels]:
-    if isinstance(given, Mapping):
+    if _is_dict(given):
         return _read_dicts(given, supplies)
     table = given if sp.issparse(given) else _as_array(given, "valuations")
     if table.ndim != 2:
@@ -168,8 +168,13 @@ def _is_pandas(value: Any, kind: str) -> bool:
     return pandas is not None and isinstance(value, getattr(pandas, kind))
 
 
+def _is_dict(value: Any) -> bool:
+    # SciPy's DOK matrices are dicts too.
+    return isinstance(value, Mapping) and not sp.issparse(value)
+
+
 def _is_labelled(value: Any) -> bool:
-    return isinstance(value, Mapping) or _is_pandas(value, "Series")
+    return _is_dict(value) or _is_pandas(value, "Series")
 
 
 def _as_array(given: Any, argument: str) -> np.ndarray:

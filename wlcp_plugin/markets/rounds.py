@@ -20,6 +20,7 @@ from wlcp_plugin.markets.normalized import NormalizedMarket
 # Rounds that add nothing, but rescale the WLCP and ask more of the backend.
 _MOST_RETRIES = 2
 _TIGHTENING = 1e-2
+_ROUNDING = 1e-14
 
 
 class Rounds:
@@ -80,12 +81,14 @@ class Rounds:
                 return result.status, STOPPED[result.status]
             if point.errors.worst <= self._options.tol:
                 return Status.solved, ""
+            if point.errors.worst <= _ROUNDING:
+                return Status.stalled, "Rounding keeps the errors above tol."
             solved = result.status is Status.solved
             if restriction.revise(prices) and solved:
                 continue
             if (retries := retries + 1) > _MOST_RETRIES:
-                reason = "Rounding keeps the errors above tol." if solved else result.message
-                return Status.stalled, reason
+                report = "" if solved else f" It reported: {result.message}"
+                return Status.stalled, f"The backend fell short of the equilibrium.{report}"
             if solved:
                 tol *= _TIGHTENING
 

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from itertools import product
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.indexed_component import normalize_index
 from pyomo.mpec import Complementarity, complements
 
 from wlcp_plugin.core.errors import ModelError
@@ -25,13 +25,13 @@ def fisher_model(market: FisherMarket) -> pyo.ConcreteModel:
         raise ModelError(f"fisher_model takes a FisherMarket, not a {type(market).__name__}.")
     data = market._data
     buyers, goods = _members(data.labels.buyers), _members(data.labels.goods)
-    pairs_of: dict[Hashable, dict[tuple, Hashable]] = {buyer: {} for buyer in buyers}
+    pairs_of: dict[Hashable, list[tuple]] = {buyer: [] for buyer in buyers}
     pairs_for: dict[Hashable, list[tuple]] = {good: [] for good in goods}
     valuations = {}
     for (i, j), valuation in _editable_valuations(data).items():
         pair = (*_parts(buyers[i]), *_parts(goods[j]))
         valuations[pair] = valuation
-        pairs_of[buyers[i]][pair] = goods[j]
+        pairs_of[buyers[i]].append(pair)
         pairs_for[goods[j]].append(pair)
 
     m = pyo.ConcreteModel(name=f"Fisher market ({data.utility})")
@@ -40,6 +40,11 @@ def fisher_model(market: FisherMarket) -> pyo.ConcreteModel:
     m.budget = _param(m.buyers, data.budgets.tolist())
     m.supply = _param(m.goods, data.supplies.tolist())
     m.price = pyo.Var(m.goods, domain=pyo.NonNegativeReals)
+    # Named, so that a user can add a tax, or the price of a further constraint.
+    m.cost = pyo.Expression(m.pairs)
+    for good, pairs in pairs_for.items():
+        for pair in pairs:
+            m.cost[pair] = m.price[good]
     m.spends_budget = WeightedComplementarity(m.buyers)
     if data.utility is Utility.leontief:
         _add_leontief_buyers(m, pairs_of)
@@ -53,7 +58,7 @@ def fisher_model(market: FisherMarket) -> pyo.ConcreteModel:
     return m
 
 
-def _add_linear_buyers(m: Any, pairs_of: dict[Hashable, dict], keep_money: bool) -> None:
+def _add_linear_buyers(m: Any, pairs_of: dict[Hashable, list], keep_money: bool) -> None:
     m.allocation = pyo.Var(m.pairs, domain=pyo.NonNegativeReals)
     m.utility_price = pyo.Var(m.buyers, domain=pyo.NonNegativeReals)
     m.utility = pyo.Expression(m.buyers)
@@ -64,8 +69,8 @@ def _add_linear_buyers(m: Any, pairs_of: dict[Hashable, dict], keep_money: bool)
     for buyer, pairs in pairs_of.items():
         beta = m.utility_price[buyer]
         utility = sum(m.valuation[pair] * m.allocation[pair] for pair in pairs)
-        for pair, good in pairs.items():
-            no_bargain = m.price[good] >= m.valuation[pair] * beta
+        for pair in pairs:
+            no_bargain = m.cost[pair] >= m.valuation[pair] * beta
             m.buys_best[pair] = complements(m.allocation[pair] >= 0, no_bargain)
         if keep_money:
             utility += m.kept[buyer]
@@ -76,14 +81,14 @@ def _add_linear_buyers(m: Any, pairs_of: dict[Hashable, dict], keep_money: bool)
         )
 
 
-def _add_leontief_buyers(m: Any, pairs_of: dict[Hashable, dict]) -> None:
+def _add_leontief_buyers(m: Any, pairs_of: dict[Hashable, list]) -> None:
     m.utility = pyo.Var(m.buyers, domain=pyo.NonNegativeReals)
     m.utility_price = pyo.Expression(m.buyers)
     m.allocation = pyo.Expression(m.pairs)
     for buyer, pairs in pairs_of.items():
         for pair in pairs:
             m.allocation[pair] = m.valuation[pair] * m.utility[buyer]
-        m.utility_price[buyer] = sum(m.valuation[pair] * m.price[j] for pair, j in pairs.items())
+        m.utility_price[buyer] = sum(m.valuation[pair] * m.cost[pair] for pair in pairs)
         m.spends_budget[buyer] = weighted_complements(
             m.utility[buyer] >= 0, m.utility_price[buyer] >= 0, m.budget[buyer]
         )
@@ -103,11 +108,11 @@ def _editable_valuations(data: MarketData) -> dict[tuple[int, int], float]:
 
 
 def _members(names: Sequence[Hashable]) -> list[Hashable]:
-    return [name.item() if isinstance(name, np.generic) else name for name in names]
+    """The names as Pyomo would store them, with no tuple inside a tuple."""
+    return [normalize_index(name) for name in names]
 
 
 def _parts(name: Hashable) -> tuple:
-    """Pyomo flattens the tuples within an index."""
     return name if isinstance(name, tuple) else (name,)
 
 
