@@ -114,3 +114,11 @@ def test_logarithms_without_an_optimum(constraint, status):
     problem = cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [constraint(x)])
     problem.solve(solver=WLCP_PC)
     assert problem.status == status
+
+
+def test_a_limit_keeps_the_best_point_when_a_budget_is_zero():
+    problem, x, _ = eisenberg_gale(np.random.default_rng(0).random((3, 2)), np.array([1.0, 0, 2]))
+    with pytest.warns(UserWarning, match="inaccurate"), np.errstate(all="ignore"):
+        problem.solve(solver=WLCP_PC, max_iter=5)
+    assert problem.solver_stats.num_iters == 5
+    assert x.value.sum() > 1

@@ -133,7 +133,8 @@ def _solve(program: ConeProgram, run: Run, previous: tuple[Vector, Vector] | Non
     x, duals = previous if previous and tuple(map(len, previous)) == sizes else (None, None)
     if (cleared := program.clear_of_zero()) is not None:
         answer = KKT(cleared).solve(run, x, run.tol, duals)
-        if answer.verdict in (Verdict.solved, Verdict.unbounded, Verdict.interrupted):
+        # The constraints may leave no room for the clearance.
+        if answer.verdict not in (Verdict.infeasible, Verdict.stalled):
             return answer
     return KKT(program.model).solve(run, x, run.tol, duals)
 
