@@ -16,7 +16,6 @@ from pytest import approx
 import wlcp_plugin as wl
 from tests.pyomo.models import attempt, chain, infeasible_market, market, solve, values
 from wlcp_plugin.pyomo import to_wlcp
-from wlcp_plugin.pyomo.translation import Translation
 
 FACTORIES = pytest.mark.parametrize("factory", [pyo.SolverFactory, NewFactory])
 
@@ -201,7 +200,9 @@ def test_the_best_point_at_a_limit_is_loaded_only_on_request():
     results = attempt(m, options={"max_iter": 2})
     assert m.x[0].value is None
     m.solutions.load_from(results)
-    assert Translation(m).violations(values(m.x)).largest > 1e-8
+    best = values(m.x)
+    solve(m)
+    assert 1e-6 < abs(best - values(m.x)).max() < 100
 
 
 def test_a_dual_suffix_does_no_harm(caplog):
@@ -259,16 +260,6 @@ def test_to_wlcp_shows_the_matrices_and_names():
     assert (problem.row_names, problem.column_names) == (("profit", "clearing"), ("q", "p"))
     assert wl.solve(problem).x == approx([4, 6])
     assert m.q.value is None
-
-
-def test_a_translation_judges_the_values_on_a_clone():
-    m = market()
-    translation, clone = Translation(m), m.clone()
-    assert translation.solve().x == approx([4, 6])
-    assert translation.violations(translation.point()).largest == float("inf")
-    clone.q.value, clone.p.value = 3, 5
-    found = translation.violations(translation.point(clone))
-    assert [found.name(k) for k in found.above(1e-8)] == ["clearing"]
 
 
 MODEL_FILE = """

@@ -226,3 +226,11 @@ def test_pyomos_highs_interface_ignores_pairs_as_the_guide_warns():
     m.f, m.c = pyo.Objective(expr=m.x), pair(m.x >= 0, m.x >= 1)
     pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(m))
     assert m.x.value == 0
+
+
+def test_the_unused_members_of_an_indexed_variable_are_left_alone():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([1, 2, 3])
+    m.c = pair(m.x[2] >= 0, 2 * m.x[2] >= 6)
+    solve(m)
+    assert m.x.extract_values() == {1: None, 2: 3, 3: None}

@@ -4,12 +4,13 @@ import inspect
 import math
 import warnings
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
+import wlcp_plugin as wl
 from tests.pyomo.models import attempt, model, solve
-from wlcp_plugin import ModelError
 from wlcp_plugin.pyomo.solver import Solver
 
 with warnings.catch_warnings():
@@ -117,14 +118,14 @@ def test_a_logarithm_whose_coefficient_is_zero_is_a_constant():
 def test_objectives_that_are_refused(objective, sense, expected):
     m = model("x", "y", bounds=(1, 2))
     m.f = pyo.Objective(expr=objective(m.x, m.y), sense=sense)
-    with pytest.raises(ModelError, match=expected):
+    with pytest.raises(wl.ModelError, match=expected):
         attempt(m)
 
 
 def test_two_objectives():
     m = model("x", bounds=(1, 2))
     m.f, m.g = pyo.Objective(expr=m.x), pyo.Objective(expr=-m.x)
-    with pytest.raises(ModelError, match="several objectives: f, g"):
+    with pytest.raises(wl.ModelError, match="several objectives: f, g"):
         attempt(m)
 
 
@@ -155,3 +156,27 @@ def test_infeasible_and_unbounded_are_told_apart(constraint, objective, conditio
     assert expected in results.solver.message
     assert m.x.value is None
     assert not m.dual
+
+
+@pytest.mark.parametrize("money", [1e-12, 1e-6, 1e6])
+@pytest.mark.parametrize("mass", [1e-6, 1e6])
+def test_a_program_in_any_units(money, mass):
+    m = program("x", "y", "z", bounds=(0, None))
+    m.cost = pyo.Objective(expr=money * (m.x + 2 * m.y + (m.z - mass) ** 2 / mass))
+    m.need = pyo.Constraint(expr=m.x + m.y >= mass)
+    solve(m)
+    assert (m.x.value / mass, m.y.value / mass, m.z.value / mass) == approx((1, 0, 1))
+    assert (m.dual[m.need] / money, m.rc[m.y] / money) == approx((1, 1))
+
+
+def test_tiny_costs_do_not_make_every_feasible_point_optimal():
+    def content_with_little(problem, monitor):
+        dearest = [0.0, 1.0, 0.0]
+        return wl.Outcome(dearest if monitor.accepts(np.array(dearest)) else wl.solve(problem).x)
+
+    wl.register_backend("content_with_little", content_with_little)
+    m = program("x", "y", bounds=(0, None))
+    m.cost = pyo.Objective(expr=1e-10 * (m.x + 2 * m.y))
+    m.need = pyo.Constraint(expr=m.x + m.y >= 1)
+    solve(m, options={"backend": "content_with_little"})
+    assert (m.x.value, m.y.value, 1e10 * m.dual[m.need], 1e10 * m.rc[m.y]) == approx((1, 0, 1, 1))

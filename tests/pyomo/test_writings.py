@@ -111,3 +111,21 @@ def test_slacks_and_subtotals_of_billions_cancel_exactly(money, mass, seed):
     market = Market(seed)
     m = Writer(market, ["slacks", "subtotals", "scaling"], seed, money, mass).m
     assert_solves_on_the_fast_path(market, m, money, mass)
+
+
+@settings(max_examples=25)
+@given(seed=st.integers(0, 10**6))
+def test_a_change_of_variables_that_leaves_none_bare(seed):
+    rng, n = np.random.default_rng(seed), 5
+    factor, twist = rng.standard_normal((2, n, n))
+    M = factor @ factor.T + np.eye(n) + twist - twist.T
+    mixing, y = np.linalg.qr(rng.standard_normal((n, n)))[0], rng.standard_normal(n)
+    units, m = 10.0 ** rng.choice([-6, 0, 6], n), pyo.ConcreteModel()
+    m.y, m.pairs = pyo.Var(range(n)), ComplementarityList()
+    # Each side is its planted value plus a move, which is zero at the only solution.
+    moves = mixing @ np.array([m.y[j] / units[j] - y[j] for j in range(n)])
+    for move, response, slack in zip(moves, M @ moves, rng.uniform(-1, 1, n), strict=True):
+        sides = move + max(slack, 0), response + max(-slack, 0)
+        m.pairs.add(tuple(10 ** rng.uniform(-3, 3) * side >= 0 for side in sides))
+    solve(m)
+    assert values(m.y) / units == approx(y, abs=1e-8)

@@ -1,5 +1,6 @@
 """A convex program's optimality conditions as a WLCP, and its duals from the solution."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,9 @@ from wlcp_plugin.formulation import diagnosis
 from wlcp_plugin.formulation.answer import Answer, Solver, Verdict
 from wlcp_plugin.formulation.model import Affine, Constraints, Program
 from wlcp_plugin.formulation.violations import constraints_and_bounds
+
+# The solver was not asked for `tol` in the objective's own units, so a near miss there will do.
+_OWN_UNITS_SLACK = 10.0
 
 
 class _Bounds:
@@ -155,12 +159,38 @@ class KKT:
         result = solver(self.problem, None if start is None else self.to_problem(start, duals))
         x = self.to_model(result.x)
         if result.status is Status.solved:
+            if self._passes_only_because_small(result, tol):
+                return self._solve_magnified(solver, tol)
             multipliers = self._duals(result.x, result.s, x)
             return Answer(Verdict.solved, x, result.message, result, *multipliers)
         if result.status is Status.infeasible:
             return self._explain_no_optimum(result, solver)
         worst = diagnosis.describe_worst_rows(self.problem, result.x, self.row_name, tol)
         return Answer(Verdict(result.status), x, f"{result.message} {worst}".strip(), result)
+
+    def _passes_only_because_small(self, result: Result, tol: float) -> bool:
+        """A row's size counts as at least 1, so any feasible point passes on tiny costs."""
+        scale, problem = self.model.objective_scale, self.problem
+        if not 0 < scale < 1:
+            return False
+        slack = result.s / (scale + np.abs(problem.q) + abs(problem.M) @ np.abs(result.x))
+        errors = np.clip(slack, result.x - problem.upper, result.x - problem.lower)
+        errors[problem.weights > 0] = 0.0  # Those are judged against their own weights.
+        return bool(np.abs(errors[: len(self.model.variables)]).max() > _OWN_UNITS_SLACK * tol)
+
+    def _solve_magnified(self, solver: Solver, tol: float) -> Answer:
+        """Solve with the objective's largest coefficient brought up to 1 or a little over."""
+        model = self.model
+        factor = 2.0 ** (1 - math.frexp(model.objective_scale)[1])
+        logarithms = replace(model.logarithms, weights=factor * model.logarithms.weights)
+        cost, hessian = factor * model.cost, factor * model.hessian
+        magnified = replace(model, cost=cost, hessian=hessian, logarithms=logarithms)
+        answer = KKT(magnified).solve(solver, None, tol)
+        if answer.duals is None or answer.reduced_costs is None:
+            return answer
+        return replace(
+            answer, duals=answer.duals / factor, reduced_costs=answer.reduced_costs / factor
+        )
 
     def _duals(self, z: Vector, s: Vector, x: Vector | None) -> list[Vector]:
         n = len(self.model.variables)

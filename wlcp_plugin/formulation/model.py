@@ -176,6 +176,12 @@ class Program:
     logarithms: Logarithms
     offset: float = 0.0
 
+    @property
+    def objective_scale(self) -> float:
+        """The largest coefficient in the objective, leaving out its constant."""
+        parts = self.cost, sp.csr_array(self.hessian).data, self.logarithms.weights
+        return float(np.abs(np.concatenate(parts)).max(initial=0.0))
+
     def objective(self, x: Vector) -> float:
         """The value at x; infinite outside the domain of a logarithm."""
         arguments = self.logarithms.arguments(x)

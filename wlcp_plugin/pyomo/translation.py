@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import ComponentUID
 
 from wlcp_plugin.backends.dispatch import solve
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
@@ -21,7 +20,7 @@ from wlcp_plugin.formulation.model import Conditions, Constraints, Pairs, Progra
 from wlcp_plugin.formulation.named import NamedWLCP
 from wlcp_plugin.formulation.pairing import Pairing
 from wlcp_plugin.formulation.run import Run
-from wlcp_plugin.formulation.violations import Violations, pair_residuals, typical_sizes, violations
+from wlcp_plugin.formulation.violations import pair_residuals, typical_sizes
 from wlcp_plugin.pyomo.components import Components
 from wlcp_plugin.pyomo.constraints import ConstraintTable, oriented_products
 from wlcp_plugin.pyomo.expressions import Columns, Reader, values_of
@@ -44,7 +43,6 @@ class Translation:
     """A point x holds a value for each of `variables`, and duals one for each of `constraints`."""
 
     def __init__(self, model: Any) -> None:
-        self._model = model
         self.warnings: list[str] = []
         """After a solve, what the modeller may have meant differently."""
         with PauseGC():
@@ -131,18 +129,10 @@ class Translation:
         self.warnings = list(self._warnings(answer, run.tol))
         return run.finish(replace(answer, message=" ".join([answer.message, *self.warnings])))
 
-    def point(self, clone: Any = None) -> Vector:
-        """The values now in the model, or in a clone of it; NaN where a variable has none."""
-        variables = self.variables
-        if clone is not None:
-            buffer: dict[int, Any] = {}
-            places = (ComponentUID(v, cuid_buffer=buffer, context=self._model) for v in variables)
-            variables = [place.find_component_on(clone) for place in places]
-        return np.where(self.used, values_of(variables), self.formulation.model.variables.lower)
-
-    def violations(self, x: Vector) -> Violations:
-        """How far x is from each condition as written; for a program, from feasibility."""
-        return violations(self.formulation.model, x)
+    def point(self) -> Vector:
+        """The values now in the model; NaN where a variable has none."""
+        idle = self.formulation.model.variables.lower
+        return np.where(self.used, values_of(self.variables), idle)
 
     def objective(self, x: Vector) -> float | None:
         """The objective's value, in its own sense; None if the model has none."""
