@@ -8,6 +8,7 @@ from numpy.linalg import LinAlgError
 from wlcp_plugin.backends.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.monitor import Outcome
 from wlcp_plugin.backends.path import Path
+from wlcp_plugin.backends.sifting import Sifter
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 
@@ -27,6 +28,7 @@ def follow_path(
     if not path.n_pairs:
         return None
     progress, finish = _Progress(0 if cautious else _MOST_WIDENINGS), _Finish(work, path)
+    sifter = Sifter(work, follow_path)
     with suppress(LinAlgError):
         work.monitor.check_limits()
         path.start_cold(cautious) if x0 is None else path.start_warm(x0)
@@ -35,7 +37,7 @@ def follow_path(
             step = path.advance()
             work.record("interior point", path.x, path.t, step)
             progress.update(path, step)
-            if outcome := finish.attempt(progress.stalled):
+            if outcome := sifter.attempt(path) or finish.attempt(progress.stalled):
                 return outcome
             if (progress.cramped or progress.stalled) and (outcome := work.refute(path.move)):
                 return outcome
@@ -93,7 +95,9 @@ class _Progress:
         self._t, self._infeasibility = 1.0, 1.0
 
     def update(self, path: Path, step: float) -> None:
-        self._short = self._short + 1 if step < _SHORT_STEP else 0
+        self._short = (
+            self._short + (2 if step < _SHORT_STEP / 3 else 1) if step < _SHORT_STEP else 0
+        )
         self._negligible = self._negligible + 1 if step < _NEGLIGIBLE_STEP else 0
         self._idle += 1
         if path.t < 0.5 * self._t or _FEASIBLE < path.infeasibility < 0.5 * self._infeasibility:

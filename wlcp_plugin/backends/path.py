@@ -147,6 +147,10 @@ class Path:
         at_upper[self._rows[self._n_lower :]] = self._vanishing[self._n_lower :]
         return at_lower, at_upper
 
+    def pressures(self) -> Vector:
+        """How firmly each variable is pushed against its bounds."""
+        return self._to_rows(self._z / self._y, False)
+
     def _linearize(self) -> None:
         self._ratio = self._z / self._y
         self._system.factor(self._to_rows(self._ratio, False), self.regularization, self._held)

@@ -21,6 +21,7 @@ from wlcp_plugin.linalg.sparse import Factor, sparse_factor
 
 # Eliminating a variable with k neighbours adds k * k entries to the complement.
 _MOST_NEIGHBOURS = 6
+_MOST_NEIGHBOURS_IF_SMALL = 24
 # Below this order, the compiled factorisation does the elimination sooner than we can set it up.
 _LEAST_ORDER = 500
 # At this share of nonzeros, a block is dense in all but its storage.
@@ -39,7 +40,12 @@ class SparseSystem:
         if not pivoting and n >= _LEAST_ORDER:
             graph = matrix if symmetric else (abs(matrix) + abs(matrix.T)).tocsr()
             neighbours = np.diff(graph.indptr) - (own_diagonal != 0)
-            cheap = (neighbours <= _MOST_NEIGHBOURS) & (~free | (own_diagonal != 0))
+            few = neighbours <= _MOST_NEIGHBOURS
+            # More neighbours cost no fill if the complement is small enough to be full anyway.
+            several = neighbours <= _MOST_NEIGHBOURS_IF_SMALL
+            if np.count_nonzero(~several) ** 2 <= 4 * matrix.nnz and (~several).any():
+                few = several
+            cheap = few & (~free | (own_diagonal != 0))
             chosen = _independent_set(graph, cheap) if cheap.mean() > 0.6 else eliminated
             if 0.6 < chosen.mean() < 1:
                 eliminated = chosen
@@ -49,26 +55,25 @@ class SparseSystem:
             kept_rows = matrix[self._kept]
             self._left = kept_rows[:, self._eliminated]
             self._right = matrix[self._eliminated][:, self._kept]
-            self._plan_complement(
-                kept_rows[:, self._kept], *_outer_products(self._left, self._right)
-            )
+            self._plan_complement(kept_rows[:, self._kept])
         else:
-            self._plan_complement(matrix, *(np.zeros(0, dtype=np.intp),) * 4)
-        self.is_crowded = len(self._eliminated) > _CROWD * len(self._kept)
-        """Whether the eliminated variables far outnumber the others."""
+            self._plan_complement(matrix)
+        self.crowd = eliminated if len(self._eliminated) > _CROWD * len(self._kept) else None
         self._factor = _choose_factor(self._pattern, symmetric, pivoting)
 
     @property
     def name(self) -> str:
         return ("Schur complement, then " if self._eliminated.size else "") + self._factor.name
 
-    def _plan_complement(
-        self, block: Matrix, rows: Array, columns: Array, sources: Array, products: Array
-    ) -> None:
+    def _plan_complement(self, block: Matrix) -> None:
         """Fix the complement's pattern, and the linear map from 1/e to its entries."""
         k = block.shape[0]
-        fill = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(k, k))
-        pattern = abs(block) + fill + sp.eye_array(k, format="csr")
+        pattern = abs(block) + sp.eye_array(k, format="csr")
+        if self._eliminated.size:
+            left, right = (
+                with_values(part, np.ones(part.nnz)) for part in (self._left, self._right)
+            )
+            pattern = pattern + left @ right
         pattern.sort_indices()
         self._pattern, self._rows = pattern, entry_rows(pattern)
         self._on_diagonal = np.flatnonzero(self._rows == pattern.indices)
@@ -76,6 +81,7 @@ class SparseSystem:
         self._base = np.zeros(pattern.nnz)
         self._base[np.searchsorted(keys, entry_rows(block) * k + block.indices)] = block.data
         if self._eliminated.size:
+            rows, columns, sources, products = _outer_products(self._left, self._right)
             targets = _positions(keys, rows.astype(np.int64) * k + columns, k * k)
             starts = np.searchsorted(sources, np.arange(len(self._eliminated) + 1))
             shape = (pattern.nnz, len(self._eliminated))

@@ -63,9 +63,9 @@ class NewtonSystem:
         return untried and self._floor < _MOST_FLOOR
 
     @property
-    def is_crowded(self) -> bool:
-        """Whether a diagonal block, such as a market's allocations, holds nearly all unknowns."""
-        return isinstance(self._fast, SparseSystem) and self._fast.is_crowded
+    def crowd(self) -> Array | None:
+        """A mask of the diagonal block, as of a market's allocations, if it holds most unknowns."""
+        return self._fast.crowd if isinstance(self._fast, SparseSystem) else None
 
     @property
     def name(self) -> str:
@@ -92,7 +92,7 @@ class NewtonSystem:
         """Factor again, and from now on, in a stabler way, if there is one."""
         if not self._can_stabilize:
             return False
-        if self.is_crowded:
+        if self.crowd is not None:
             # Pivoting would put off the whole crowd's small pivots to one vast dense block.
             self._floor = max(100 * np.max(self._regularization), 1e-13)
         else:
