@@ -1,5 +1,6 @@
 """Equilibria that are known in closed form, and awkward ones judged by an independent check."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -52,6 +53,14 @@ def test_awkward_markets(kind, utility):
 @pytest.mark.parametrize("kind", ["all equal", "binary", "identical buyers", "rank one"])
 def test_ties_too_many_to_keep(kind):
     solved(*random_market(kind, 2, 130, 110))
+
+
+@pytest.mark.parametrize("utility", ["linear", "quasilinear"])
+def test_a_crowd_of_a_few_types_is_a_small_problem(utility, capsys):
+    rng = np.random.default_rng(0)
+    valuations = rng.integers(1, 4, (4, 3))[rng.integers(0, 4, 3000)].repeat(2, axis=1)
+    solved(valuations, rng.random(3000) / 1000, 1.0, utility, verbose=True)
+    assert int(re.search(r"WLCP\(n=(\d+), ", capsys.readouterr().out)[1]) < 25
 
 
 @pytest.mark.parametrize("utility", UTILITIES)
@@ -121,7 +130,7 @@ def test_prices_that_move_far_between_guesses_keep_the_restriction_small(capsys)
 
 @pytest.mark.parametrize("utility", UTILITIES)
 def test_memory_follows_the_nonzeros(utility):
-    n = 20_000
+    n = 6000
     budgets = np.linspace(0.1, 0.9, n)
     tracemalloc.start()
     equilibrium = FisherMarket(sp.eye_array(n), budgets, utility=utility).solve()

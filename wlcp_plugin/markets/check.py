@@ -80,7 +80,7 @@ def _judge_linear(
     fair_prices = _shares(values, best.take(allocation.buyers))
     regret = 1.0 - fair_prices / prices.take(allocation.goods)
     overpaid = _shares(allocation.sum_by_good(allocation.values * regret), data.supplies)
-    return utilities, np.concatenate([losses, overpaid[data.wanted]]), data.wanted * 1.0
+    return utilities, np.concatenate([losses, overpaid[data.wanted]]), data.wanted.astype(float)
 
 
 def _judge_leontief(

@@ -13,11 +13,15 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.markets.normalized import NormalizedMarket
 from wlcp_plugin.markets.pairs import Pairs
 from wlcp_plugin.markets.screening import guess_prices, thinned, tightened
+
+# Appeals within this many units in the last place count as equal.
+_ROUNDING_ULPS = 32
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class LinearRestriction:
@@ -84,20 +88,23 @@ class LinearRestriction:
         return bool(missing.any())
 
     def _merge(self, prices: Vector) -> None:
-        """Buyers with the same single good act as one buyer; goods with one buyer, as one good.
+        """Buyers who rank the same goods alike act as one buyer, and likewise goods as one good.
 
-        What remains has about as many of each as the market has of whichever are fewer.
+        Most have a single partner, so a tall or wide market shrinks to about its shorter side.
         """
         market = self._market
         self._pairs = pairs = market.pairs.select(self._kept)
         self._prices, appeals = tightened(market, pairs, prices)
-        is_money = np.arange(pairs.shape[1]) >= market.n_goods
-        self._buyer_groups = _groups(pairs.buyers, pairs.goods, np.zeros(pairs.shape[0], bool))
-        self._good_groups = _groups(pairs.goods, pairs.buyers, is_money)
+        self._buyer_groups = _groups(pairs.buyers, pairs.goods, appeals, pairs.shape[0])
+        goods = _groups(pairs.goods, pairs.buyers, appeals, pairs.shape[1])
+        # Money stays apart, and last.
+        goods = np.unique(goods[: market.n_goods], return_inverse=True)[1]
+        self._n_priced = int(goods.max()) + 1
+        self._good_groups = np.full(pairs.shape[1], self._n_priced)
+        self._good_groups[: market.n_goods] = goods
         self._merged_budgets = np.bincount(self._buyer_groups, market.budgets)
         self._merged_prices = np.bincount(self._good_groups, self._prices)
         n, m = len(self._merged_budgets), len(self._merged_prices)
-        self._n_priced = m - np.count_nonzero(is_money)
         keys = self._buyer_groups[pairs.buyers] * m + self._good_groups[pairs.goods]
         keys, first, self._pair_groups = np.unique(keys, return_index=True, return_inverse=True)
         self._merged = merged = Pairs((n, m), keys // m, keys % m, appeals[first])
@@ -105,9 +112,15 @@ class LinearRestriction:
         self._units = np.minimum(affordable, 1.0)
 
 
-def _groups(owners: Indices, partners: Indices, apart: Mask) -> Indices:
-    """A number for each owner, shared by those with the same single partner, who come first."""
-    keys = np.arange(len(apart))
-    single = ((np.bincount(owners, minlength=len(apart)) == 1) & ~apart)[owners]
-    keys[owners[single]] = -1 - partners[single]
+def _groups(owners: Indices, partners: Indices, appeals: Vector, count: int) -> Indices:
+    """A number for each owner, shared by those with the same partners at the same appeals.
+
+    They are told apart by a hash. A collision would only make the answer fail the check.
+    """
+    hashes = (appeals.view(np.uint64) + _ROUNDING_ULPS // 2) // _ROUNDING_ULPS
+    for salt in (partners.astype(np.uint64), np.uint64(0), np.uint64(0)):
+        hashes = (hashes * _SCRAMBLER + salt) * _SCRAMBLER
+        hashes ^= hashes >> 32
+    keys = np.zeros(count, np.uint64)
+    np.add.at(keys, owners, hashes)
     return np.unique(keys, return_inverse=True)[1]
