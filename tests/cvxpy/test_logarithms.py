@@ -122,3 +122,10 @@ def test_a_limit_keeps_the_best_point_when_a_budget_is_zero():
         problem.solve(solver=WLCP_PC, max_iter=5)
     assert problem.solver_stats.num_iters == 5
     assert x.value.sum() > 1
+
+
+def test_a_buyer_with_no_budget_gets_next_to_nothing_however_many_goods_there_are():
+    valuations, budgets = np.random.default_rng(0).random((3, 500)), np.array([1.0, 0, 2])
+    problem, x, _ = eisenberg_gale(valuations, budgets)
+    assert np.isfinite(problem.solve(solver=WLCP_PC))
+    assert x.value[1].sum() < 1e-9

@@ -25,6 +25,7 @@ SUPPORTED_CONES = (cp.Zero, cp.NonNeg, cp.ExpCone)
 
 # CVXPY evaluates 0 * log(0) as NaN, so a logarithm without weight keeps this far from zero.
 _CLEARANCE = 1e-10
+_ROUNDING = 1e-14
 _TINY = np.finfo(np.float64).tiny
 
 
@@ -88,7 +89,9 @@ class ConeProgram:
         constraints = self.model.constraints
         arguments = self._arguments[self._idle]
         lower = constraints.lower.copy()
-        lower[self.linear_rows :] += _CLEARANCE * arguments.size(np.ones(len(self._kept)))
+        coefficient = abs(arguments.matrix).sum(axis=1) / np.maximum(arguments.lengths, 1)
+        rounding = _ROUNDING * np.abs(arguments.constant)
+        lower[self.linear_rows :] += _CLEARANCE * coefficient + rounding
         return replace(self.model, constraints=replace(constraints, lower=lower))
 
     def primal(self, x: Vector) -> Vector:
