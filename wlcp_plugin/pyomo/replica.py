@@ -144,7 +144,7 @@ def _solve(make: Callable[[], Any], name: str, model: Any) -> Any:
     if status := _STATUSES.get(str(results.solver.termination_condition)):
         return status
     if len(results.solution):
-        model.solutions.load_from(results)
+        model.model().solutions.load_from(results)
     return model
 
 

@@ -154,6 +154,8 @@ def _range(side: Any) -> _Range | None:
     if not isinstance(side, InequalityExpression):
         return None
     smaller, larger = side.args
+    if _parts(larger - smaller).constant == math.inf:
+        return _Range(0.0)
     if is_fixed(larger) and is_potentially_variable(smaller):
         return _Range(smaller, upper=value(larger))
     if is_fixed(smaller):

@@ -24,6 +24,7 @@ _NOISE_LEVELS = (0.0, *np.logspace(-15, -3, 13))
 _SLIGHT = 1e-3
 # Terms may exceed the constants that call for them by this factor before they count as diverging.
 _GROWTH = 100.0
+_MOST_LINKS = 10
 _EXACT = 1e-13
 _DAMPING = 1e-9
 _MOST_ENTRIES_TO_FACTOR = 500_000
@@ -43,13 +44,29 @@ class Slacks:
         )
         self.weights = pairs.weights
         self.count = len(limited)
-        self.limited = np.concatenate([np.isfinite(lower), np.isfinite(upper)])
+        self.limited = np.concatenate([lower > -np.inf, upper < np.inf])
         self.equation = lower == upper
         self._names = pairs.name, limits.name
 
     def name(self, k: int) -> str:
         pairs = len(self.weights)
         return self._names[0](k) if k < pairs else self._names[1](k - pairs)
+
+    def units(self, x: Vector) -> Vector:
+        """Each variable's natural size: the least at which it would dominate a row.
+
+        A row without a constant may be all noise, so it only passes on the units of its variables.
+        """
+        rows, magnitudes = self.rows, abs(self.rows.matrix)
+        units = _reach(magnitudes, np.where(rows.constant, rows.size(x), 0.0))
+        # A huge bound or a tiny coefficient must not make a variable's every value negligible.
+        ceiling = np.abs(x).max(initial=units.min(initial=1.0))
+        for _ in range(_MOST_LINKS):
+            if (known := np.isfinite(units)).all():
+                break
+            sizes = magnitudes @ np.where(known, np.minimum(units, ceiling), 0.0)
+            units = np.where(known, units, _reach(magnitudes, sizes))
+        return np.clip(units, np.abs(x), ceiling)
 
     def split(self, values: Vector) -> list[Vector]:
         return np.split(values, [self.count, 2 * self.count])
@@ -58,15 +75,21 @@ class Slacks:
 class Measures:
     """The rows at one point."""
 
-    def __init__(self, slacks: Slacks, x: Vector) -> None:
+    def __init__(self, slacks: Slacks, x: Vector, units: Vector) -> None:
         self.slacks, self.x = slacks, x
-        rows = slacks.rows
+        rows, magnitudes = slacks.rows, abs(slacks.rows.matrix)
         self.values, self.sizes = rows(x), rows.size(x)
-        self.units = _units(rows.matrix, self.sizes, x)
+        self.units = np.minimum(units, _reach(magnitudes, self.sizes))
         # Data have rounding errors too: a constant of 1e-17 need not be matched.
-        noise = EPS * np.abs(x).max(initial=0.0) * abs(rows.matrix).sum(axis=1)
-        is_noise = self.sizes <= np.minimum(noise, EPS * np.abs(rows.constant).max(initial=0.0))
-        self.relative = np.where(is_noise, 0.0, self.values / self.sizes)
+        matched = np.abs(rows.constant[np.abs(self.values) <= _SLIGHT * self.sizes])
+        scale = np.abs(x).max(initial=0.0) * magnitudes.sum(axis=1)
+        scale = np.minimum(scale, _GROWTH * matched.max(initial=0.0))
+        is_noise = (self.sizes <= _EXACT * scale) & (np.abs(self.values) <= EPS * scale)
+        # Nor need the far tail of a decaying solution be right to its own last digits.
+        entries, least = magnitudes.tocoo(), np.where(rows.lengths, np.inf, 0.0)
+        np.minimum.at(least, entries.row, entries.data * units[entries.col])
+        sizes = np.maximum(self.sizes, _SLIGHT * least)
+        self.relative = np.where(is_noise, 0.0, self.values * reciprocal(sizes))
 
     def errors(self) -> Vector:
         """The error of each pair, constraint and bound."""
@@ -115,7 +138,7 @@ class Measures:
         share = explained[group[: len(rows)]]
         return np.where(share > 0, np.maximum(1.0, 1.0 / (_GROWTH * share)), 1.0)
 
-    def drift(self) -> float:
+    def drift(self, units: Vector) -> float:
         """How far the point must move to hold exactly; ill-conditioning makes that far."""
         slacks, rows = self.slacks, self.slacks.rows
         above, below, second = slacks.split(self.relative)
@@ -126,7 +149,7 @@ class Measures:
         tight = np.concatenate([held & nearer, held & ~nearer, ~at_limit | (slacks.weights > 0)])
         values = self.values.copy()
         values[2 * slacks.count + np.flatnonzero(slacks.weights)] = 0.0
-        matrix = rows.matrix[np.flatnonzero(tight)] @ sp.diags_array(self.units)
+        matrix = rows.matrix[np.flatnonzero(tight)] @ sp.diags_array(units)
         if not 0 < matrix.nnz <= _MOST_ENTRIES_TO_FACTOR:
             return 0.0
         scales = reciprocal(abs(matrix).sum(axis=1))
@@ -155,7 +178,8 @@ def judge(
         return Judgement(np.inf, name(int(finite.argmin())), lambda _: np.inf)
     residual, fault, best = np.inf, "", None
     with np.errstate(all="ignore"):
-        for measures in _cleaned(slacks, x):
+        units = slacks.units(x)
+        for measures in _cleaned(slacks, x, units):
             moved = np.abs(x - measures.x) / measures.units
             if best is not None and (residual <= _EXACT or moved.max() >= residual):
                 break
@@ -169,10 +193,10 @@ def judge(
         if (
             optimality is None
             and _EXACT < residual <= tol
-            and (drift := best.drift()) > CLOSE * tol
+            and (drift := best.drift(units)) > CLOSE * tol
         ):
             residual, fault = drift, "the distance to an exact solution"
-    return Judgement(residual, fault, partial(_distance, x, best.units))
+    return Judgement(residual, fault, partial(_distance, x, units))
 
 
 def _worst(errors: Vector, name: Namer) -> tuple[float, str]:
@@ -185,33 +209,29 @@ def _distance(x: Vector, units: Vector, other: Vector) -> float:
         return _worst(np.abs(x - other) / np.maximum(units, np.abs(other)), str)[0]
 
 
-def _cleaned(slacks: Slacks, x: Vector) -> Iterator[Measures]:
+def _cleaned(slacks: Slacks, x: Vector, units: Vector) -> Iterator[Measures]:
     """The point, and then the point with more and more of its smallest entries set to zero."""
-    rows = slacks.rows
-    # A row without a constant may be all noise, and then says nothing about units.
-    shares = np.abs(x) / _units(rows.matrix, np.where(rows.constant, rows.size(x), 0.0), x)
     zeros = -1
     for level in _NOISE_LEVELS:
-        noise: Mask = shares <= level
+        noise: Mask = np.abs(x) <= level * units
         if noise.sum() > zeros:
             zeros = noise.sum()
-            yield Measures(slacks, np.where(noise, 0.0, x))
+            yield Measures(slacks, np.where(noise, 0.0, x), units)
 
 
-def _units(matrix: Matrix, sizes: Vector, x: Vector) -> Vector:
-    """The least value at which each variable would dominate a row, and at least its own."""
-    entries = matrix.tocoo()
-    reach = sizes[entries.row] / np.abs(entries.data)
-    units = np.full(len(x), np.inf)
-    np.minimum.at(units, entries.col, np.where(reach > 0, reach, np.inf))
-    # A huge bound or a tiny coefficient must not make a variable's every value negligible.
-    return np.minimum(units, np.abs(x).max(initial=units.min(initial=1.0)))
+def _reach(magnitudes: Matrix, sizes: Vector) -> Vector:
+    """The least value at which each variable's term is as large as a row of positive size."""
+    entries, least = magnitudes.tocoo(), np.full(magnitudes.shape[1], np.inf)
+    np.minimum.at(
+        least, entries.col, np.where(sizes > 0, sizes, np.inf)[entries.row] / entries.data
+    )
+    return least
 
 
 def _distances(expressions: Affine, limits: Vector, sign: float) -> Affine:
     finite = np.isfinite(limits)
     rows = expressions.minus(np.where(finite, limits, 0.0)).times(sign * finite)
-    return Affine(rows.matrix, np.where(finite, rows.constant, 1.0))
+    return Affine(rows.matrix, np.where(finite, rows.constant, -sign * np.sign(limits)))
 
 
 def reciprocal(sizes: Vector) -> Vector:

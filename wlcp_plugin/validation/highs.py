@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linprog, milp
+from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.formulation.model import Affine, Conditions
@@ -13,7 +13,9 @@ from wlcp_plugin.validation.subject import Claim, Peer
 # Small limits on the slacks are solved reliably, and large ones exclude fewer solutions.
 _BIG_MS = (1e1, 1e3, 1e5, 1e7)
 _TRIES_EACH = 10
-_INFEASIBLE = 2
+_ROUNDING = 1e-12
+_MARGIN = 1e-9
+_STRICTNESS = 1e-7
 
 
 def highs_peer(conditions: Conditions) -> Peer:
@@ -29,6 +31,7 @@ class Patterns:
         slacks, pairs = Slacks(conditions), np.arange(len(conditions.pairs))
         self._limits = np.append(pairs, slacks.count + pairs)
         self._seconds = 2 * slacks.count + pairs
+        self._weighted = slacks.weights > 0
         self._possible = slacks.limited[self._limits]
         self._limited = np.flatnonzero(slacks.limited)
         rows = slacks.rows
@@ -46,11 +49,30 @@ class Patterns:
         self._pushes = Affine.stack(second, second.times(-np.ones(len(pairs))))
 
     def is_infeasible(self) -> bool:
-        """Whether the inequalities alone conflict. No big M enters, so this can be believed."""
-        return (
-            self._linear_program(np.zeros_like(self._possible), self._possible).status
-            == _INFEASIBLE
-        )
+        """Whether a sum of the inequalities is a contradiction, checked free of HiGHS's tolerances.
+
+        The sides of a weighted pair are strictly positive, so with them a zero is one too.
+        """
+        rows = self._nonpositive(np.zeros_like(self._possible), self._possible)
+        if not len(rows):
+            return False
+        weighted = np.tile(self._weighted, 2)
+        is_side = np.isin(self._limited, self._limits[weighted])
+        strict = np.append(is_side, weighted[~self._possible])
+        y = linprog(
+            -rows.constant - _STRICTNESS * strict,
+            A_eq=rows.matrix.T,
+            b_eq=np.zeros(len(self._units)),
+            bounds=(0.0, 1.0),
+            options=EXACT_LP,
+        ).x
+        if y is None:
+            return False
+        y = np.where(y > _ROUNDING * y.max(), y, 0.0)
+        if (np.abs(rows.matrix.T @ y) > _ROUNDING * (abs(rows.matrix).T @ y)).any():
+            return False
+        excess, size = rows.constant @ y, np.abs(rows.constant) @ y
+        return bool(excess > _MARGIN * size or (excess >= 0 and y[strict].any()))
 
     def solve(self) -> Claim:
         if self.is_infeasible():
@@ -61,22 +83,21 @@ class Patterns:
                 if (pattern := self._search(big, rejected)) is None:
                     break
                 # A binary that is off by 1e-6 lets a slack leak, so solve again without them.
-                if (x := self._linear_program(pattern, pattern).x) is not None:
+                if (x := self._point(pattern)) is not None:
                     return self._units * x
                 rejected.append(pattern)
         raise RuntimeError("It found no solution within its big M. A larger one may exist.")
 
-    def _linear_program(self, at_limit: Mask, may_push: Mask) -> OptimizeResult:
-        nonnegative = self._rows[self._limited]
-        nonpositive = Affine.stack(
-            nonnegative.times(-np.ones(len(nonnegative))),
+    def _nonpositive(self, at_limit: Mask, may_push: Mask) -> Affine:
+        return Affine.stack(
+            self._rows[self._limited].times(-np.ones(len(self._limited))),
             self._rows[self._limits[at_limit]],
             self._pushes[np.flatnonzero(~may_push)],
         )
-        cost = np.zeros(len(self._units))
-        return linprog(
-            cost, nonpositive.matrix, -nonpositive.constant, bounds=(None, None), options=EXACT_LP
-        )
+
+    def _point(self, pattern: Mask) -> Vector | None:
+        rows, cost = self._nonpositive(pattern, pattern), np.zeros(len(self._units))
+        return linprog(cost, rows.matrix, -rows.constant, bounds=(None, None), options=EXACT_LP).x
 
     def _search(self, big: float, rejected: list[Mask]) -> Mask | None:
         n, k = len(self._units), len(self._limits)

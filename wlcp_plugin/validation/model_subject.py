@@ -9,7 +9,7 @@ import numpy as np
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.model import Conditions
-from wlcp_plugin.validation.check import Measures, Slacks, judge
+from wlcp_plugin.validation.check import Slacks, judge
 from wlcp_plugin.validation.highs import Patterns, highs_peer
 from wlcp_plugin.validation.optimality import optimality_errors
 from wlcp_plugin.validation.subject import BUILT_IN, Claim, Judgement, Peer, own_peer
@@ -68,9 +68,7 @@ class ModelSubject:
             if not np.isfinite(objective):
                 return judgement._replace(residual=np.inf, fault="the objective")
             # Unlike the objective's value, this is blind to a constant term.
-            size = (
-                np.abs(np.nan_to_num(replica.gradient(x))) @ Measures(Slacks(conditions), x).units
-            )
+            size = np.abs(np.nan_to_num(replica.gradient(x))) @ Slacks(conditions).units(x)
         return judgement._replace(objective=objective, objective_size=float(size))
 
     def is_infeasible(self) -> bool:

@@ -9,6 +9,8 @@ from wlcp_plugin.core.problem import WLCP
 EXACT_LP = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 _PASSES = 20
+# Beside data near 1, such a bound stands for none, and would only upset a peer.
+_NO_BOUND = 1e10
 
 
 def equilibrate(matrix: Matrix) -> tuple[Vector, Vector]:
@@ -37,11 +39,12 @@ def rescaled(problem: WLCP) -> tuple[WLCP, Vector]:
     forced = np.clip(0.0, problem.lower, problem.upper) / factors
     size = typical(np.concatenate([factors * problem.q, forced, np.sqrt(problem.weights)]))
     both_sides, units = sp.diags_array(factors), factors * size
+    lower, upper, plain = problem.lower / units, problem.upper / units, problem.weights == 0
     scaled = WLCP(
         both_sides @ sp.csr_array(problem.M) @ both_sides,
         factors * problem.q / size,
         problem.weights / size**2,
-        problem.lower / units,
-        problem.upper / units,
+        np.where(plain & (lower < -_NO_BOUND), -np.inf, lower),
+        np.where(plain & (upper > _NO_BOUND), np.inf, upper),
     )
     return scaled, units
