@@ -60,7 +60,8 @@ class LeontiefRestriction:
         pairs, n = self._market.pairs, len(self._utilities)
         prices = np.zeros(len(self._kept))
         prices[self._kept] = np.where(x[n:] > s[n:], x[n:], 0.0) * self._price_units[self._kept]
-        utilities = x[:n] * self._utilities
+        # The backend is least exact for tiny buyers, whose utilities follow from the prices.
+        utilities = np.nan_to_num(self._affordable(prices), posinf=0.0)
         return prices, pairs.with_values(pairs.values * utilities.take(pairs.buyers))
 
     def revise(self, prices: Vector) -> bool:

@@ -71,7 +71,19 @@ class LinearRestriction:
         shares = np.where(x[:k] > s[:k], x[:k], 0.0) * self._units
         portions = self._market.budgets / self._merged_budgets[self._buyer_groups]
         shares = shares[self._pair_groups] * portions[self._pairs.buyers]
-        return prices, self._pairs.with_values(shares)
+        return prices, self._pairs.with_values(self._squared_up(prices, shares))
+
+    def _squared_up(self, prices: Vector, shares: Vector) -> Vector:
+        """The shares, scaled to clear each good and then to spend each budget.
+
+        The backend is least exact for tiny goods and buyers, whom the large ones absorb unharmed.
+        """
+        pairs = self._pairs
+        sold = pairs.sum_by_good(shares)
+        sold[self._market.n_goods :] = 1.0
+        shares = shares / np.where(sold > 0, sold, 1.0).take(pairs.goods)
+        spent = pairs.sum_by_buyer(shares * prices.take(pairs.goods)) / self._market.budgets
+        return shares / np.where(spent > 0, spent, 1.0).take(pairs.buyers)
 
     def revise(self, prices: Vector) -> bool:
         """Measure against these prices from now on. Whether they showed that pairs are missing."""

@@ -41,12 +41,15 @@ class NormalizedMarket:
 
     def starting_prices(self, guess: Vector) -> Vector | None:
         """The user's guess in these units, or None if it tells nothing."""
-        worth = guess.take(self._goods) * self._supplies
-        keeps_money = self._data.utility is Utility.quasilinear
+        worth = guess.take(self._goods) * self._supplies / self._money
         if not 0 < worth.sum() < np.inf:
             return None
         # No good here is free for certain, nor worth more than all the money.
-        return np.clip(worth / (self._money if keeps_money else worth.sum()), _LEAST_START, 1.0)
+        return np.clip(self.at_level(worth), _LEAST_START, 1.0)
+
+    def at_level(self, prices: Vector) -> Vector:
+        """The prices, scaled to add up to the budgets if these must all be spent."""
+        return prices if self._data.utility is Utility.quasilinear else prices / prices.sum()
 
     def without_trade(self) -> tuple[Vector, Pairs]:
         return self.original(np.zeros(self.n_goods), self.pairs.with_values(0 * self.pairs.values))

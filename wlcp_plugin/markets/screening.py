@@ -62,17 +62,19 @@ def guess_prices(
     prices[: market.n_goods] = 1.0 / market.n_goods if start is None else start
     blur = _COLD_BLUR if start is None else _WARM_BLUR
     prices, appeals = tightened(market, pairs, prices)
+    prices = market.at_level(prices)
     boosts = np.zeros(len(prices))
     for _ in range(_MOST_STAGES):
         near = appeals >= np.exp(-_SMOOTHED_REACH * blur)
         if np.count_nonzero(near) < 0.7 * len(near):
             pairs, appeals = pairs.select(near), appeals[near]
         boosts, steps = _balance(market, pairs, prices, appeals, blur, boosts)
-        smoothed = prices * np.exp(-blur * boosts)
+        smoothed = market.at_level(prices * np.exp(-blur * boosts))
         # A price that moves this far brings back pairs that were dropped.
         strayed = np.abs(boosts).max() >= _SMOOTHED_REACH
         pairs = market.pairs if strayed else pairs
         prices, appeals = tightened(market, pairs, smoothed)
+        prices = market.at_level(prices)
         boosts = np.log(prices / smoothed) / blur
         margin = np.exp(-_CANDIDATE_REACH * blur)
         if not strayed and blur < _WARM_BLUR and np.count_nonzero(appeals >= margin) <= enough:
