@@ -129,3 +129,15 @@ def test_a_buyer_with_no_budget_gets_next_to_nothing_however_many_goods_there_ar
     problem, x, _ = eisenberg_gale(valuations, budgets)
     assert np.isfinite(problem.solve(solver=WLCP_PC))
     assert x.value[1].sum() < 1e-9
+
+
+def test_a_small_change_of_budgets_takes_a_few_factorisations():
+    rng = np.random.default_rng(1)
+    valuations, budgets = rng.random((60, 60)), cp.Parameter(60, nonneg=True)
+    problem, x, supply = eisenberg_gale(valuations, budgets)
+    budgets.value = rng.random(60) + 0.1
+    problem.solve(solver=WLCP_PC)
+    budgets.value = budgets.value * (1 + 0.005 * rng.random(60))
+    problem.solve(solver=WLCP_PC)
+    assert_equilibrium(valuations, budgets.value, x.value, supply.dual_value)
+    assert problem.solver_stats.extra_stats.factorizations <= 4

@@ -107,6 +107,15 @@ class ConeProgram:
         cones[self._idle, 2] = duals[self.linear_rows :]
         return np.concatenate([duals[: self.linear_rows], cones.ravel()])
 
+    def warm_start(self, primal: Vector, dual: Vector) -> tuple[Vector, Vector, Vector] | None:
+        """The point, the duals and the logarithms' slopes in an earlier solution, if it fits."""
+        m, cones = self.linear_rows, len(self._hypograph)
+        # Without DPP, CVXPY compiles afresh for each value of the Parameters.
+        if (len(primal), len(dual)) != (len(self._kept) + cones, m + 3 * cones):
+            return None
+        slopes = dual[m + 2 :: 3]
+        return primal[self._kept], np.append(dual[:m], slopes[self._idle]), slopes[self._weighted]
+
     def _ratios(self, x: Vector) -> Vector:
         return np.maximum(self._arguments(x) / self._scale, _TINY)
 

@@ -1,5 +1,6 @@
 """`WLCP_PC`, the solver that `problem.solve(solver=WLCP_PC)` runs."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -97,15 +98,17 @@ class Solver(ConicSolver):
         answer = run.finish(_solve(program, run, cache.get(self.name()) if is_warm else None))
         if answer.verdict not in _STATUSES:
             raise cp.SolverError(f"WLCP_PC failed. {answer.message}")
-        if answer.duals is not None:
-            cache[self.name()] = answer.x, answer.duals[: program.linear_rows]
         statistics = {
             settings.SOLVE_TIME: answer.result.solve_time,
             settings.SETUP_TIME: perf_counter() - started - answer.result.solve_time,
             settings.NUM_ITERS: answer.result.iterations,
             settings.EXTRA_STATS: answer.result,
         }
-        return _cone_solution(data, program, answer, statistics)
+        solution = _cone_solution(data, program, answer, statistics)
+        if answer.verdict is Verdict.solved:
+            # The user's variables get views of these arrays, and may be written to.
+            cache[self.name()] = deepcopy((solution.primal, solution.dual))
+        return solution
 
     def invert(self, solution: _ConeSolution, inverse_data: Any) -> Any:
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
@@ -128,15 +131,13 @@ def cone_program(data: dict[str, Any]) -> ConeProgram:
 
 
 def _solve(program: ConeProgram, run: Run, previous: tuple[Vector, Vector] | None) -> Answer:
-    sizes = len(program.model.variables), program.linear_rows
-    # Without DPP, CVXPY compiles afresh for each value of the Parameters.
-    x, duals = previous if previous and tuple(map(len, previous)) == sizes else (None, None)
+    x, duals, slopes = (previous and program.warm_start(*previous)) or (None, None, None)
     if (cleared := program.clear_of_zero()) is not None:
-        answer = KKT(cleared).solve(run, x, run.tol, duals)
+        answer = KKT(cleared).solve(run, x, run.tol, duals, slopes)
         # The constraints may leave no room for the clearance.
         if answer.verdict not in (Verdict.infeasible, Verdict.stalled):
             return answer
-    return KKT(program.model).solve(run, x, run.tol, duals)
+    return KKT(program.model).solve(run, x, run.tol, duals, slopes)
 
 
 def _cone_solution(

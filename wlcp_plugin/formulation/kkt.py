@@ -134,14 +134,21 @@ class KKT:
         count = len(self._limits.body)
         return self._limits.name(k) if k < count else self.model.logarithms.name(k - count)
 
-    def to_problem(self, x: Vector, duals: Vector | None = None) -> Vector:
-        """`duals` are the constraints', as in an `Answer`. They default to zero."""
+    def to_problem(
+        self, x: Vector, duals: Vector | None = None, slopes: Vector | None = None
+    ) -> Vector:
+        """`duals` are the constraints', as in an `Answer`. They default to zero.
+
+        `slopes` are the logarithms' weights over their arguments. After a change of weights, the
+        old slopes keep the old solution's ties, and so make a far better start than the new.
+        """
         known = np.zeros(len(self._limits.body))
         if duals is not None:
             known[: len(duals)] = duals
-        logarithms = self.model.logarithms
-        arguments = logarithms.arguments(x)[self._logarithms]
-        slopes = logarithms.weights[self._logarithms] / np.where(arguments > 0, arguments, 1.0)
+        if slopes is None:
+            arguments = self.model.logarithms.arguments(x)
+            slopes = self.model.logarithms.weights / np.where(arguments > 0, arguments, 1.0)
+        slopes = slopes[self._logarithms]
         multipliers = np.concatenate([self._signs * known[self._constraints], slopes])
         return np.concatenate([x, np.maximum(multipliers, self.problem.lower[len(x) :])])
 
@@ -154,9 +161,11 @@ class KKT:
         start: Vector | None = None,
         tol: float = DEFAULT_TOL,
         duals: Vector | None = None,
+        slopes: Vector | None = None,
     ) -> Answer:
-        """`start` and `duals` are a warm start, and `tol` is the solver's own."""
-        result = solver(self.problem, None if start is None else self.to_problem(start, duals))
+        """`start`, `duals` and `slopes` are a warm start, and `tol` is the solver's own."""
+        x0 = None if start is None else self.to_problem(start, duals, slopes)
+        result = solver(self.problem, x0)
         x = self.to_model(result.x)
         if result.status is Status.solved:
             if self._passes_only_because_small(result, tol):
