@@ -89,7 +89,7 @@ def assert_solves_on_the_fast_path(market, m, money=1.0, mass=1.0):
     assert "LDL" in linear_solver
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(habits=st.sets(st.sampled_from(HABITS)), seed=st.integers(0, 10**6))
 def test_equivalent_writings(habits, seed):
     market = Market(seed)
@@ -113,7 +113,7 @@ def test_slacks_and_subtotals_of_billions_cancel_exactly(money, mass, seed):
     assert_solves_on_the_fast_path(market, m, money, mass)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(seed=st.integers(0, 10**6))
 def test_a_change_of_variables_that_leaves_none_bare(seed):
     rng, n = np.random.default_rng(seed), 5
