@@ -134,7 +134,7 @@ class Rereading:
 
 def _bound(variable: Any, side: int) -> Any:
     """The lower (0) or upper (1) bound of each entry."""
-    bound = (variable.bounds or (-np.inf, np.inf))[side]
+    bound: Any = (variable.bounds or (-np.inf, np.inf))[side]
     bound = bound.value if isinstance(bound, cp.Expression) else bound
     bound = np.broadcast_to(bound.toarray() if sp.issparse(bound) else bound, variable.shape)
     if side == 0:

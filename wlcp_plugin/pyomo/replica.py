@@ -10,6 +10,7 @@ import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.environ import ComponentUID, Objective, SolverFactory, Var
 
 from wlcp_plugin.core.arrays import Vector, as_vector
@@ -43,7 +44,7 @@ class PyomoReplica:
         self.gradient = reading.gradient
         self.n, self.is_program = len(reading.variables), reading.is_program
         self.is_smooth = reading.is_linear
-        self.default_solvers = _READ_PAIRS if reading.pair_names else ("ipopt",)
+        self.default_solvers: tuple[str, ...] = _READ_PAIRS if reading.pair_names else ("ipopt",)
         self._names = [variable.name for variable in reading.variables]
 
     def copy(self) -> Any:
@@ -134,6 +135,8 @@ def _by_name(name: str, options: dict[str, Any]) -> Any:
 
 def _solve(make: Callable[[], Any], name: str, model: Any) -> Any:
     solver = make()
+    if not hasattr(model, "solutions"):
+        model.solutions = ModelSolutions(model)  # Pyomo expects it even of a block.
     if name != "path" and not Components(model).objectives:
         model.add_component("_constant_objective", Objective(expr=0.0))
     if name in _INNER_SOLVERS:
@@ -144,7 +147,7 @@ def _solve(make: Callable[[], Any], name: str, model: Any) -> Any:
     if status := _STATUSES.get(str(results.solver.termination_condition)):
         return status
     if len(results.solution):
-        model.model().solutions.load_from(results)
+        model.solutions.load_from(results)
     return model
 
 

@@ -4,7 +4,7 @@ It is slower, and expects a model that the translation has accepted.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,9 +76,11 @@ class Rereading:
         first, second, bodies = (
             self._affine(p, x) for p in (self._first, self._second, self._bodies)
         )
+        least, most = _limits(variable.bounds for variable in variables)
+        low, high = self._limits
         return Conditions(
-            Variables(*_limits(v.bounds for v in variables), lambda j: variables[j].name),
-            Pairs(first, second, *self._limits, self.weights, self.pair_names.__getitem__),
+            Variables(least, most, lambda j: variables[j].name),
+            Pairs(first, second, low, high, self.weights, self.pair_names.__getitem__),
             Constraints(bodies, lower, upper, self.constraint_names.__getitem__),
         )
 
@@ -120,7 +122,7 @@ def _parts(expression: Any) -> Any:
     return generate_standard_repn(expression, quadratic=False)
 
 
-def _limits(ranges: Iterable[tuple[Any, Any]]) -> Any:
+def _limits(ranges: Iterable[Sequence[Any]]) -> Any:
     lower, upper = np.array(list(ranges), dtype=float).reshape(-1, 2).T
     return np.array([np.fmax(lower, -np.inf), np.fmin(upper, np.inf)])
 

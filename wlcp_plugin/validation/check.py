@@ -81,15 +81,16 @@ class Measures:
         self.values, self.sizes = rows(x), rows.size(x)
         self.units = np.minimum(units, _reach(magnitudes, self.sizes))
         # Data have rounding errors too: a constant of 1e-17 need not be matched.
-        matched = np.abs(rows.constant[np.abs(self.values) <= _SLIGHT * self.sizes])
-        scale = np.abs(x).max(initial=0.0) * magnitudes.sum(axis=1)
-        scale = np.minimum(scale, _GROWTH * matched.max(initial=0.0))
+        norms, matched = magnitudes.sum(axis=1), np.abs(self.values) <= _SLIGHT * self.sizes
+        called_for = np.abs(rows.constant * reciprocal(norms))[matched].max(initial=0.0)
+        scale = norms * min(np.abs(x).max(initial=0.0), _GROWTH * called_for)
         is_noise = (self.sizes <= _EXACT * scale) & (np.abs(self.values) <= EPS * scale)
         # Nor need the far tail of a decaying solution be right to its own last digits.
         entries, least = magnitudes.tocoo(), np.where(rows.lengths, np.inf, 0.0)
         np.minimum.at(least, entries.row, entries.data * units[entries.col])
         sizes = np.maximum(self.sizes, _SLIGHT * least)
         self.relative = np.where(is_noise, 0.0, self.values * reciprocal(sizes))
+        self.relative[np.isinf(sizes)] = np.nan
 
     def errors(self) -> Vector:
         """The error of each pair, constraint and bound."""
@@ -177,11 +178,13 @@ def judge(
     if not (finite := np.isfinite(x)).all():
         return Judgement(np.inf, name(int(finite.argmin())), lambda _: np.inf)
     residual, fault, best = np.inf, "", None
+    # Each test of optimality takes a linear program.
+    enough = _EXACT if optimality is None else tol
     with np.errstate(all="ignore"):
         units = slacks.units(x)
         for measures in _cleaned(slacks, x, units):
             moved = np.abs(x - measures.x) / measures.units
-            if best is not None and (residual <= _EXACT or moved.max() >= residual):
+            if best is not None and (residual <= enough or moved.max() >= residual):
                 break
             found = max(_worst(measures.errors(), slacks.name), _worst(moved, name))
             if optimality is not None and found[0] < residual:

@@ -126,10 +126,10 @@ class Patterns:
             np.zeros(n + k),
             constraints=LinearConstraint(sp.block_array(blocks), ub=np.concatenate(ceilings)),
             integrality=np.arange(n + k) >= n,
-            bounds=Bounds(_joined(n, -np.inf, np.zeros(k)), _joined(n, np.inf, 1.0 * possible)),
+            bounds=Bounds(_joined(n, -np.inf, np.zeros(k)), _joined(n, np.inf, possible)),
         )
         return None if found.x is None else found.x[n:] > 0.5
 
 
-def _joined(n: int, bound: float, binaries: Vector) -> Vector:
+def _joined(n: int, bound: float, binaries: Vector | Mask) -> Vector:
     return np.append(np.full(n, bound), binaries)

@@ -156,7 +156,7 @@ def _send(stream: IO[bytes], message: Any) -> None:
     stream.flush()
 
 
-def _listen(stream: IO[bytes], at_end: Callable[[], None]) -> SimpleQueue[Any]:
+def _listen(stream: Any, at_end: Callable[[], None]) -> SimpleQueue[Any]:
     """A queue of the stream's messages, followed by None."""
     messages: SimpleQueue[Any] = SimpleQueue()
 

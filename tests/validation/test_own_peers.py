@@ -1,0 +1,59 @@
+"""Users' peers, and the process that runs them."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import psutil
+import pytest
+
+import wlcp_plugin as wl
+
+LCP = wl.WLCP([[2, 0], [0, 1]], [-1, 3])
+
+
+def chatty(problem):
+    print("from Python")
+    os.write(1, b"from C\n")
+    return (-problem.q / problem.M.diagonal()).clip(0)
+
+
+def declines(problem):
+    raise NotImplementedError("Too small.")
+
+
+@pytest.mark.parametrize(
+    ("peer", "verdict", "note"),
+    [
+        (chatty, "agrees", ""),
+        (lambda _: [0.51, 0], "inexact", "row 0"),
+        (lambda _: [0.5], "failed", "2 entries"),
+        (lambda _: None, "failed", "None"),
+        (lambda _: "infeasible", "failed", "infeasible"),
+        (lambda _: 1 / 0, "failed", "ZeroDivisionError"),
+        (lambda _: sys.exit(1), "failed", "SystemExit"),
+        (lambda _, lock=threading.Lock(): lock, "failed", "cannot be sent"),  # noqa: B008
+        (lambda _: __import__("no_such_solver"), "not installed", "no_such_solver"),
+        (declines, "not applicable", "Too small."),
+    ],
+)
+def test_whatever_a_peer_does_is_a_row(peer, verdict, note):
+    report = wl.validate(LCP, {"mine": peer})
+    assert report.ok
+    assert report["mine"].verdict == verdict
+    assert note in report["mine"].note
+
+
+def test_a_peer_that_hangs_is_stopped_with_its_children(tmp_path):
+    def hangs(problem):
+        child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(600)"])
+        (tmp_path / "pids").write_text(f"{os.getpid()} {child.pid}")
+        time.sleep(600)
+
+    report = wl.validate(LCP, [hangs, lambda _: os._exit(7), chatty], x=[0.5, 0], time_limit=1)
+    assert [row.status for row in report.rows[1:]] == ["time_limit", "error", "solved"]
+    assert "exit code 7" in report.rows[2].note
+    for pid in map(int, (tmp_path / "pids").read_text().split()):
+        assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == "zombie"

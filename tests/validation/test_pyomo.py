@@ -1,0 +1,138 @@
+import io
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.mpec import Complementarity, complements
+
+import wlcp_plugin as wl
+from wlcp_plugin.pyomo import WeightedComplementarity, weighted_complements
+from wlcp_plugin.pyomo.expressions import Reader
+
+PEERS = ["clarabel", "highs", "mpec_minlp"]
+
+
+def market(capacity=3):
+    """The solution is q = 3, p = 7."""
+    m = pyo.ConcreteModel()
+    m.q, m.p = pyo.Var(initialize=1), pyo.Var()
+    m.profit = Complementarity(
+        rule=lambda m: complements(pyo.inequality(0, m.q, capacity), 2 + m.q - m.p)
+    )
+    m.balance = Complementarity(expr=complements(m.p >= 0, 10 - m.p <= m.q))
+    return m
+
+
+def program(cost=1.0, size=1.0):
+    """The solution is size * (2.6, 0.2)."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([1, 2], bounds=(0, None))
+    m.limit = pyo.Constraint(expr=m.x[1] + 2 * m.x[2] <= 3 * size)
+    m.cost = pyo.Objective(expr=1e9 + cost * ((m.x[1] - 3 * size) ** 2 + (m.x[2] - size) ** 2))
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.dual[m.limit] = 42
+    return m
+
+
+def verdicts(report):
+    return [row.verdict for row in report.rows]
+
+
+def printed(model):
+    model.pprint(ostream=(text := io.StringIO()))
+    return text.getvalue()
+
+
+@pytest.mark.parametrize(("build", "peers"), [(market, PEERS), (program, PEERS[:2])])
+def test_the_peers_agree_and_the_model_is_unchanged(build, peers):
+    m = build()
+    before = printed(m)
+    assert verdicts(wl.validate(m, peers)) == ["valid", *["agrees"] * len(peers)]
+    assert printed(m) == before
+
+
+def test_a_block_leaves_outside_variables_alone():
+    m = pyo.ConcreteModel()
+    m.x, m.part = pyo.Var(initialize=5), pyo.Block()
+    m.part.cost = pyo.Objective(expr=(m.x - 1) ** 2)
+    assert verdicts(wl.validate(m.part, "highs")) == ["valid", "agrees"]
+    assert m.x.value == 5
+
+
+def test_the_forms_of_an_answer():
+    m = market()
+    assert wl.validate(m, [], x={"q": 3, "p": 7}).ok
+    assert wl.validate(m, [], x=pyo.ComponentMap([(m.q, 3), (m.p, 7)])).ok
+    with pytest.raises(wl.ModelError, match="no value for p"):
+        wl.validate(m, [], x=m)
+    with pytest.raises(wl.ModelError, match="names z"):
+        wl.validate(m, [], x={"z": 1})
+    m.q.value, m.p.value = 4, 6
+    assert "in profit" in wl.validate(m, [], x=m).summary
+
+
+@pytest.mark.parametrize(("cost", "size"), [(1, 1), (1e-12, 1e6), (1e6, 1e-6)])
+def test_a_feasible_point_must_be_optimal(cost, size):
+    m = program(cost, size)
+    assert wl.validate(m, [], x={"x": [2.6 * size, 0.2 * size]}).ok
+    assert (
+        "optimality of x" in wl.validate(m, [], x={"x": {1: 2.598 * size, 2: 0.201 * size}}).summary
+    )
+
+
+def test_a_faulty_translation_is_caught(monkeypatch):
+    read = Reader.affine
+    monkeypatch.setattr(Reader, "affine", lambda *a: (read(*a)[0], 1.5 * read(*a)[1]))
+    report = wl.validate(market(), PEERS)
+    assert verdicts(report) == ["wrong", "inexact", "refutes", "refutes"]
+
+
+def test_infeasibility_is_confirmed_in_the_models_own_terms(monkeypatch):
+    def model(limit):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var()
+        m.pair = Complementarity(expr=complements(m.x >= 0, limit - m.x >= 0))
+        return m
+
+    assert verdicts(wl.validate(model(-1), PEERS[1:])) == ["valid", "agrees", "failed"]
+    read = Reader.affine
+    monkeypatch.setattr(Reader, "affine", lambda *a: (read(*a)[0], -read(*a)[1]))
+    assert verdicts(wl.validate(model(1), [])) == ["unconfirmed"]
+    assert verdicts(wl.validate(model(1), "mpec_minlp")) == ["wrong", "refutes"]
+
+
+def test_a_big_m_that_is_too_small_refutes_nothing():
+    solver = pyo.SolverFactory("mpec_minlp")
+    solver.options.solver, solver.options.bigM = "highs", 1e-3
+    assert verdicts(wl.validate(market(), solver)) == ["valid", "failed"]
+
+
+def test_weights_and_products():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var(within=pyo.NonNegativeReals)
+    m.pair = WeightedComplementarity(expr=weighted_complements(m.x >= 0, m.x + 1 >= 0, 6))
+    m.product = pyo.Constraint(expr=m.y * (m.y + m.x) == 3)
+    assert verdicts(wl.validate(m, PEERS[1:])) == ["valid", "not applicable", "not applicable"]
+    assert wl.validate(m, [], x={"x": 2, "y": 1}).ok
+    assert "in product" in wl.validate(m, [], x={"x": 2, "y": 1.1}).summary
+
+
+def test_a_fixed_variable_drops_its_pair_and_an_infinite_limit_never_binds():
+    m = market()
+    m.p.fix(1)
+    m.rent = pyo.Var()
+    m.room = Complementarity(expr=complements(m.rent >= 0, float("inf") - m.q >= 0))
+    assert wl.validate(m, [], x={"q": 0, "rent": 0}).ok
+    assert not wl.validate(m, [], x={"q": 0, "rent": 1}).ok
+
+
+def test_a_peer_does_not_inherit_the_solution():
+    m = market()
+    m.q.value, m.p.value = 3, 7
+    assert verdicts(wl.validate(m, lambda clone: clone, x=m)) == ["valid", "failed"]
+
+
+def test_missing_and_unknown_solvers(monkeypatch):
+    monkeypatch.setattr(pyo.SolverFactory.get_class("path"), "available", lambda *_, **__: False)
+    assert wl.validate(market(), "path")["path"].verdict == "not installed"
+    with pytest.raises(wl.ModelError, match="Did you mean 'mpec_minlp'"):
+        wl.validate(market(), "mpec_minpl")
