@@ -23,8 +23,6 @@ from wlcp_plugin.formulation.model import Affine, Logarithms, Namer, Program, Va
 
 SUPPORTED_CONES = (cp.Zero, cp.NonNeg, cp.ExpCone)
 
-# CVXPY evaluates 0 * log(0) as NaN, so a logarithm without weight keeps this far from zero.
-_CLEARANCE = 1e-10
 _ROUNDING = 1e-14
 _TINY = np.finfo(np.float64).tiny
 
@@ -82,17 +80,20 @@ class ConeProgram:
             ),
         )
 
-    def clear_of_zero(self) -> Program | None:
-        """The model with its weightless logarithms held off zero; None if it has none."""
-        if not self._idle.size:
+    def rewarding_zeros(self, x: Vector) -> Program | None:
+        """The model with a weight on each logarithm of zero at x; None if there is none."""
+        idle = self._arguments[self._idle]
+        zeros = self._idle[(idle(x) <= _ROUNDING * idle.size(x)) & (idle.lengths > 0)]
+        if not zeros.size:
             return None
-        constraints = self.model.constraints
-        arguments = self._arguments[self._idle]
-        lower = constraints.lower.copy()
-        coefficient = abs(arguments.matrix).sum(axis=1) / np.maximum(arguments.lengths, 1)
-        rounding = _ROUNDING * np.abs(arguments.constant)
-        lower[self.linear_rows :] += _CLEARANCE * coefficient + rounding
-        return replace(self.model, constraints=replace(constraints, lower=lower))
+        weights = self.model.logarithms.weights
+        chosen = np.append(self._weighted, zeros)
+        logarithms = Logarithms(
+            self._arguments[chosen],
+            np.append(weights, np.full(len(zeros), weights.min() if weights.size else 1.0)),
+            _chosen(self._logarithm_names(), chosen),
+        )
+        return replace(self.model, logarithms=logarithms)
 
     def primal(self, x: Vector) -> Vector:
         full = np.empty(len(self._kept) + len(self._hypograph))

@@ -31,6 +31,8 @@ _STATUSES = {
     Verdict.interrupted: cp.USER_LIMIT,
 }
 
+_HAIR = 1e-12
+
 # CVXPY hands a solver rewritten constraints, which keep only the ids of the user's own.
 # Messages alone look them up here.
 _WRITTEN: WeakValueDictionary[int, Any] = WeakValueDictionary()
@@ -132,12 +134,14 @@ def cone_program(data: dict[str, Any]) -> ConeProgram:
 
 def _solve(program: ConeProgram, run: Run, previous: tuple[Vector, Vector] | None) -> Answer:
     x, duals, slopes = (previous and program.warm_start(*previous)) or (None, None, None)
-    if (cleared := program.clear_of_zero()) is not None:
-        answer = KKT(cleared).solve(run, x, run.tol, duals, slopes)
-        # The constraints may leave no room for the clearance.
-        if answer.verdict not in (Verdict.infeasible, Verdict.stalled):
-            return answer
-    return KKT(program.model).solve(run, x, run.tol, duals, slopes)
+    answer = KKT(program.model).solve(run, x, run.tol, duals, slopes)
+    if answer.verdict is not Verdict.solved or not (model := program.rewarding_zeros(answer.x)):
+        return answer
+    # CVXPY evaluates 0 * log(0) as NaN. A hair's move towards an inner point stays feasible.
+    inner = KKT(model).solve(run, None, run.tol)
+    if inner.verdict is not Verdict.solved:
+        return answer
+    return replace(answer, x=answer.x + _HAIR * (inner.x - answer.x))
 
 
 def _cone_solution(
