@@ -1,6 +1,6 @@
 """Solve Fisher markets with FisherMarket and through CVXPY, and judge all answers with one check.
 
-    python examples/benchmarks/markets.py [peers] [large] [--quick]
+    python examples/benchmarks/markets.py [--only peers|large] [--quick]
 
 Times run from the arrays to the answer, with every solver's default settings. The household items
 are read from the folder that WLCP_DATA names.
@@ -162,12 +162,10 @@ def large(quick: bool) -> None:
 def main() -> None:
     sections = {"peers": peers, "large": large}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(sections))
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check the set-up")
+    parser.add_argument("--only", choices=sections)
+    parser.add_argument("--quick", action="store_true", help="small markets only")
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(sections):
-        parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(sections)}")
-    for name in arguments.sections or sections:
+    for name in [arguments.only] if arguments.only else sections:
         sections[name](arguments.quick)
 
 

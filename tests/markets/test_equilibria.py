@@ -70,6 +70,10 @@ def test_budgets_over_eight_decades(utility):
     solved(valuations, budgets, 1.0, utility)
 
 
+def test_tiny_buyers_among_near_ties():
+    solved(*random_market("nearly equal", 318, 3000, 20))
+
+
 @pytest.mark.parametrize("utility", UTILITIES)
 def test_a_good_that_no_buyer_with_money_wants_is_free(utility):
     equilibrium = solved([[3, 0, 0], [1, 2, 0], [0, 0, 0]], [2, 0, 0], 1, utility)
