@@ -14,6 +14,7 @@ from wlcp_plugin.linalg.system import NewtonSystem
 
 _HIGHS_TOLERANCE = 1e-10
 _ORDINARY_SIZE = 100.0
+_MOST_PROJECTIONS = 4
 # HiGHS can wander for minutes on a nearly infeasible problem.
 _MOST_SECONDS = 60.0
 
@@ -41,7 +42,7 @@ def certificate_near(problem: WLCP, scaled: ScaledProblem, y: Vector) -> Vector 
     for noise in (1e-10, 1e-4):
         cleaned = np.where(np.abs(y) > noise * largest, y / largest, 0.0)
         leaks = np.zeros(scaled.n, dtype=bool)
-        for _ in range(4):
+        for _ in range(_MOST_PROJECTIONS):
             certificate = scaled.original_multipliers(cleaned)
             if proves_infeasible(problem, certificate):
                 return certificate
@@ -77,7 +78,7 @@ def _cancel(scaled: ScaledProblem, y: Vector, leaks: Mask) -> Vector:
     saddle = sp.block_array([[None, -coupling], [coupling.T, None]], format="csr")
     saddle.sort_indices()
     multipliers = np.arange(saddle.shape[0]) >= len(support)
-    system = NewtonSystem(saddle, multipliers)
+    system = NewtonSystem(saddle)
     system.factor(np.where(multipliers, 0.0, 1.0), 1e-11 * multipliers)
     change = system.solve(np.concatenate([np.zeros(len(support)), coupling.T @ y[support]]))
     moved = y.copy()

@@ -8,9 +8,9 @@ from numpy.linalg import LinAlgError
 from wlcp_plugin.backends.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.monitor import Outcome
 from wlcp_plugin.backends.path import Path
-from wlcp_plugin.backends.sifting import Sifter
 from wlcp_plugin.backends.workspace import Workspace
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.linalg.matrices import largest_size
 
 _FIRST_FINISH = 1e-4
 _SHORT_STEP = 0.3
@@ -18,17 +18,17 @@ _NEGLIGIBLE_STEP = 1e-4
 _MOST_WIDENINGS = 2
 _MOST_IDLE_STEPS = 20
 _FEASIBLE = 1e-12
+_FAR = 1e7
 
 
 def follow_path(
-    work: Workspace, x0: Vector | None = None, cautious: bool = False
+    work: Workspace, x0: Vector | None = None, held: Mask | None = None, cautious: bool = False
 ) -> Outcome | None:
     """Follow the weighted path to a solution or a certificate; None if it leads to neither."""
-    path = Path(work)
+    path = Path(work, work.problem.fixed if held is None else work.problem.fixed | held)
     if not path.n_pairs:
         return None
     progress, finish = _Progress(0 if cautious else _MOST_WIDENINGS), _Finish(work, path)
-    sifter = Sifter(work, follow_path)
     with suppress(LinAlgError):
         work.monitor.check_limits()
         path.start_cold(cautious) if x0 is None else path.start_warm(x0)
@@ -37,9 +37,9 @@ def follow_path(
             step = path.advance()
             work.record("interior point", path.x, path.t, step)
             progress.update(path, step)
-            if outcome := sifter.attempt(path) or finish.attempt(progress.stalled):
+            if outcome := finish.attempt(progress.stalled):
                 return outcome
-            if (progress.cramped or progress.stalled) and (outcome := work.refute(path.move)):
+            if progress.suspicious and (outcome := work.refute(path.move)):
                 return outcome
             if progress.cramped:
                 path.start_wider()
@@ -74,7 +74,7 @@ class _Finish:
         if not (self.converged or (error < self._threshold and (settled or last_chance))):
             return None
         self._threshold = 1e-2 * error
-        with work.system.detour():
+        with work.system.detour(speculative=not (last_chance or self.converged)):
             patience = 2 if last_chance else 0
             return solve_on_active_set(
                 work, path.x, at_lower, at_upper, patience, path.regularization
@@ -90,7 +90,8 @@ class _Progress:
 
     def __init__(self, widenings_left: int) -> None:
         self.widenings_left = widenings_left
-        self.cramped = self.stalled = False
+        self.cramped = self.stalled = self.suspicious = False
+        self._far = _FAR
         self._short = self._negligible = self._idle = 0
         self._t, self._infeasibility = 1.0, 1.0
 
@@ -107,3 +108,7 @@ class _Progress:
         )
         lost = self._negligible >= 4 or self._idle > _MOST_IDLE_STEPS or not path.t > 1e-45
         self.stalled = lost and not self.cramped
+        leap = step * largest_size(path.move)
+        self.suspicious = lost or self.cramped or leap > self._far
+        if leap > self._far:
+            self._far = 100 * leap

@@ -31,14 +31,23 @@ class _Direction:
 
 
 class Path:
-    """The current point. One of the `start` methods must come first."""
+    """The current point. One of the `start` methods must come first.
 
-    def __init__(self, work: Workspace) -> None:
+    The `held` variables stay at the bound nearest to zero.
+    """
+
+    x: Vector
+    move: Vector
+    """The direction of the last step."""
+    infeasibility: float
+    """The share of the start's linear errors that remains."""
+
+    def __init__(self, work: Workspace, held: Mask) -> None:
         self._system = work.system
         self._problem = problem = work.problem
-        self._held = problem.fixed if problem.fixed.any() else None
-        lower = np.flatnonzero(np.isfinite(problem.lower) & ~problem.fixed)
-        upper = np.flatnonzero(np.isfinite(problem.upper) & ~problem.fixed)
+        self._held = held if held.any() else None
+        lower = np.flatnonzero(np.isfinite(problem.lower) & ~held)
+        upper = np.flatnonzero(np.isfinite(problem.upper) & ~held)
         self._rows = np.concatenate([lower, upper])
         self._n_lower = len(lower)
         self._standard = len(lower) == problem.n and not len(upper)
@@ -60,8 +69,7 @@ class Path:
         self._system.factor(damping, 1e-8, self._held)
         slack = problem.slack(problem.nearest)
         # A vast slack, as of a limit written as 1e20, holds its variable on the bound.
-        slack[(problem.nearest == problem.lower) & (slack > _VAST)] = 0.0
-        slack[(problem.nearest == problem.upper) & (slack < -_VAST)] = 0.0
+        slack[problem.pressed(_VAST)] = 0.0
         move = self._system.solve(-slack, 1e-4)
         x = problem.nearest + move
         spread = self._to_pairs(move)
@@ -94,7 +102,6 @@ class Path:
         self._gap = self._measure_gap(self._y * self._z)
         self._first_gap = max(self._gap, dot(self._y, self._z) / self.n_pairs)
         self.infeasibility = 1.0
-        """The share of the start's linear errors that remains."""
 
     @property
     def t(self) -> float:
@@ -142,14 +149,14 @@ class Path:
 
         These are the pairs whose y the predictor shrank faster than their z, in any units.
         """
-        at_lower, at_upper = np.zeros((2, self._problem.n), dtype=bool)
+        problem = self._problem
+        at_lower, at_upper = np.zeros((2, problem.n), dtype=bool)
+        if self._held is not None:
+            at_lower = self._held & (problem.nearest == problem.lower)
+            at_upper = self._held & ~at_lower
         at_lower[self._rows[: self._n_lower]] = self._vanishing[: self._n_lower]
         at_upper[self._rows[self._n_lower :]] = self._vanishing[self._n_lower :]
         return at_lower, at_upper
-
-    def pressures(self) -> Vector:
-        """How firmly each variable is pushed against its bounds."""
-        return self._to_rows(self._z / self._y, False)
 
     def _linearize(self) -> None:
         self._ratio = self._z / self._y

@@ -9,10 +9,14 @@ from wlcp_plugin.backends.active_set import solve_on_active_set
 from wlcp_plugin.backends.dense_shortcut import dense_shortcut
 from wlcp_plugin.backends.interior_point import follow_path
 from wlcp_plugin.backends.monitor import Monitor, Outcome
+from wlcp_plugin.backends.sifting import sift
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import best_storage
+
+# Such a slack is most likely a limit that stands for infinity, and would drown the others.
+_REMOTE_SLACK = 1e8
 
 
 def pc(problem: WLCP, monitor: Monitor) -> Outcome:
@@ -31,6 +35,7 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
     unweighted = not np.count_nonzero(problem.weights)
     if unweighted and isinstance(matrix := best_storage(problem.M), np.ndarray):
         yield dense_shortcut(problem, matrix, monitor)
+    yield sift(problem, monitor, pc)
 
     work = Workspace(problem, monitor)
     scaled = work.problem
@@ -38,6 +43,8 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
         x = scaled.nearest if monitor.x0 is None else scaled.clip(scaled.scaled_point(monitor.x0))
         yield _finish_from(work, x)
         yield follow_path(work, x)
+    if (remote := scaled.pressed(_REMOTE_SLACK)).any():
+        yield follow_path(work, held=remote)
     yield follow_path(work)
 
     yield work.refutation
@@ -55,7 +62,7 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
 def _finish_from(work: Workspace, x: Vector) -> Outcome | None:
     problem = work.problem
     estimate = x - problem.slack(x)
-    with work.system.detour():
+    with work.system.detour(speculative=True):
         return solve_on_active_set(
             work, x, estimate <= problem.lower, estimate >= problem.upper, patience=1
         )

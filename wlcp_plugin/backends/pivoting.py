@@ -25,7 +25,7 @@ def candidates(work: Workspace) -> Iterator[tuple[str, Vector]]:
     n, rng = len(form.q), np.random.default_rng(0)
     for cover in (form.unscaled_ones, np.ones(n), *rng.uniform(0.1, 1.0, (_RANDOM_COVERS, n))):
         # The perturbation breaks ties, which could make the pivots cycle.
-        q = form.q + 1e-7 * rng.uniform(0.1, 1.0, n)
+        q = form.q + _PERTURBATION * rng.uniform(0.1, 1.0, n)
         if (z := _lemke(work, form.M, q, cover / cover.max(initial=1e-300))) is not None:
             yield "Lemke", form.to_point(z)
     if n <= _LARGEST_ENUMERATION:

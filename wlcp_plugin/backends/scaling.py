@@ -3,12 +3,14 @@
 import numpy as np
 
 from wlcp_plugin.backends.units import Sizes
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.balance import balancing_scales, equilibrating_scales
 from wlcp_plugin.linalg.matrices import best_storage, multiply, scaled
 from wlcp_plugin.linalg.symmetry import symmetrizer
+
+_MOST_BLOCK_PASSES = 3
 
 
 class ScaledProblem:
@@ -31,11 +33,14 @@ class ScaledProblem:
                 symmetric = symmetrizer(M)
         magnitudes = abs(M)
         balance = balancing_scales(magnitudes, symmetric)
-        columns = equilibrating_scales(magnitudes, balance)
+        columns = equilibrating_scales(magnitudes, balance, np.ones(self.n))
         nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
         sizes = Sizes(problem, q + multiply(M, nearest), nearest, balance)
         if symmetric is not None and symmetric.min() < 0:
-            columns *= sizes.block_units(magnitudes, columns, symmetric > 0)
+            for _ in range(_MOST_BLOCK_PASSES):
+                if (factors := sizes.block_units(magnitudes, columns, symmetric > 0)) is None:
+                    break
+                columns = equilibrating_scales(magnitudes, balance, columns * factors)
         unit = sizes.unit(columns)
         self._columns = columns * unit
         rows = columns * balance / unit
@@ -73,6 +78,12 @@ class ScaledProblem:
     def size(self, x: Vector) -> Vector:
         """The size of the terms in each row, against which its error is measured."""
         return self.base_size + multiply(self.magnitudes, np.abs(x))
+
+    def pressed(self, force: float) -> Mask:
+        """The unweighted variables that a larger slack than this presses on a bound at `nearest`."""
+        s = self.slack(self.nearest)
+        on_bound = self.nearest == np.where(s > 0, self.lower, self.upper)
+        return on_bound & (np.abs(s) > force) & (self.weights == 0)
 
     def weighted_distances(self, x: Vector) -> Vector:
         """x minus its one bound, for the weighted rows: negative below an upper bound."""

@@ -1,102 +1,162 @@
-"""Finish a problem on the few variables that matter, when nearly all are bound for a bound.
+"""Sifting: where nearly every variable must end on its bound, solve for a few and price the rest.
 
-In a market, most buyers end up with none of most goods, and the path shows which long before it
-ends. The rest is solved alone; any variable that was wrongly left out then joins it.
+A variable with no diagonal entry and few neighbours, such as a shipment, is a *candidate*. The rows
+that it enters are its *hubs*. Some solution has no more candidates off their bounds than there are
+hubs. Each round solves the problem of a working set, with the other candidates on their bounds, and
+then lets in those whose slacks are lowest. A wrong guess costs time, not accuracy.
 """
 
 from collections.abc import Callable
 from time import perf_counter
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from wlcp_plugin.backends.active_set import ROUNDING
 from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
-from wlcp_plugin.backends.path import Path
-from wlcp_plugin.backends.workspace import Workspace
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
-from wlcp_plugin.linalg.matrices import reduce_rows
+from wlcp_plugin.core.result import Iteration, Status
+from wlcp_plugin.linalg.matrices import entry_rows
 
-_LEAST_ORDER = 10_000
-_VANISHING_SHARE = 0.9
-_NEARLY_FEASIBLE = 1e-3
-_KEPT_PER_ROW = 5
-_KEPT_IN_EACH_ROW = 3
-_MOST_ROUNDS = 3
-_MOST_PART_ITERATIONS = 80
+_LEAST_CANDIDATES = 20_000
+_MOST_NEIGHBOURS = 6
+# Below this many candidates to a hub, a few rounds cost as much as the whole problem.
+_LEAST_RATIO = 25
+_PICKS_PER_HUB = 3.5
+_MOST_ROUNDS = 8
+_MOST_STEPS = 80
+_ROUGH_RESIDUAL = 0.1
 
-
-class Sifter:
-    """Sifts a problem once, when the path has gone far enough. `solver` solves what is kept."""
-
-    def __init__(self, work: Workspace, solver: Callable[[Workspace], Outcome | None]) -> None:
-        self._work, self._solver = work, solver
-        problem, crowd = work.problem, work.system.crowd
-        self._pending = crowd is not None and problem.n >= _LEAST_ORDER
-        self._crowd = (problem.weights == 0) & ~problem.free & (False if crowd is None else crowd)
-
-    def attempt(self, path: Path) -> Outcome | None:
-        if not self._pending or path.infeasibility > _NEARLY_FEASIBLE:
-            return None
-        work, problem, (at_lower, at_upper) = self._work, self._work.problem, path.guess()
-        if np.count_nonzero(self._crowd & (at_lower | at_upper)) < _VANISHING_SHARE * problem.n:
-            return None
-        self._pending = False
-        nearer_lower = path.x - problem.lower <= problem.upper - path.x
-        resting = np.where(nearer_lower, problem.lower, problem.upper)
-        links = problem.M[np.flatnonzero(~self._crowd)]
-        dropped = self._crowd & ~_likeliest(np.where(self._crowd, path.pressures(), np.inf), links)
-        for _ in range(_MOST_ROUNDS):
-            x = np.where(dropped, resting, 0.0)
-            if dropped.mean() < 0.5 or not self._solve_part(x, np.flatnonzero(~dropped)):
-                break
-            work.record("sifting", x)
-            s, size = problem.slack(x), problem.size(x)
-            errors = problem.errors(x, s, size)
-            missed = dropped & (errors > ROUNDING)
-            if not missed.any():
-                return work.conclude(x, size) if work.accepts(x, errors, size) else None
-            margins = np.where(nearer_lower, s, -s) / size
-            dropped &= ~_likeliest(np.where(dropped, margins, np.inf), links)
-        return None
-
-    def _solve_part(self, x: Vector, kept: Indices) -> bool:
-        """Fill in the `kept` entries of x, which are zero, so that their rows hold."""
-        problem, whole = self._work.problem, self._work.monitor
-        whole.check_limits()
-        rows = problem.M[kept]
-        part = WLCP(
-            rows[:, kept],
-            rows @ x + problem.q[kept],
-            *(data[kept] for data in (problem.weights, problem.lower, problem.upper)),
-        )
-        options = Options(whole.tol, _MOST_PART_ITERATIONS, max(whole.seconds_left(), 0.0))
-        monitor = Monitor(Checker(part), options, "pc", perf_counter())
-        try:
-            outcome = self._solver(Workspace(part, monitor))
-        except Stop:
-            outcome = None
-        whole.factorizations += monitor.factorizations
-        if outcome is None or outcome.x is None:
-            return False
-        x[kept] = outcome.x
-        return True
+Method = Callable[[WLCP, Monitor], Outcome]
 
 
-def _likeliest(scores: Vector, links: Matrix) -> Mask:
-    """The variables with the lowest scores, overall and in each row of `links`.
+def sift(problem: WLCP, monitor: Monitor, method: Method) -> Outcome | None:
+    """A solution found by running `method` on working sets; None if that does not suit or fails.
 
-    No more of them need leave their bounds than `links` has rows.
+    Each round counts as one iteration.
     """
-    chosen = np.zeros(len(scores), dtype=bool)
-    count = min(_KEPT_PER_ROW * links.shape[0], len(scores) - 1)
-    chosen[np.argpartition(scores, count)[:count]] = True
-    # Without a few of its own, a buyer would be left with nothing to buy.
-    entries, lengths = scores.take(links.indices), np.diff(links.indptr)
-    for _ in range(_KEPT_IN_EACH_ROW):
-        least = reduce_rows(np.minimum, links, entries, np.inf)
-        best = np.flatnonzero(entries == np.repeat(least, lengths))
-        chosen[links.indices[best]], entries[best] = True, np.inf
-    return chosen
+    if problem.n < _LEAST_CANDIDATES or not sp.issparse(problem.M):
+        return None
+    pool = _Pool(problem)
+    if not pool.is_worth_sifting:
+        return None
+    start = None if monitor.x0 is None else np.clip(monitor.x0, problem.lower, problem.upper)
+    rough = start is None
+    if start is None:
+        working = pool.best(pool.first_scores())
+    else:
+        working = pool.best(pool.relative_slack(start)) | (start > problem.lower)
+    for _ in range(_MOST_ROUNDS):
+        if working.mean() > 0.5:
+            break
+        monitor.check_limits()
+        x = _solve_round(problem, working, start, rough, monitor, method)
+        if x is None:
+            break
+        monitor.method = "sifting"
+        monitor.record(x)
+        slack = pool.relative_slack(x)
+        wanted = ~working & (slack < -ROUNDING)
+        if not (rough or wanted.any()):
+            return Outcome(x) if monitor.accepts(x) else None
+        # The first guess knew no prices, so it is replaced rather than extended.
+        working = pool.best(slack) | (x > pool.typical(x) if rough else working)
+        if wanted.sum() < 0.3 * working.sum():
+            working |= wanted
+        # A start from x would save nothing: the newcomers upset its active set.
+        start, rough = None, False
+    return None
+
+
+class _Pool:
+    """The candidates, and their ranking within each hub."""
+
+    def __init__(self, problem: WLCP) -> None:
+        self._problem, M = problem, problem.M
+        self._candidates = (np.diff(M.indptr) <= _MOST_NEIGHBOURS) & (M.diagonal() == 0)
+        self._candidates &= np.isfinite(problem.lower) & (problem.weights == 0)
+        self._members = np.flatnonzero(self._candidates)
+        self._links = M[np.flatnonzero(~self._candidates)][:, self._members]
+        self._hubs = np.count_nonzero(np.diff(self._links.indptr))
+        independent = self._links.nnz > 0.9 * np.diff(M.indptr)[self._members].sum()
+        numerous = self._candidates.mean() > 0.9 and len(self._members) >= _LEAST_RATIO * self._hubs
+        self.is_worth_sifting = independent and numerous
+
+    def first_scores(self) -> Vector:
+        """With no prices yet, prefer a low cost and a large coefficient in every hub."""
+        links, cost = abs(self._links), self._problem.q[self._members]
+        largest = links.max(axis=1).toarray().ravel()
+        weakest = np.ones(len(self._members))
+        np.minimum.at(weakest, links.indices, links.data / largest[entry_rows(links)])
+        scores = np.zeros(self._problem.n)
+        scores[self._members] = (cost / (np.abs(cost).max() or 1.0) - weakest) / 2
+        return scores
+
+    def relative_slack(self, x: Vector) -> Vector:
+        M, q = self._problem.M, self._problem.q
+        return (M @ x + q) / (abs(M) @ np.abs(x) + np.abs(q) + 1e-300)
+
+    def typical(self, x: Vector) -> Vector:
+        """The level above which a candidate is among the largest, one for each hub."""
+        lower = self._problem.lower
+        return lower + np.partition((x - lower)[self._members], -self._hubs)[-self._hubs]
+
+    def best(self, scores: Vector) -> Mask:
+        """All but the candidates, and the same share of each hub's lowest scores in [-1, 1]."""
+        links, hub = self._links, entry_rows(self._links)
+        # Ties fall at random, or every hub would pick the same few neighbours.
+        scores = scores[self._members] + 1e-7 * np.random.default_rng(0).random(links.shape[1])
+        order = np.argsort(4.0 * hub + scores[links.indices])
+        quota = np.diff(links.indptr) * (_PICKS_PER_HUB * self._hubs / len(self._members))
+        picked = order[np.arange(links.nnz) - links.indptr[hub] < quota[hub]]
+        chosen = ~self._candidates
+        chosen[self._members[links.indices[picked]]] = True
+        return chosen
+
+
+class _CloseEnough(BaseException):
+    """Ends a rough round. Its argument is the point."""
+
+
+class _RoughMonitor(Monitor):
+    def record(self, x: Vector, **progress: Any) -> Iteration:
+        entry = super().record(x, **progress)
+        if entry.residual < _ROUGH_RESIDUAL and (entry.t or 0.0) < 1e-3:
+            raise _CloseEnough(x)
+        return entry
+
+
+def _solve_round(
+    problem: WLCP,
+    working: Mask,
+    start: Vector | None,
+    rough: bool,
+    monitor: Monitor,
+    method: Method,
+) -> Vector | None:
+    x, kept = np.where(working, 0.0, problem.lower), np.flatnonzero(working)
+    rows = problem.M[kept]
+    limits = (vector[kept] for vector in (problem.weights, problem.lower, problem.upper))
+    part = WLCP(rows[:, kept], problem.q[kept] + rows @ x, *limits)
+    seconds = max(monitor.seconds_left(), 0.0)
+    options = Options(monitor.tol, _MOST_STEPS, seconds, None if start is None else start[kept])
+    inner = (_RoughMonitor if rough else Monitor)(Checker(part), options, "", perf_counter())
+    try:
+        found = method(part, inner).x
+    except _CloseEnough as early:
+        found = early.args[0]
+    except Stop as stop:
+        if stop.status is not Status.iteration_limit:
+            raise
+        found = None
+    finally:
+        monitor.factorizations += inner.factorizations
+        monitor.linear_solver = inner.linear_solver
+    if found is None:
+        return None
+    x[kept] = found
+    return x

@@ -29,15 +29,15 @@ class Sizes:
         sizes = np.maximum(columns * self._slack, self._roots)
         return _power_of_two(_typical(sizes, np.where(self._holds, self._roots, sizes)) or 1.0)
 
-    def block_units(self, magnitudes: Matrix, columns: Vector, first: Mask) -> Vector:
+    def block_units(self, magnitudes: Matrix, columns: Vector, first: Mask) -> Vector | None:
         """Factors that bring the two blocks, such as prices and quantities, near each other.
 
         Scaling one block up and the other down leaves the entries between them as they are, so
-        the matrix cannot tell that prices are in millionths. Only a sure disparity is reduced.
+        the matrix cannot tell that prices are in millionths. None unless the disparity is sure.
         """
         one, other = (self._block_range(columns, block) for block in (first, ~first))
         own = [
-            (columns * self._balance * row_maxima(magnitudes, columns * block))[block].max()
+            _median((columns * self._balance * row_maxima(magnitudes, columns * block))[block])
             for block in (first, ~first)
         ]
         # A block's own entries pass its size on to its slacks, which the other block must match.
@@ -47,9 +47,9 @@ class Sizes:
             one, other = (one, root**2 / one[::-1]) if one.any() else (root**2 / other[::-1], other)
         excess = 1.0
         if one.all() and other.all():
-            excess = max(1.0, one[0] / other[1] / _TOLERABLE_RATIO) / max(
-                1.0, other[0] / one[1] / _TOLERABLE_RATIO
-            )
+            excess = max(1.0, one[0] / other[1]) / max(1.0, other[0] / one[1])
+        if 1 / _TOLERABLE_RATIO < excess < _TOLERABLE_RATIO:
+            return None
         factor = _power_of_two(math.sqrt(excess))
         return np.where(first, factor, 1 / factor)
 

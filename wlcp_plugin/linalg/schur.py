@@ -27,7 +27,7 @@ _LEAST_ORDER = 500
 # At this share of nonzeros, a block is dense in all but its storage.
 _DENSE_SHARE = 0.25
 _INDEPENDENT_SET_ROUNDS = 3
-_CROWD = 6
+_CROWD = 30
 
 
 class SparseSystem:
@@ -58,7 +58,9 @@ class SparseSystem:
             self._plan_complement(kept_rows[:, self._kept])
         else:
             self._plan_complement(matrix)
-        self.crowd = eliminated if len(self._eliminated) > _CROWD * len(self._kept) else None
+        groups = np.diff(self._left.indptr) if eliminated.any() else np.zeros(0)
+        self.is_crowded = np.count_nonzero(groups > _CROWD) > 2
+        """Whether the eliminated variables gather in large groups around the others."""
         self._factor = _choose_factor(self._pattern, symmetric, pivoting)
 
     @property

@@ -16,6 +16,7 @@ from wlcp_plugin.linalg.symmetry import symmetrizer
 _MOST_REFINEMENTS = 8
 _UNSTABLE = 1e-4
 _MOST_FLOOR = 1e-8
+_CHEAP_PIVOTING = 1000
 
 
 class NewtonSystem:
@@ -51,7 +52,7 @@ class NewtonSystem:
             else SparseSystem(self._matrix, self._symmetric, False, self._free)
         )
         self._system = self._fast
-        self._floor = 0.0
+        self._floor, self._frugal = 0.0, False
 
     @cached_property
     def _stable(self) -> SparseSystem:
@@ -61,11 +62,6 @@ class NewtonSystem:
     def _can_stabilize(self) -> bool:
         untried = self._system is self._fast and isinstance(self._fast, SparseSystem)
         return untried and self._floor < _MOST_FLOOR
-
-    @property
-    def crowd(self) -> Array | None:
-        """A mask of the diagonal block, as of a market's allocations, if it holds most unknowns."""
-        return self._fast.crowd if isinstance(self._fast, SparseSystem) else None
 
     @property
     def name(self) -> str:
@@ -92,7 +88,7 @@ class NewtonSystem:
         """Factor again, and from now on, in a stabler way, if there is one."""
         if not self._can_stabilize:
             return False
-        if self.crowd is not None:
+        if self._frugal or (isinstance(self._fast, SparseSystem) and self._fast.is_crowded):
             # Pivoting would put off the whole crowd's small pivots to one vast dense block.
             self._floor = max(100 * np.max(self._regularization), 1e-13)
         else:
@@ -101,11 +97,16 @@ class NewtonSystem:
         return True
 
     @contextmanager
-    def detour(self) -> Iterator[None]:
-        """What this block does for stability ends with it. Factor again before the next solve."""
+    def detour(self, speculative: bool) -> Iterator[None]:
+        """What this block does for stability ends with it. Factor again before the next solve.
+
+        A `speculative` block does not pay for pivoting a large system: with a wrong guess, the
+        matrix is so singular that one factorisation can cost more than a whole solve.
+        """
         system, floor = self._system, self._floor
+        self._frugal = speculative and len(self._free) > _CHEAP_PIVOTING
         yield
-        self._system, self._floor = system, floor
+        self._system, self._floor, self._frugal = system, floor, False
 
     def solve(self, rhs: Array, tolerance: Array | float | None = None) -> Array:
         """Refine until no row's residual exceeds its `tolerance`, or the residual stagnates.
