@@ -80,7 +80,7 @@ class ScaledProblem:
         return self.base_size + multiply(self.magnitudes, np.abs(x))
 
     def pressed(self, force: float) -> Mask:
-        """The unweighted variables that a larger slack than this presses on a bound at `nearest`."""
+        """The unweighted variables that a larger slack presses on a bound at `nearest`."""
         s = self.slack(self.nearest)
         on_bound = self.nearest == np.where(s > 0, self.lower, self.upper)
         return on_bound & (np.abs(s) > force) & (self.weights == 0)
