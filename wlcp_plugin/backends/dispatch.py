@@ -143,7 +143,7 @@ def _as_point(value: Any, problem: WLCP) -> Vector | None:
 
 def _best_point(problem: WLCP, monitor: Monitor, claimed: Vector | None) -> Vector:
     start = np.clip(0.0 if monitor.x0 is None else monitor.x0, problem.lower, problem.upper)
-    points = [x for x in (monitor._best_x, claimed) if x is not None]
+    points = [x for x in (monitor._best_x, claimed) if x is not None and np.isfinite(x).all()]
     if monitor.x0 is not None or not points:
         points.append(start)
     return min(points, key=monitor._checker.residual)
