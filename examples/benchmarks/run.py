@@ -58,7 +58,9 @@ def speed(quick: bool) -> None:
         ("Dense monotone", families.dense_monotone, 1000, tuple(SOLVERS)),
         ("Dense monotone", families.dense_monotone, 20, tuple(SOLVERS)),
     ]:
-        race(title, partial(family, 10 if quick else size), solvers[:2] if quick else solvers, quick)
+        race(
+            title, partial(family, 10 if quick else size), solvers[:2] if quick else solvers, quick
+        )
 
 
 def growth(quick: bool) -> None:
@@ -130,7 +132,9 @@ def random(quick: bool) -> None:
         if result.status == "solved":
             false = case.expected == "infeasible" or judge.residual(case.problem, result.x) > TOL
         elif result.status == "infeasible":
-            false = case.expected != "infeasible" or not judge.refutes(case.problem, result.certificate)
+            false = case.expected != "infeasible" or not judge.refutes(
+                case.problem, result.certificate
+            )
         else:
             false = False
         tally[case.kind].update([str(result.status)] + ["false claims"] * false)

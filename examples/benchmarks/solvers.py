@@ -137,4 +137,6 @@ def is_installed(name: str) -> bool:
     if not name.startswith("Siconos"):
         return name == "wlcp_pc" or find_spec(name.split()[0].lower()) is not None
     command = [SYSTEM_PYTHON, "-I", "-c", "import siconos.numerics"]
-    return Path(SYSTEM_PYTHON).exists() and not subprocess.run(command, capture_output=True).returncode
+    return (
+        Path(SYSTEM_PYTHON).exists() and not subprocess.run(command, capture_output=True).returncode
+    )

@@ -1,0 +1,159 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import wlcp_plugin as wl
+from examples.benchmarks import families, judge, random_problems
+
+INF = np.inf
+seeds, orders = st.integers(0, 2**32), st.integers(1, 25)
+storages = pytest.mark.parametrize("storage", [np.array, sp.csr_array])
+
+
+def solved(problem, **options):
+    result = wl.solve(problem, **options)
+    assert result.status == "solved", result.message
+    assert judge.residual(problem, result.x) <= 1e-8
+    return result
+
+
+def with_one_solution(seed, n, kind):
+    rng = np.random.default_rng(seed)
+    M = random_problems.monotone_matrix(rng, n) + 0.1 * np.eye(n)
+    return rng, random_problems.planted(rng, M, kind)
+
+
+@storages
+@pytest.mark.parametrize(
+    ("q", "weight", "lower", "upper", "x"),
+    [
+        (-4, 0, 0, INF, 2),
+        (4, 0, 1, INF, 1),
+        (-4, 0, -INF, 1, 1),
+        (4, 0, -INF, INF, -2),
+        (-4, 0, 0, 1, 1),
+        (-4, 0, 0, 3, 2),
+        (-4, 0, 7, 7, 7),
+        (-2, 4, 0, INF, 2),
+        (0, 12, -INF, 1, -2),
+    ],
+)
+def test_each_kind_of_row(storage, q, weight, lower, upper, x):
+    for n in (1, 5):
+        problem = wl.WLCP(storage(2 * np.eye(n)), [q] * n, weight, lower, upper)
+        assert_allclose(solved(problem).x, x, rtol=1e-13)
+
+
+@pytest.mark.parametrize("kind", random_problems.MONOTONE)
+@settings(max_examples=60)
+@given(seeds, orders)
+def test_monotone_problems_with_a_planted_solution_are_solved(kind, seed, n):
+    rng = np.random.default_rng(seed)
+    M = random_problems.monotone_matrix(rng, n, kind == "singular")
+    solved(random_problems.planted(rng, M, kind))
+
+
+@given(seeds, orders, st.sampled_from(["plain", "degenerate", "weighted"]))
+def test_order_and_units_do_not_change_the_solution(seed, n, kind):
+    rng, p = with_one_solution(seed, n, kind)
+    order = rng.permutation(n)
+    rows, columns = 10 ** rng.uniform(-2, 2, (2, n)) * 10.0 ** rng.choice([-6, 0, 6], (2, 1))
+    M = rows[:, None] * sp.csr_array(p.M).toarray() * columns
+    vectors = (rows * p.q, rows / columns * p.weights, p.lower / columns, p.upper / columns)
+    other = wl.WLCP(M[np.ix_(order, order)], *(vector[order] for vector in vectors))
+    assert_allclose(solved(other).x * columns[order], solved(p).x[order], atol=1e-8)
+
+
+@given(seeds, orders, st.sampled_from([0, 1e-3, 1, 1e9]), st.sampled_from(["plain", "weighted"]))
+def test_any_start_leads_to_the_same_solution(seed, n, distance, kind):
+    rng, problem = with_one_solution(seed, n, kind)
+    x = solved(problem).x
+    assert_allclose(solved(problem, x0=x + distance * rng.standard_normal(n)).x, x, atol=1e-8)
+
+
+@settings(max_examples=40)
+@given(seeds, st.integers(2, 25), st.sampled_from([1, 1e-3, 1e-6]))
+def test_infeasible_problems_come_with_a_certificate(seed, n, margin):
+    problem = random_problems.infeasible(np.random.default_rng(seed), n, margin)
+    result = wl.solve(problem)
+    assert result.status == "infeasible"
+    assert judge.refutes(problem, result.certificate)
+
+
+@settings(max_examples=40)
+@given(seeds, st.integers(2, 6), st.booleans())
+def test_small_indefinite_problems_and_games_are_solved(seed, n, game):
+    rng = np.random.default_rng(seed)
+    if game:
+        solved(random_problems.bimatrix_game(rng, n))
+    else:
+        solved(random_problems.planted(rng, rng.standard_normal((n, n)), "plain"))
+
+
+@pytest.mark.parametrize("margin", [0.1, 1e-6])
+def test_a_large_sparse_problem_is_refuted(margin):
+    M = families.obstacle(30).M
+    q = np.random.default_rng(0).standard_normal(900)
+    problem = wl.WLCP(M - sp.diags_array(M.sum(axis=1)), q - q.mean() - margin)
+    assert judge.refutes(problem, wl.solve(problem).certificate)
+
+
+def test_a_weight_with_no_interior_is_infeasible():
+    assert wl.solve(wl.WLCP([[1, -1], [-1, 1]], [0, 0], 1.0)).status == "infeasible"
+
+
+@storages
+@pytest.mark.parametrize("cost", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("demand", [1e-6, 1e6])
+def test_prices_and_quantities_in_any_units(storage, cost, demand):
+    problem = wl.WLCP(storage([[0, 0, -1], [0, 0, -1], [1, 1, 0]]), [cost, 2 * cost, -demand])
+    assert_allclose(solved(problem).x, [demand, 0, cost], rtol=1e-12)
+
+
+@pytest.mark.parametrize("limit", [1e6, 1e12, 1e20])
+def test_a_limit_that_stands_for_infinity_changes_nothing(limit):
+    market = families.spatial_market(4)
+    identity = sp.eye_array(market.n)
+    M = sp.block_array([[market.M, identity], [-identity, None]])
+    result = solved(wl.WLCP(M, np.concatenate([market.q, np.full(market.n, limit)])))
+    assert_allclose(result.x[market.n - 16 : market.n], solved(market).x[-16:], rtol=1e-12)
+    assert_array_equal(result.x[market.n :], 0)
+
+
+@pytest.mark.parametrize(
+    ("family", "size"),
+    [
+        (families.obstacle, 40),
+        (families.drift, 40),
+        (families.spatial_market, 20),
+        (families.fathi, 150),
+        (families.dense_monotone, 150),
+    ],
+)
+def test_answers_are_exact_and_row_scaling_costs_few_iterations(family, size):
+    problem = family(size)
+    plain, scaled = solved(problem), solved(families.with_scaled_rows(problem))
+    assert max(plain.residual, scaled.residual) < 1e-13
+    assert np.all((plain.x == 0) | (np.abs(plain.s) < 1e-11))
+    assert scaled.iterations <= 1.5 * plain.iterations <= 40
+
+
+@pytest.mark.parametrize("n", [50, 200])
+def test_csizmadias_matrix(n):
+    solved(families.csizmadia(n))
+
+
+def test_a_warm_start_after_a_small_change_takes_few_factorisations():
+    market = families.spatial_market(30)
+    changed = wl.WLCP(market.M, market.q * np.linspace(1, 1.001, market.n))
+    assert solved(changed, x0=solved(market).x).factorizations <= 4
+
+
+def test_a_sparse_problem_too_large_to_be_dense():
+    n = 200_000
+    M = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    x = np.arange(n) % 3.0
+    assert_allclose(solved(wl.WLCP(M, (x == 0) - M @ x)).x, x, rtol=1e-12)

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+from numpy.testing import assert_allclose
+
+from examples.benchmarks import families
+from wlcp_plugin.linalg.symmetry import symmetrizer
+from wlcp_plugin.linalg.system import NewtonSystem
+
+
+def market(buyers, goods):
+    values = sp.diags_array(np.random.default_rng(0).uniform(0.1, 1, buyers * goods))
+    utility = sp.kron(sp.eye_array(buyers), np.ones((1, goods))) @ values
+    B = sp.vstack([utility, -sp.kron(np.ones((1, buyers)), sp.eye_array(goods))])
+    return sp.block_array([[None, -B.T], [B, None]], format="csr")
+
+
+def crowded_factor(n):
+    factor = sp.csr_array(np.random.default_rng(0).random((n, n)) < 4 / n, dtype=float)
+    return sp.csr_array(factor @ factor.T).sorted_indices()
+
+
+STRUCTURES = {
+    "dense Cholesky": lambda: families.fathi(30).M,
+    "dense LU": lambda: families.dense_monotone(30).M,
+    "sparse LDL' (qdldl)": lambda: families.obstacle(15).M,
+    "sparse LDL' (feral)": lambda: crowded_factor(1500),
+    "sparse LU (SuperLU)": lambda: families.drift(15).M,
+    "Schur complement, then sparse LDL' (qdldl)": lambda: families.spatial_market(15).M,
+    "Schur complement, then dense Schur complement, then dense Cholesky": lambda: market(60, 30),
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("share_held", [0, 0.3])
+def test_each_structure_gets_its_factorisation_and_the_right_answer(name, share_held):
+    M, rng = STRUCTURES[name](), np.random.default_rng(1)
+    n = M.shape[0]
+    system = NewtonSystem(M)
+    for _ in range(2):
+        d, held = rng.uniform(0.1, 10, n), rng.random(n) < share_held
+        x = rng.standard_normal(n) * ~held
+        system.factor(d, 1e-9, held)
+        assert_allclose(system.solve(M @ x + d * x), x, atol=1e-9)
+    assert system.name == name
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_symmetry_is_found_behind_signs_and_scales(dense):
+    M, rng = families.spatial_market(4).M, np.random.default_rng(0)
+    n = M.shape[0]
+    M = sp.csr_array(sp.diags_array(rng.choice([-1, 1], n) * 10 ** rng.uniform(-6, 6, n)) @ M)
+    M.sort_indices()
+    product = symmetrizer(M.toarray() if dense else M)[:, None] * M.toarray()
+    assert_allclose(product, product.T, rtol=1e-12)
+
+
+def test_a_rotation_is_not_symmetric_under_any_scaling():
+    assert symmetrizer(families.drift(5).M) is None
+
+
+@pytest.mark.parametrize("shift", [1, 2])
+def test_a_zero_diagonal_is_pivoted_around(shift):
+    M = sp.csr_array(np.roll(np.eye(4), shift, axis=1))
+    system, x = NewtonSystem(M), np.arange(4.0)
+    system.factor(np.zeros(4))
+    assert_allclose(system.solve(M @ x), x, atol=1e-14)
+
+
+def test_a_singular_matrix_is_reported():
+    with pytest.raises(LinAlgError):
+        NewtonSystem(np.ones((3, 3))).factor(np.zeros(3))
