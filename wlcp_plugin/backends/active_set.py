@@ -60,7 +60,7 @@ def solve_on_active_set(
         below, above = unclipped < problem.lower, unclipped > problem.upper
         s = problem.slack(unclipped) / size
         release = np.where(at_lower, s < -ROUNDING, at_upper & (s > ROUNDING)) & ~problem.fixed
-        wrong = np.count_nonzero(release | (np.abs(unclipped - x) > ROUNDING))
+        wrong = int(np.count_nonzero(release | (np.abs(unclipped - x) > ROUNDING)))
         if wrong < 0.7 * fewest_wrong or error < 0.1 * least_error:
             fewest_wrong, least_error = min(fewest_wrong, wrong), min(least_error, error)
         elif 0 < wrong <= _NEARLY_RIGHT and extra_steps:

@@ -54,7 +54,7 @@ def dense_shortcut(problem: WLCP, dense: Matrix, monitor: Monitor) -> Outcome | 
             patience -= 1
         if not (wrong and patience):
             break
-        fewest_wrong = min(fewest_wrong, wrong)
+        fewest_wrong = min(fewest_wrong, int(wrong))
     return None
 
 

@@ -35,7 +35,7 @@ def find_certificate(problem: WLCP, monitor: Monitor) -> Vector | None:
 
 def certificate_near(problem: WLCP, scaled: ScaledProblem, y: Vector) -> Vector | None:
     """Clean up approximate multipliers of the scaled rows until they are a proof, if they can."""
-    y = np.clip(y, *multiplier_bounds(scaled))
+    y = np.clip(y, *multiplier_bounds(scaled.lower, scaled.upper))
     largest = np.abs(y).max()
     if not 0 < largest < np.inf:
         return None
@@ -58,7 +58,7 @@ def certificate_near(problem: WLCP, scaled: ScaledProblem, y: Vector) -> Vector 
 
 def resembles_certificate(scaled: ScaledProblem, y: Vector) -> bool:
     """Whether y at least rules out solutions of ordinary size: a cheap test before the clean-up."""
-    y = np.clip(y, *multiplier_bounds(scaled))
+    y = np.clip(y, *multiplier_bounds(scaled.lower, scaled.upper))
     slope = multiply(scaled.M.T, y)
     best_x = np.clip(scaled.nearest + np.sign(slope) * _ORDINARY_SIZE, scaled.lower, scaled.upper)
     return dot(slope, best_x) + dot(scaled.q, y) < 0
@@ -84,7 +84,7 @@ def _cancel(scaled: ScaledProblem, y: Vector, leaks: Mask) -> Vector:
     moved = y.copy()
     moved[support] -= change[: len(support)]
     moved[np.abs(moved) < 1e-6 * np.abs(y)] = 0.0
-    return np.clip(moved, *multiplier_bounds(scaled))
+    return np.clip(moved, *multiplier_bounds(scaled.lower, scaled.upper))
 
 
 def _farkas_multipliers(scaled: ScaledProblem, strict: bool, seconds: float) -> Vector | None:
@@ -95,7 +95,7 @@ def _farkas_multipliers(scaled: ScaledProblem, strict: bool, seconds: float) -> 
     from scipy.optimize import linprog  # Slow to import, and seldom needed.
 
     n = scaled.n
-    least, most = multiplier_bounds(scaled)
+    least, most = multiplier_bounds(scaled.lower, scaled.upper)
     at_least, at_most = np.flatnonzero(most > 0), np.flatnonzero(least < 0)
     rows = np.concatenate([at_least, at_most])
     signs = np.concatenate([np.ones(len(at_least)), -np.ones(len(at_most))])
@@ -122,4 +122,4 @@ def _farkas_multipliers(scaled: ScaledProblem, strict: bool, seconds: float) -> 
     )
     if solution.status != 0 or solution.fun < 0 or (solution.fun == 0 and not strict):
         return None
-    return np.bincount(rows, -signs * solution.ineqlin.marginals, minlength=n)
+    return np.bincount(rows, -signs * solution.ineqlin.marginals, n).astype(np.float64)

@@ -218,4 +218,5 @@ class Path:
     def _to_rows(self, values: Vector, signed: bool = True) -> Vector:
         if self._standard:
             return values
-        return np.bincount(self._rows, self._signs * values if signed else values, self._problem.n)
+        sums = np.bincount(self._rows, self._signs * values if signed else values, self._problem.n)
+        return sums.astype(np.float64, copy=False)

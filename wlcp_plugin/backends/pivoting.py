@@ -100,7 +100,7 @@ def _lemke(work: Workspace, M: Matrix, q: Vector, cover: Vector) -> Vector | Non
         leaving = basic[row]
         basic[row], nonbasic[entering] = nonbasic[entering], leaving
         if leaving == 2 * n:
-            return np.bincount(basic, tableau[:, -1], 2 * n)[n:]
+            return np.bincount(basic, tableau[:, -1], 2 * n)[n:].astype(np.float64)
         entering = int(np.argmax(nonbasic == (leaving + n) % (2 * n)))
         column = tableau[:, entering]
         blocking = np.flatnonzero(column > _PIVOT_TOLERANCE * np.abs(column).max())

@@ -33,7 +33,7 @@ class ScaledProblem:
                 symmetric = symmetrizer(M)
         magnitudes = abs(M)
         balance = balancing_scales(magnitudes, symmetric)
-        columns = equilibrating_scales(magnitudes, balance, np.ones(self.n))
+        columns = equilibrating_scales(magnitudes, balance)
         nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
         sizes = Sizes(problem, q + multiply(M, nearest), nearest, balance)
         if symmetric is not None and symmetric.min() < 0:

@@ -11,12 +11,9 @@ ROUNDING = 1e-13
 _MARGIN = 1e-10
 
 
-def multiplier_bounds(problem: WLCP) -> tuple[Vector, Vector]:
+def multiplier_bounds(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
     """The signs of y for which y * s >= 0, row by row, at every solution."""
-    return (
-        np.where(np.isfinite(problem.lower), 0.0, -np.inf),
-        np.where(np.isfinite(problem.upper), 0.0, np.inf),
-    )
+    return np.where(np.isfinite(lower), 0.0, -np.inf), np.where(np.isfinite(upper), 0.0, np.inf)
 
 
 def proves_infeasible(problem: WLCP, y: Vector) -> bool:
@@ -25,7 +22,7 @@ def proves_infeasible(problem: WLCP, y: Vector) -> bool:
     A weighted pair has both its sides strictly positive, so if y involves one,
     y'(Mx + q) <= 0 is already a contradiction.
     """
-    least, most = multiplier_bounds(problem)
+    least, most = multiplier_bounds(problem.lower, problem.upper)
     if y.shape != least.shape or not (np.isfinite(y) & (least <= y) & (y <= most)).all():
         return False
     with np.errstate(all="ignore"):

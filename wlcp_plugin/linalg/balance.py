@@ -52,12 +52,13 @@ def _mirrored_entries(magnitudes: Matrix) -> tuple[Matrix, Array]:
     return with_values(shared, np.ones(shared.nnz)), logs.sum(axis=1) - logs.sum(axis=0)
 
 
-def equilibrating_scales(magnitudes: Matrix, balance: Array, scales: Array) -> Array:
+def equilibrating_scales(magnitudes: Matrix, balance: Array, start: Array | None = None) -> Array:
     """Powers of two, c, for which diag(c * balance) @ M @ diag(c) has entries of at most about 1.
 
-    This is Ruiz's iteration from `scales`. Rows and columns scale alike, so M stays monotone.
+    This is Ruiz's iteration from `start`. Rows and columns scale alike, so M stays monotone.
     """
     mirror = magnitudes.T if isinstance(magnitudes, np.ndarray) else magnitudes.T.tocsr()
+    scales = np.ones(len(balance)) if start is None else start
     for _ in range(_RUIZ_PASSES):
         largest = scales * np.maximum(
             balance * row_maxima(magnitudes, scales), row_maxima(mirror, balance * scales)
