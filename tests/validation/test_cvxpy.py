@@ -100,3 +100,17 @@ def test_a_users_peer_and_a_solver_by_name():
 
     problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.Variable(2, nonneg=True) - [1, -1])))
     assert verdicts(wl.validate(problem, [osqp, "SCS"])) == ["valid", "agrees", "agrees"]
+
+
+@pytest.mark.parametrize("size", [1e7, 1e12, 1e18])
+def test_a_point_far_along_a_ray_is_no_optimum(size):
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.square(x[0] - x[1]) - x[0]))
+    assert not wl.validate(problem, [], x=[size + 0.5, size]).ok
+
+
+def test_a_logarithm_that_balances_a_square():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.square(x) - cp.log(x)))
+    assert wl.validate(problem, [], x=0.5**0.5).ok
+    assert not wl.validate(problem, [], x=0.707).ok

@@ -153,8 +153,12 @@ def _solve(make: Callable[[], Any], name: str, model: Any) -> Any:
 
 def _clone(block: Any) -> Any:
     """A clone of the block alone would share the variables that are declared outside it."""
-    top = block.model()
-    return top.clone() if block is top else ComponentUID(block).find_component_on(top.clone())
+    top = block.model().clone()
+    if block is block.model():
+        return top
+    twin = ComponentUID(block).find_component_on(top)
+    twin._kept_alive = (top,)  # A block refers to its parent only weakly.
+    return twin
 
 
 def _entries(x: Mapping[Any, Any], model: Any) -> Iterator[tuple[int, Any]]:

@@ -23,7 +23,7 @@ _NOISE_LEVELS = (0.0, *np.logspace(-15, -3, 13))
 # A row this near zero is binding, and a term this small beside a row's largest is incidental.
 _SLIGHT = 1e-3
 # Terms may exceed the constants that call for them by this factor before they count as diverging.
-_GROWTH = 100.0
+GROWTH = 100.0
 _MOST_LINKS = 10
 _EXACT = 1e-13
 _DAMPING = 1e-9
@@ -83,7 +83,9 @@ class Measures:
         # Data have rounding errors too: a constant of 1e-17 need not be matched.
         norms, matched = magnitudes.sum(axis=1), np.abs(self.values) <= _SLIGHT * self.sizes
         called_for = np.abs(rows.constant * reciprocal(norms))[matched].max(initial=0.0)
-        scale = norms * min(np.abs(x).max(initial=0.0), _GROWTH * called_for)
+        self.explained = min(np.abs(x).max(initial=0.0), GROWTH * called_for)
+        """How much of the largest entry the constants of the binding rows account for."""
+        scale = norms * self.explained
         is_noise = (self.sizes <= _EXACT * scale) & (np.abs(self.values) <= EPS * scale)
         # Nor need the far tail of a decaying solution be right to its own last digits.
         entries, least = magnitudes.tocoo(), np.where(rows.lengths, np.inf, 0.0)
@@ -137,7 +139,7 @@ class Measures:
         explained = np.zeros(groups)
         np.maximum.at(explained, group[: len(rows)], shares)
         share = explained[group[: len(rows)]]
-        return np.where(share > 0, np.maximum(1.0, 1.0 / (_GROWTH * share)), 1.0)
+        return np.where(share > 0, np.maximum(1.0, 1.0 / (GROWTH * share)), 1.0)
 
     def drift(self, units: Vector) -> float:
         """How far the point must move to hold exactly; ill-conditioning makes that far."""
@@ -148,7 +150,7 @@ class Measures:
         held = np.append(at_limit & (slacks.weights == 0), slacks.equation[n:])
         nearer = above <= below
         tight = np.concatenate([held & nearer, held & ~nearer, ~at_limit | (slacks.weights > 0)])
-        values = self.values.copy()
+        values = np.where(self.relative == 0, 0.0, self.values)
         values[2 * slacks.count + np.flatnonzero(slacks.weights)] = 0.0
         matrix = rows.matrix[np.flatnonzero(tight)] @ sp.diags_array(units)
         if not 0 < matrix.nnz <= _MOST_ENTRIES_TO_FACTOR:

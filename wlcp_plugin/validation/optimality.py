@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from wlcp_plugin.core.arrays import Vector
-from wlcp_plugin.validation.check import EPS, Measures, reciprocal
+from wlcp_plugin.validation.check import EPS, GROWTH, Measures, reciprocal
 from wlcp_plugin.validation.scaling import EXACT_LP, equilibrate
 
 _PROBE = 1e-6
@@ -21,9 +21,7 @@ def optimality_errors(gradient: Callable[[Vector], Vector], measures: Measures) 
     slope = gradient(x)
     if not np.isfinite(slope).all():
         return np.where(np.isfinite(slope), 0.0, np.inf)
-    # At a minimum the gradient's terms cancel. Its response to a nudge shows how large they are.
-    nudge = _PROBE * x * np.random.default_rng(0).uniform(-1.0, 1.0, len(x))
-    sizes = np.abs(slope) + np.nan_to_num(np.abs(gradient(x + nudge) - slope), posinf=0.0) / _PROBE
+    sizes = np.abs(slope) + _cancelled_terms(gradient, slope, measures)
     if not sizes.any():
         return sizes
 
@@ -47,3 +45,22 @@ def optimality_errors(gradient: Callable[[Vector], Vector], measures: Measures) 
     sizes = rows * sizes + abs(scaled) @ multipliers
     errors = np.abs(rows * slope - scaled @ multipliers) + abs(scaled) @ (looseness * multipliers)
     return (errors - 10 * EPS * sizes.max()).clip(0.0) * reciprocal(sizes)
+
+
+def _cancelled_terms(
+    gradient: Callable[[Vector], Vector], slope: Vector, measures: Measures
+) -> Vector:
+    """At a minimum the gradient's terms cancel. Its response to a nudge shows their size."""
+    x = measures.x
+    nudge = _PROBE * x * np.random.default_rng(0).uniform(-1.0, 1.0, len(x))
+    terms = np.nan_to_num(np.abs(gradient(x + nudge) - slope), posinf=0.0) / _PROBE
+    costs = gradient(np.zeros(len(x)))
+    if not (costs.any() and x.any()):
+        return terms
+    # A logarithm has no slope at zero.
+    for stand_in in (gradient(x / 2), terms):
+        costs = np.where(np.isfinite(costs), costs, stand_in)
+    # Far along a ray they would hide any error, so they count only as far as data explain them.
+    largest_cost = np.abs(np.append(costs, slope)).max()
+    credit = np.maximum(GROWTH * largest_cost, terms * measures.explained / np.abs(x).max())
+    return np.minimum(terms, credit)
