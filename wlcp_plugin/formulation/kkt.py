@@ -170,19 +170,27 @@ class KKT:
         if result.status is Status.solved:
             if self._passes_only_because_small(result, tol):
                 return self._solve_magnified(solver, tol)
-            multipliers = self._duals(result.x, result.s, x)
+            multipliers = self._duals(result.x, self._binding_slack(result, tol), x)
             return Answer(Verdict.solved, x, result.message, result, *multipliers)
         if result.status is Status.infeasible:
             return self._explain_no_optimum(result, solver)
         worst = diagnosis.describe_worst_rows(self.problem, result.x, self.row_name, tol)
         return Answer(Verdict(result.status), x, f"{result.message} {worst}".strip(), result)
 
+    def _size(self, z: Vector) -> Vector:
+        return np.abs(self.problem.q) + abs(self.problem.M) @ np.abs(z)
+
+    def _binding_slack(self, result: Result, tol: float) -> Vector:
+        """The slack without the error left in it, which would price a bound that does not bind."""
+        inside = (self.problem.lower < result.x) & (result.x < self.problem.upper)
+        return np.where(inside & (np.abs(result.s) <= tol * self._size(result.x)), 0.0, result.s)
+
     def _passes_only_because_small(self, result: Result, tol: float) -> bool:
         """A row's size counts as at least 1, so any feasible point passes on tiny costs."""
         scale, problem = self.model.objective_scale, self.problem
         if not 0 < scale < 1:
             return False
-        slack = result.s / (scale + np.abs(problem.q) + abs(problem.M) @ np.abs(result.x))
+        slack = result.s / (scale + self._size(result.x))
         errors = np.clip(slack, result.x - problem.upper, result.x - problem.lower)
         errors[problem.weights > 0] = 0.0  # Those are judged against their own weights.
         return bool(np.abs(errors[: len(self.model.variables)]).max() > _OWN_UNITS_SLACK * tol)
