@@ -219,3 +219,16 @@ def test_a_market_with_an_extra_constraint(style):
     solve(m)
     assert values(m.x) == approx([0.25, 0.25, 0.75, 0.75])
     assert prices(m) == approx([1, 1])
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_a_warm_start_after_the_budgets_change_takes_few_factorisations(style):
+    rng, holder = np.random.default_rng(0), pyo.ConcreteModel()
+    U, budgets = rng.random((12, 10)), rng.uniform(0.1, 1.1, 12)
+    holder.budgets = pyo.Param(range(12), initialize=dict(enumerate(budgets)), mutable=True)
+    m, solver = fisher(style, U, holder.budgets), pyo.SolverFactory("wlcp_pc")
+    solver.solve(m)
+    budgets *= rng.uniform(0.999, 1.001, 12)
+    holder.budgets.store_values(dict(enumerate(budgets)))
+    assert solver.solve(m, warmstart=True).solver.factorizations <= 2
+    assert values(m.x).reshape(U.shape) @ prices(m) == approx(budgets, rel=1e-10)

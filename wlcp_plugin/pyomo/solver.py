@@ -68,6 +68,7 @@ class Solver(SolverBase):
         # A warm start needs duals, which a model without a Suffix cannot hold. They are kept by
         # id, so that the solver keeps no model alive; a stale entry only makes a poor guess.
         self._last_duals: dict[int, float] = {}
+        self._last_slopes: Any = None
 
     def available(self) -> Availability:
         return Availability.FullLicense
@@ -96,7 +97,7 @@ class Solver(SolverBase):
         timer = config.timer or HierarchicalTimer()
         with _timed(timer, "translate"):
             translation = Translation(model)
-        start = self._warm_start(model, translation) if config.warmstart else (None, None)
+        start = self._warm_start(model, translation) if config.warmstart else ()
         with _timed(timer, "solve"), _environment(config) as log:
             answer = translation.solve(*start, **options)
         results = self._results(model, translation, answer)
@@ -104,6 +105,7 @@ class Solver(SolverBase):
         if answer.duals is not None:
             ids = map(id, translation.constraints)
             self._last_duals = dict(zip(ids, answer.duals.tolist(), strict=True))
+            self._last_slopes = translation.slopes(answer.x)
         if answer.verdict == "solved":
             StaleFlagManager.mark_all_as_stale()
             if config.load_solutions:
@@ -138,7 +140,7 @@ class Solver(SolverBase):
         check_option_names(options.get("backend", "pc"), options)
         return config, options
 
-    def _warm_start(self, model: Any, translation: "Translation") -> tuple[Any, Any]:
+    def _warm_start(self, model: Any, translation: "Translation") -> tuple[Any, ...]:
         import numpy as np
 
         suffix = model.component("dual")
@@ -147,7 +149,8 @@ class Solver(SolverBase):
             translation.sense * given[row] if row in given else self._last_duals.get(id(row), 0.0)
             for row in translation.constraints
         ]
-        return np.nan_to_num(translation.point(), posinf=0.0, neginf=0.0), np.array(duals)
+        point = np.nan_to_num(translation.point(), posinf=0.0, neginf=0.0)
+        return point, np.array(duals), self._last_slopes
 
     def _results(self, model: Any, translation: "Translation", answer: "Answer") -> Results:
         results = Results()

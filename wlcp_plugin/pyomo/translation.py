@@ -117,14 +117,20 @@ class Translation:
         return replace(model, variables=self._columns.declared(self.used), pairs=pairs)
 
     def solve(
-        self, start: Vector | None = None, duals: Vector | None = None, **options: Any
+        self,
+        start: Vector | None = None,
+        duals: Vector | None = None,
+        slopes: Vector | None = None,
+        **options: Any,
     ) -> Answer:
-        """Takes the options of `wlcp_plugin.solve`. `start` and `duals` are a warm start."""
+        """Takes a warm start, as `KKT.solve` does, and the options of `wlcp_plugin.solve`."""
         if "x0" in options:
             raise ModelError("A model takes no x0. Set its variables and pass warmstart=True.")
         run = Run(_solve, options)
         if isinstance(self.formulation, KKT):
-            return run.finish(self.formulation.solve(run, start, run.tol, duals))
+            if slopes is not None and len(slopes) != len(self.formulation.model.logarithms.weights):
+                slopes = None
+            return run.finish(self.formulation.solve(run, start, run.tol, duals, slopes))
         answer = self.formulation.solve(run, start, run.tol)
         self.warnings = list(self._warnings(answer, run.tol))
         return run.finish(replace(answer, message=" ".join([answer.message, *self.warnings])))
@@ -133,6 +139,13 @@ class Translation:
         """The values now in the model; NaN where a variable has none."""
         idle = self.formulation.model.variables.lower
         return np.where(self.used, values_of(self.variables), idle)
+
+    def slopes(self, x: Vector) -> Vector:
+        """The derivative of each logarithm in the objective, at a solution."""
+        if not isinstance(self.formulation, KKT):
+            return np.zeros(0)
+        logarithms = self.formulation.model.logarithms
+        return logarithms.weights / logarithms.arguments(x)
 
     def objective(self, x: Vector) -> float | None:
         """The objective's value, in its own sense; None if the model has none."""
