@@ -35,7 +35,7 @@ def drift(side: int) -> WLCP:
 
 
 def spatial_market(side: int) -> WLCP:
-    """Regions on a grid with linear excess supply; goods move both ways, half on congested roads."""
+    """Regions on a grid with linear excess supply and roads both ways, half of them congested."""
     rng = np.random.default_rng(0)
     regions = np.arange(side * side).reshape(side, side)
     here = np.concatenate([regions[:, :-1].ravel(), regions[:-1].ravel()])

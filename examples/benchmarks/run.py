@@ -42,9 +42,10 @@ def race(title: str, build: Callable[[], wl.WLCP], solvers: tuple[str, ...], qui
             continue
         our_seconds = answer.seconds if solver == "wlcp_pc" else our_seconds
         residual = judge.residual(problem, answer.x)
+        remark = "" if residual <= TOL else "  inexact"
         print(
             f"{answer.seconds:9.3g} {answer.seconds / our_seconds:7.2f} {answer.iterations:10d} "
-            f"{residual:9.0e} {answer.peak_bytes / 1e6:7.0f}{'' if residual <= TOL else '  inexact'}"
+            f"{residual:9.0e} {answer.peak_bytes / 1e6:7.0f}{remark}"
         )
 
 
