@@ -3,6 +3,7 @@ import io
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity, complements
+from pyomo.opt import SolverResults
 
 import wlcp_plugin as wl
 from wlcp_plugin.pyomo import WeightedComplementarity, weighted_complements
@@ -136,3 +137,17 @@ def test_missing_and_unknown_solvers(monkeypatch):
     assert wl.validate(market(), "path")["path"].verdict == "not installed"
     with pytest.raises(wl.ModelError, match="Did you mean 'mpec_minlp'"):
         wl.validate(market(), "mpec_minpl")
+
+
+def test_a_solver_registered_at_run_time(request):
+    @pyo.SolverFactory.register("by_inspection")
+    class ByInspection:
+        def available(self, exception_flag):
+            return True
+
+        def solve(self, model, load_solutions):
+            model.q.value, model.p.value = 3, 7
+            return SolverResults()
+
+    request.addfinalizer(lambda: pyo.SolverFactory.unregister("by_inspection"))
+    assert verdicts(wl.validate(market(), "by_inspection")) == ["valid", "agrees"]
