@@ -49,14 +49,21 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
 
     yield work.refutation
     yield follow_path(work, cautious=True)
+    rescaled = Workspace(problem, monitor, alternative=True)
+    yield follow_path(rescaled)
     if unweighted and problem.n <= pivoting.LARGEST_ORDER:
-        monitor.check_limits()
-        for method, x in pivoting.candidates(work):
-            monitor.check_limits()
-            work.record(method, x)
-            outcome = _finish_from(work, x)
-            monitor.method = method
-            yield outcome
+        yield from _pivot(work)
+        yield from _pivot(rescaled)
+
+
+def _pivot(work: Workspace) -> Iterator[Outcome | None]:
+    work.monitor.check_limits()
+    for method, x in pivoting.candidates(work):
+        work.monitor.check_limits()
+        work.record(method, x)
+        outcome = _finish_from(work, x)
+        work.monitor.method = method
+        yield outcome
 
 
 def _finish_from(work: Workspace, x: Vector) -> Outcome | None:

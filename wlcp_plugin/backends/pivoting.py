@@ -13,7 +13,7 @@ from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 # Pivoting fills in any matrix, so the work is dense.
 LARGEST_ORDER = 1000
 _LARGEST_ENUMERATION = 12
-_RANDOM_COVERS = 6
+_RANDOM_COVERS = 4
 _PIVOT_TOLERANCE = 1e-9
 _PERTURBATION = 1e-7
 _PIVOTS_PER_ROW = 20

@@ -6,7 +6,7 @@ from wlcp_plugin.backends.units import Sizes
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP
-from wlcp_plugin.linalg.balance import balancing_scales, equilibrating_scales
+from wlcp_plugin.linalg.balance import balancing_scales, equilibrating_scales, two_sided_scales
 from wlcp_plugin.linalg.matrices import best_storage, multiply, scaled
 from wlcp_plugin.linalg.symmetry import symmetrizer
 
@@ -17,9 +17,10 @@ class ScaledProblem:
     """The WLCP in the unknowns x / columns, with its rows multiplied by `rows`.
 
     The column scales are powers of two, so that a variable at its bound maps back exactly.
+    There are two ways to choose the scales; `alternative` asks for the one that seems to suit less.
     """
 
-    def __init__(self, problem: WLCP) -> None:
+    def __init__(self, problem: WLCP, alternative: bool = False) -> None:
         self.n = problem.n
         self.free = np.isinf(problem.lower) & np.isinf(problem.upper)
         M, q = best_storage(problem.M), problem.q
@@ -31,24 +32,17 @@ class ScaledProblem:
                 self._order, q = order, signs * q[order]
                 M = scaled(M[order], signs, np.ones(self.n))
                 symmetric = symmetrizer(M)
-        magnitudes = abs(M)
-        balance = balancing_scales(magnitudes, symmetric)
-        columns = equilibrating_scales(magnitudes, balance)
         nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
-        sizes = Sizes(problem, q + multiply(M, nearest), nearest, balance)
-        if symmetric is not None and symmetric.min() < 0:
-            for _ in range(_MOST_BLOCK_PASSES):
-                if (factors := sizes.block_units(magnitudes, columns, symmetric > 0)) is None:
-                    break
-                columns = equilibrating_scales(magnitudes, balance, columns * factors)
-        unit = sizes.unit(columns)
-        self._columns = columns * unit
-        rows = columns * balance / unit
-        self.balance = balance
+        slack = q + multiply(M, nearest)
+        if alternative != (symmetric is None and self.free.any() and _is_lopsided(M)):
+            rows, self._columns = two_sided_scales(abs(M), np.abs(slack))
+        else:
+            rows, self._columns = _mirrored_scales(problem, abs(M), symmetric, slack, nearest)
+        self.balance = balance = rows / self._columns
         self.rows = rows * signs
         self.M: Matrix = scaled(M, rows, self._columns)
         self.magnitudes: Matrix = abs(self.M)
-        self.row_scales = None if symmetric is None else symmetric / balance
+        self.row_scales = None if symmetric is None else symmetric / balance * balance[0]
         self.q = rows * q
         self.weights = rows / self._columns * problem.weights
         self.lower, self.upper = self.scaled_point(problem.lower), self.scaled_point(problem.upper)
@@ -96,3 +90,25 @@ class ScaledProblem:
         if (rows := self.weighted).size:
             errors[rows] = (s[rows] - self.weights[rows] / self.weighted_distances(x)) / size[rows]
         return np.abs(errors)
+
+
+def _mirrored_scales(
+    problem: WLCP, magnitudes: Matrix, symmetric: Vector | None, slack: Vector, nearest: Vector
+) -> tuple[Vector, Vector]:
+    """Row and column scales under which each row mirrors its column, as in a monotone matrix."""
+    balance = balancing_scales(magnitudes, symmetric)
+    columns = equilibrating_scales(magnitudes, balance)
+    sizes = Sizes(problem, slack, nearest, balance)
+    if symmetric is not None and symmetric.min() < 0:
+        for _ in range(_MOST_BLOCK_PASSES):
+            if (factors := sizes.block_units(magnitudes, columns, symmetric > 0)) is None:
+                break
+            columns = equilibrating_scales(magnitudes, balance, columns * factors)
+    unit = sizes.unit(columns)
+    return columns * balance / unit, columns * unit
+
+
+def _is_lopsided(M: Matrix) -> bool:
+    """Whether many entries have no mirror image, as when equations have been mixed together."""
+    present = M != 0
+    return bool((present != present.T).sum() > 0.1 * present.sum())

@@ -25,10 +25,10 @@ _QUICK_LINEAR_PROGRAM = 100
 class Workspace:
     """Points given to its methods are in scaled units."""
 
-    def __init__(self, original: WLCP, monitor: Monitor) -> None:
+    def __init__(self, original: WLCP, monitor: Monitor, alternative: bool = False) -> None:
         self.original = original
         self.monitor = monitor
-        self.problem = problem = ScaledProblem(original)
+        self.problem = problem = ScaledProblem(original, alternative)
         monitor.check_time()
 
         def count() -> None:

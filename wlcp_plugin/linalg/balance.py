@@ -1,11 +1,14 @@
 """Diagonal scalings that do not depend on the units in which the rows were written."""
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
 
 from wlcp_plugin.linalg.matrices import Array, Matrix, dot, multiply, row_maxima, with_values
 
 _BALANCING_STEPS = 20
 _RUIZ_PASSES = 12
+_FITTING_STEPS = 200
 
 
 def balancing_scales(magnitudes: Matrix, symmetrizer: Array | None) -> Array:
@@ -68,3 +71,23 @@ def equilibrating_scales(magnitudes: Matrix, balance: Array, start: Array | None
         if largest.min() > 0.25 and largest.max() < 4:
             break
     return np.exp2(np.rint(np.log2(scales)))
+
+
+def two_sided_scales(magnitudes: Matrix, constants: Array) -> tuple[Array, Array]:
+    """Row scales, and powers of two for the columns, that bring entries and constants near 1.
+
+    This is Curtis and Reid's least-squares fit of the logarithms. It assumes no structure, and
+    the scaled matrix does not depend on the units of any row or column.
+    """
+    n = magnitudes.shape[0]
+    entries = sp.hstack([sp.csr_array(magnitudes), sp.csr_array(constants[:, None])], format="csr")
+    entries.eliminate_zeros()
+    links, logs = (with_values(entries, v) for v in (np.ones(entries.nnz), np.log2(entries.data)))
+    degree = np.concatenate([links.sum(axis=1), links.sum(axis=0)])
+    normal = sp.block_array([[None, links], [links.T, None]]) + sp.diags_array(degree)
+    wanted = -np.concatenate([logs.sum(axis=1), logs.sum(axis=0)])
+    jacobi = sp.diags_array(1 / np.maximum(degree, 1))
+    fit = cg(normal.tocsr(), wanted, rtol=1e-6, maxiter=_FITTING_STEPS, M=jacobi)[0]
+    columns = np.exp2(np.rint(np.clip(fit[n:-1] - fit[-1], -300, 300)))
+    largest = row_maxima(magnitudes, columns)
+    return 1 / np.where(largest > 0, largest, np.where(constants > 0, constants, 1.0)), columns
