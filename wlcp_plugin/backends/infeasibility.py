@@ -14,6 +14,9 @@ from wlcp_plugin.linalg.system import NewtonSystem
 
 _HIGHS_TOLERANCE = 1e-10
 _ORDINARY_SIZE = 100.0
+# A false alarm costs several factorisations, so a large problem needs stronger evidence.
+_LARGE_ORDER = 1000
+_EXTRAORDINARY_SIZE = 1e7
 _MOST_PROJECTIONS = 4
 # HiGHS can wander for minutes on a nearly infeasible problem.
 _MOST_SECONDS = 60.0
@@ -60,7 +63,8 @@ def resembles_certificate(scaled: ScaledProblem, y: Vector) -> bool:
     """Whether y at least rules out solutions of ordinary size: a cheap test before the clean-up."""
     y = np.clip(y, *multiplier_bounds(scaled.lower, scaled.upper))
     slope = multiply(scaled.M.T, y)
-    best_x = np.clip(scaled.nearest + np.sign(slope) * _ORDINARY_SIZE, scaled.lower, scaled.upper)
+    radius = _ORDINARY_SIZE if scaled.n <= _LARGE_ORDER else _EXTRAORDINARY_SIZE
+    best_x = np.clip(scaled.nearest + np.sign(slope) * radius, scaled.lower, scaled.upper)
     return dot(slope, best_x) + dot(scaled.q, y) < 0
 
 

@@ -12,7 +12,7 @@ from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.linalg.matrices import largest_size
 
-_FIRST_FINISH = 1e-4
+_FIRST_FINISH = 1e-3
 _SHORT_STEP = 0.3
 _NEGLIGIBLE_STEP = 1e-4
 _MOST_WIDENINGS = 2
@@ -96,15 +96,13 @@ class _Progress:
         self._t, self._infeasibility = 1.0, 1.0
 
     def update(self, path: Path, step: float) -> None:
-        self._short = (
-            self._short + (2 if step < _SHORT_STEP / 3 else 1) if step < _SHORT_STEP else 0
-        )
+        self._short = self._short + 1 if step < _SHORT_STEP else 0
         self._negligible = self._negligible + 1 if step < _NEGLIGIBLE_STEP else 0
         self._idle += 1
         if path.t < 0.5 * self._t or _FEASIBLE < path.infeasibility < 0.5 * self._infeasibility:
             self._t, self._infeasibility, self._idle = min(self._t, path.t), path.infeasibility, 0
         self.cramped = (
-            self._short >= 3 and self.widenings_left > 0 and path.infeasibility > _FEASIBLE
+            self._short >= 2 and self.widenings_left > 0 and path.infeasibility > _FEASIBLE
         )
         lost = self._negligible >= 4 or self._idle > _MOST_IDLE_STEPS or not path.t > 1e-45
         self.stalled = lost and not self.cramped

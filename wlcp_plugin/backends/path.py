@@ -11,13 +11,14 @@ import numpy as np
 
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
-from wlcp_plugin.linalg.matrices import dot, multiply
+from wlcp_plugin.linalg.matrices import dot, largest_size, multiply
 
 _MOST_REGULARIZATION = 1e-10
 _LEAST_REGULARIZATION = 1e-16
 _MOST_CORRECTORS = 2
 _MOST_HALVINGS = 5
 _VAST = 1e3
+_WIDENING = 10.0
 _TINY = 1e-300
 
 
@@ -84,10 +85,10 @@ class Path:
         self._start(x, max(error, 1e-4), max(error, 1e-4))
 
     def start_wider(self) -> None:
-        """Start again much further from the bounds: short steps mean that the solution is."""
-        moved = np.abs(self.x - self._problem.nearest).max()
-        shift = 1e3 * max(moved, self._z.max(), 1.0)
-        self._start(self.x, shift, shift)
+        """Start again, so far from the bounds that the last direction would have had room."""
+        wanted = self._wanted
+        moved = max(largest_size(self.x - self._problem.nearest), largest_size(wanted.y), 1.0)
+        self._start(self.x, _WIDENING * moved, _WIDENING * max(largest_size(wanted.z), 1.0))
 
     def _start(self, x: Vector, y_shift: float, z_shift: float | Vector) -> None:
         y = np.maximum(self._to_pairs(x) - self._bounds + y_shift, y_shift / 3)
@@ -134,7 +135,7 @@ class Path:
             if (longer := self._step_along(safer, centring)) > step:
                 direction, step = safer, longer
 
-        self.move = direction.x
+        self.move, self._wanted = direction.x, direction
         self.x = self.x + step * direction.x
         self._y, self._z = y + step * direction.y, z + step * direction.z
         self._gap = self._measure_gap(self._y * self._z)

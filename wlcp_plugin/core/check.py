@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dgemv
+from scipy.linalg.blas import ddot, dgemv
 
 from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.core.options import DEFAULT_TOL
@@ -24,10 +24,12 @@ class Assessment:
     """One point, as the check sees it."""
 
     s: Vector
-    size: Vector
+    terms: Vector
+    """|q| + |M||x|."""
     rows: Vector
     """Each row's residual; infinite where the point is not a number or overflows."""
     residual: float
+    largest_size: float
     gap: float
     """The Euclidean distance of the complementarity products from the weights."""
 
@@ -37,8 +39,8 @@ class Checker:
 
     def __init__(self, problem: WLCP) -> None:
         self.problem = problem
-        self._magnitudes = abs(problem.M)
-        self._base_size = 1.0 + np.abs(problem.q)
+        self.magnitudes = abs(problem.M)
+        self._constants = np.abs(problem.q)
         self._weighted = problem.weights.nonzero()[0]
         self._latest: tuple[bytes, Assessment] | None = None
 
@@ -47,18 +49,7 @@ class Checker:
         key = x.tobytes()
         if self._latest is None or self._latest[0] != key:
             with np.errstate(all="ignore"):
-                s = _multiply(self.problem.M, x) + self.problem.q
-                size = self._base_size + _multiply(self._magnitudes, np.abs(x))
-                above, below = x - self.problem.lower, x - self.problem.upper
-                rows = _natural(s / size, above, below)
-                distances = np.minimum(above, -below)
-                errors = np.abs(distances * s) - self.problem.weights
-                if (at := self._weighted).size:
-                    rows[at] = self._weighted_residuals(distances[at], s[at])
-                rows[~np.isfinite(rows + size)] = np.inf
-                errors[distances == np.inf] = 0.0
-                gap = math.sqrt(np.add.reduce(errors * errors))
-            self._latest = key, Assessment(s, size, rows, _largest(rows), gap)
+                self._latest = key, self._assess(x)
         return self._latest[1]
 
     def row_residuals(self, x: Vector) -> Vector:
@@ -73,10 +64,33 @@ class Checker:
         if not point.residual <= tol:
             return False
         limit = _GUARD_SLACK * max(tol, DEFAULT_TOL)
-        if (point.residual + _EPS) * _largest(point.size) <= limit:
+        if (point.residual + _EPS) * point.largest_size <= limit:
             return True
         with np.errstate(all="ignore"):
-            return not self._is_inflated(x, point.s, point.size, limit)
+            return not self._is_inflated(x, point.s, 1.0 + point.terms, limit)
+
+    def _assess(self, x: Vector) -> Assessment:
+        problem = self.problem
+        s = _multiply(problem.M, x) + problem.q
+        terms = _multiply(self.magnitudes, np.abs(x)) + self._constants
+        above, below = x - problem.lower, x - problem.upper
+        rows = _natural(s / (terms + 1.0), above, below)
+        distances = np.minimum(above, -below)
+        errors = distances * s
+        if (at := self._weighted).size:
+            rows[at] = self._weighted_residuals(distances[at], s[at])
+            errors = np.abs(errors) - problem.weights
+        residual, size, squares = _largest(rows), 1.0 + _largest(terms), _sum_of_squares(errors)
+        if not math.isfinite(residual + size):
+            rows[~np.isfinite(rows + terms)] = np.inf
+            residual = _largest(rows)
+        if not math.isfinite(squares):
+            squares = _sum_of_squares(errors[distances != np.inf])
+        return Assessment(s, terms, rows, residual, size, math.sqrt(squares))
+
+    @cached_property
+    def _base_size(self) -> Vector:
+        return 1.0 + self._constants
 
     def _weighted_residuals(self, distances: Vector, s: Vector) -> Vector:
         weights = self.problem.weights[self._weighted]
@@ -118,7 +132,7 @@ class Checker:
 
     @cached_property
     def _largest_in_row(self) -> Vector:
-        largest = self._magnitudes.max(axis=1)
+        largest = self.magnitudes.max(axis=1)
         return largest.toarray().ravel() if sp.issparse(largest) else largest
 
 
@@ -136,4 +150,8 @@ def _multiply(matrix: Matrix, x: Vector) -> Vector:
     """matrix @ x, in SciPy's BLAS: waking NumPy's threads would slow the next factorisation."""
     if isinstance(matrix, np.ndarray) and len(x) > 64:
         return dgemv(1.0, matrix.T, x, trans=1)
-    return matrix @ x
+    return matrix.dot(x)
+
+
+def _sum_of_squares(values: Vector) -> float:
+    return ddot(values, values) if values.size else 0.0

@@ -16,11 +16,11 @@ _UNTHREADED_ENTRIES = 4096
 
 def multiply(matrix: Matrix, x: Array) -> Array:
     """matrix @ x, in the BLAS that factors: NumPy's own would fight with it for the cores."""
-    if isinstance(matrix, np.ndarray) and matrix.size > _UNTHREADED_ENTRIES:
-        if matrix.flags.f_contiguous:
-            return dgemv(1.0, matrix, x)
-        return dgemv(1.0, matrix.T, x, trans=1)
-    return matrix @ x
+    if not isinstance(matrix, np.ndarray):
+        return matrix @ x
+    if matrix.size <= _UNTHREADED_ENTRIES:
+        return matrix.dot(x)
+    return dgemv(1.0, matrix, x) if matrix.flags.f_contiguous else dgemv(1.0, matrix.T, x, trans=1)
 
 
 def dot(a: Array, b: Array) -> float:

@@ -66,6 +66,11 @@ class SupernodalLDL:
 
     def __init__(self, pattern: Matrix, pivoting: bool) -> None:
         self._entries, self._lower = _feral_matrix(pattern)
+        self._rows, self._columns = (
+            entry_rows(pattern)[self._entries],
+            pattern.indices[self._entries],
+        )
+        self._on_diagonal = np.flatnonzero(self._rows == self._columns)
         self._solver = feral.Solver(
             parallel=pattern.nnz > 20_000 and _threads_allowed(),
             ordering="amf",
@@ -74,7 +79,10 @@ class SupernodalLDL:
         )
 
     def factor(self, values: Array) -> None:
-        self._lower.set_values(values.take(self._entries))
+        values = values.take(self._entries)
+        # Beside one huge pivot, feral would take the ordinary ones for zeros.
+        self._scales = scales = 1.0 / np.sqrt(np.maximum(np.abs(values[self._on_diagonal]), 1.0))
+        self._lower.set_values(values * scales.take(self._rows) * scales.take(self._columns))
         try:
             status, _ = self._solver.factor(self._lower)
         except (feral.FeralError, ValueError) as error:
@@ -83,7 +91,7 @@ class SupernodalLDL:
             raise LinAlgError("The matrix is singular.")
 
     def solve(self, rhs: Array) -> Array:
-        return self._solver.solve(rhs)
+        return self._scales * self._solver.solve(self._scales * rhs)
 
 
 class SparseLU:
