@@ -164,4 +164,5 @@ def _blas_libraries() -> ThreadpoolController:
 
 def _threads_allowed() -> bool:
     """A user or a sweep that limits BLAS to one thread wants one thread here too."""
-    return all(library["num_threads"] > 1 for library in _blas_libraries().info())
+    counts = [library["num_threads"] for library in _blas_libraries().info()]
+    return max(counts, default=2) > 1
