@@ -128,10 +128,9 @@ def _implied_bounds(
 
 def _signs(expressions: Affine, lower: Vector, upper: Vector) -> Vector:
     """1 for each expression that is nonnegative within the bounds, -1 if nonpositive, else 0."""
-    rising, falling = expressions.matrix.maximum(0), expressions.matrix.minimum(0)
-    # A stored zero times an infinite bound would be NaN.
-    rising.eliminate_zeros()
-    falling.eliminate_zeros()
+    # Unlike `maximum(0)`, a sum stores no zeros, which an infinite bound would turn into NaN.
+    matrix = expressions.matrix
+    rising, falling = (matrix + abs(matrix)) / 2, (matrix - abs(matrix)) / 2
     least = rising @ lower + falling @ upper + expressions.constant
     most = rising @ upper + falling @ lower + expressions.constant
     return np.where(least >= 0, 1.0, np.where(most <= 0, -1.0, 0.0))
