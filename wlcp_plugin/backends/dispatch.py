@@ -76,6 +76,8 @@ def solve(
         message = f"Solved by {monitor.method}, with a residual of {residual:.1e}."
     elif status is not Status.infeasible:
         message += f" The best point has a residual of {residual:.1e}."
+        if residual <= tol and not checker.accepts(x, tol):
+            message += " It is so large beside the data that it cannot be told from divergence."
     result = Result(
         status=status,
         x=x,
@@ -113,6 +115,8 @@ def _judge(
         )
     problem = checker.problem
     x, certificate = _as_point(outcome.x, problem), _as_point(outcome.certificate, problem)
+    if x is not None:
+        x = np.minimum(np.maximum(x, problem.lower), problem.upper)
     if certificate is not None and proves_infeasible(problem, certificate):
         rows = np.count_nonzero(certificate)
         return (
@@ -134,7 +138,7 @@ def _judge(
 
 def _as_point(value: Any, problem: WLCP) -> Vector | None:
     if type(value) is np.ndarray and value.dtype == np.float64 and value.shape == (problem.n,):
-        return value.copy()
+        return value
     try:
         return None if value is None else as_vector("x", value, problem.n, broadcast=False)
     except ModelError:

@@ -9,7 +9,7 @@ from wlcp_plugin.backends.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.monitor import Outcome
 from wlcp_plugin.backends.path import Path
 from wlcp_plugin.backends.workspace import Workspace
-from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.linalg.matrices import largest_size
 
 _FIRST_FINISH = 1e-3
@@ -22,12 +22,12 @@ _FAR = 1e7
 
 
 def follow_path(
-    work: Workspace, x0: Vector | None = None, held: Mask | None = None, cautious: bool = False
+    work: Workspace, x0: Vector | None = None, trusting: bool = False, cautious: bool = False
 ) -> Outcome | None:
     """Follow the weighted path to a solution or a certificate; None if it leads to neither."""
-    path = Path(work, work.problem.fixed if held is None else work.problem.fixed | held)
+    path = Path(work, trusting)
     if not path.n_pairs:
-        return None
+        return solve_on_active_set(work, work.problem.nearest, *path.guess(), patience=1)
     progress, finish = _Progress(0 if cautious else _MOST_WIDENINGS), _Finish(work, path)
     with suppress(LinAlgError):
         work.monitor.check_limits()

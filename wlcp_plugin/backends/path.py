@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wlcp_plugin.backends.scaling import ScaledProblem
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.linalg.matrices import dot, largest_size, multiply
@@ -18,8 +19,17 @@ _LEAST_REGULARIZATION = 1e-16
 _MOST_CORRECTORS = 2
 _MOST_HALVINGS = 5
 _VAST = 1e3
+_REMOTE = 1e7
 _WIDENING = 10.0
 _TINY = 1e-300
+
+
+def remote_limits(problem: ScaledProblem) -> tuple[Mask, Mask, Mask]:
+    """The vast slacks, lower bounds and upper bounds: most likely they stand for infinity.
+
+    Their size drowns the other rows, and the path would make for the middle of the room they leave.
+    """
+    return problem.pressed(_REMOTE), *problem.remote_bounds(_REMOTE)
 
 
 @dataclass(slots=True)
@@ -34,7 +44,7 @@ class _Direction:
 class Path:
     """The current point. One of the `start` methods must come first.
 
-    The `held` variables stay at the bound nearest to zero.
+    A `trusting` path assumes that no remote limit binds, and leaves them out.
     """
 
     x: Vector
@@ -43,12 +53,16 @@ class Path:
     infeasibility: float
     """The share of the start's linear errors that remains."""
 
-    def __init__(self, work: Workspace, held: Mask) -> None:
+    def __init__(self, work: Workspace, trusting: bool) -> None:
         self._system = work.system
         self._problem = problem = work.problem
+        held, has_lower, has_upper = problem.fixed, problem.lower > -np.inf, problem.upper < np.inf
+        if trusting:
+            pressed, below, above = remote_limits(problem)
+            held, has_lower, has_upper = held | pressed, has_lower & ~below, has_upper & ~above
         self._held = held if held.any() else None
-        lower = np.flatnonzero(np.isfinite(problem.lower) & ~held)
-        upper = np.flatnonzero(np.isfinite(problem.upper) & ~held)
+        self._unbounded = ~(has_lower | has_upper)
+        lower, upper = np.flatnonzero(has_lower & ~held), np.flatnonzero(has_upper & ~held)
         self._rows = np.concatenate([lower, upper])
         self._n_lower = len(lower)
         self._standard = len(lower) == problem.n and not len(upper)
@@ -56,6 +70,7 @@ class Path:
         self._bounds = np.concatenate([problem.lower[lower], -problem.upper[upper]])
         self._weights = problem.weights[self._rows]
         self.regularization = _MOST_REGULARIZATION
+        self._vanishing = np.zeros(len(self._rows), dtype=bool)
         self.n_pairs = len(self._rows)
 
     def start_cold(self, cautious: bool) -> None:
@@ -64,9 +79,9 @@ class Path:
         A cautious start makes the system diagonally dominant, and so stays near the bounds.
         """
         problem = self._problem
-        damping = np.where(problem.free, 0.0, 1.0)
+        damping = np.where(self._unbounded, 0.0, 1.0)
         if cautious:
-            damping *= 1.0 + 10 * multiply(problem.magnitudes, np.ones(problem.n))
+            damping *= 1.0 + 1e3 * multiply(problem.magnitudes, np.ones(problem.n))
         self._system.factor(damping, 1e-8, self._held)
         slack = problem.slack(problem.nearest)
         # A vast slack, as of a limit written as 1e20, holds its variable on the bound.

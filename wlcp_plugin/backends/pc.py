@@ -5,18 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from wlcp_plugin.backends import pivoting
-from wlcp_plugin.backends.active_set import solve_on_active_set
+from wlcp_plugin.backends.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.dense_shortcut import dense_shortcut
 from wlcp_plugin.backends.interior_point import follow_path
 from wlcp_plugin.backends.monitor import Monitor, Outcome
+from wlcp_plugin.backends.path import remote_limits
 from wlcp_plugin.backends.sifting import sift
 from wlcp_plugin.backends.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import best_storage
 
-# Such a slack is most likely a limit that stands for infinity, and would drown the others.
-_REMOTE_SLACK = 1e8
+# Up to this order, a linear program costs less than another try at the path.
+_CHEAP_REFUTATION = 1000
 
 
 def pc(problem: WLCP, monitor: Monitor) -> Outcome:
@@ -39,18 +40,22 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
 
     work = Workspace(problem, monitor)
     scaled = work.problem
-    if monitor.x0 is not None or (scaled.free | scaled.fixed).all():
-        x = scaled.nearest if monitor.x0 is None else scaled.clip(scaled.scaled_point(monitor.x0))
+    has_remote_limits = any(limits.any() for limits in remote_limits(scaled))
+    if monitor.x0 is not None:
+        x = scaled.clip(scaled.scaled_point(monitor.x0))
+        yield _as_it_stands(work, x)
         yield _finish_from(work, x)
-        yield follow_path(work, x)
-    if (remote := scaled.pressed(_REMOTE_SLACK)).any():
-        yield follow_path(work, held=remote)
+        yield follow_path(work, x, trusting=has_remote_limits)
+    if has_remote_limits:
+        yield follow_path(work, trusting=True)
     yield follow_path(work)
 
-    yield work.refutation
-    yield follow_path(work, cautious=True)
+    if problem.n <= _CHEAP_REFUTATION:
+        yield work.refutation
     rescaled = Workspace(problem, monitor, alternative=True)
     yield follow_path(rescaled)
+    yield work.refutation
+    yield follow_path(work, cautious=True)
     if unweighted and problem.n <= pivoting.LARGEST_ORDER:
         yield from _pivot(work)
         yield from _pivot(rescaled)
@@ -64,6 +69,15 @@ def _pivot(work: Workspace) -> Iterator[Outcome | None]:
         outcome = _finish_from(work, x)
         work.monitor.method = method
         yield outcome
+
+
+def _as_it_stands(work: Workspace, x: Vector) -> Outcome | None:
+    size = work.problem.size(x)
+    errors = work.problem.errors(x, work.problem.slack(x), size)
+    if errors.max() <= ROUNDING and work.accepts(x, errors, size):
+        work.monitor.method = "warm start"
+        return work.conclude(x, size)
+    return None
 
 
 def _finish_from(work: Workspace, x: Vector) -> Outcome | None:

@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.problem import WLCP
@@ -11,6 +13,7 @@ from wlcp_plugin.linalg.matrices import row_maxima
 # Beside the largest violation, smaller constants are rounding errors and larger ones never bind.
 _NOISE = 1e-10
 _REMOTE = 1e4
+_ROUNDING = 1e-14
 _AS_GOOD_AS_INFINITE = 1e15
 _TOLERABLE_RATIO = 1e3
 
@@ -24,10 +27,27 @@ class Sizes:
         self._holds = nearest == np.where(slack > 0, problem.lower, problem.upper)
         self._widths = problem.upper - problem.lower
 
-    def unit(self, columns: Vector) -> float:
-        """A common factor of the column scales that brings the solution near 1."""
+    def units(self, magnitudes: Matrix, columns: Vector) -> Vector | float:
+        """Factors of the column scales, one for each independent part, that bring x near 1."""
         sizes = np.maximum(columns * self._slack, self._roots)
-        return _power_of_two(_typical(sizes, np.where(self._holds, self._roots, sizes)) or 1.0)
+        violations = np.where(self._holds, self._roots, sizes)
+        common = _typical(sizes, violations) or 1.0
+        if isinstance(magnitudes, np.ndarray) and magnitudes[0].all():
+            return _power_of_two(common)
+        count, part = connected_components(sp.csr_array(magnitudes), directed=False)
+        if count == 1:
+            return _power_of_two(common)
+        largest = np.zeros(count)
+        np.maximum.at(largest, part, violations)
+        # A part in which every row holds needs no unit but to keep its slacks modest.
+        ceiling = _REMOTE * np.where(largest > 0, largest, common)[part]
+        floor = np.maximum(_NOISE * largest[part], _ROUNDING * common)
+        counted = np.flatnonzero((sizes > floor) & (sizes <= ceiling))
+        counted = counted[np.lexsort((sizes[counted], part[counted]))]
+        parts, first, members = np.unique(part[counted], return_index=True, return_counts=True)
+        medians = np.full(count, common)
+        medians[parts] = sizes[counted[first + members // 2]]
+        return np.exp2(np.floor(np.log2(medians)))[part]
 
     def block_units(self, magnitudes: Matrix, columns: Vector, first: Mask) -> Vector | None:
         """Factors that bring the two blocks, such as prices and quantities, near each other.

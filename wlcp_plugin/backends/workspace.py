@@ -17,6 +17,7 @@ from wlcp_plugin.linalg.matrices import dot
 from wlcp_plugin.linalg.system import NewtonSystem
 
 # How many times larger than its constant a row may grow before the answer looks like divergence.
+_ALARMING_GROWTH = 1e10
 _SUSPICIOUS_GROWTH = 1e7
 NOTABLE_GROWTH = 1e4
 _QUICK_LINEAR_PROGRAM = 100
@@ -79,6 +80,7 @@ class Workspace:
         growth = (size / problem.base_size).max()
         if growth > _SUSPICIOUS_GROWTH and (outcome := self.refute(x - problem.nearest)):
             return outcome
-        if growth > NOTABLE_GROWTH and problem.n <= _QUICK_LINEAR_PROGRAM and self.refutation:
+        enough = NOTABLE_GROWTH if problem.n <= _QUICK_LINEAR_PROGRAM else _ALARMING_GROWTH
+        if growth > enough and self.refutation:
             return self.refutation
         return Outcome(problem.original_point(x))

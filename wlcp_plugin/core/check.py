@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import ddot, dgemv
+from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.core.options import DEFAULT_TOL
@@ -114,26 +115,29 @@ class Checker:
 
         if not fails(self._base_size):
             return False
-        rounding = np.minimum(_GUARD_SHARE * size, self._size_implied_by_data(x))
+        rounding = np.minimum(_GUARD_SHARE * size, self._size_implied_by_data(x, s, size))
         return fails(np.maximum(self._base_size, rounding))
 
-    def _size_implied_by_data(self, x: Vector) -> Vector:
-        """Each row's size if x were as large as q, the weights and the bounds in force explain."""
-        problem, largest = self.problem, self._largest_in_row
-        coupled = largest > 0
-        at_bound = (x <= problem.lower) | (x >= problem.upper)
-        reach = max(
-            (np.abs(problem.q[coupled]) / largest[coupled]).max(initial=0.0),
-            np.sqrt(problem.weights[coupled] / largest[coupled]).max(initial=0.0),
-            np.abs(x[at_bound]).max(initial=0.0),
-            np.abs(np.clip(0.0, problem.lower, problem.upper)).max(),
-        )
-        return self._base_size + largest * reach
+    def _size_implied_by_data(self, x: Vector, s: Vector, size: Vector) -> Vector:
+        """Each row's size if x were as large as the constants that it is tied to explain.
 
-    @cached_property
-    def _largest_in_row(self) -> Vector:
-        largest = self.magnitudes.max(axis=1)
-        return largest.toarray().ravel() if sp.issparse(largest) else largest
+        Only rows that bind tie variables together: a limit with room to spare explains nothing.
+        """
+        problem, magnitudes = self.problem, sp.csr_array(self.magnitudes)
+        at_lower, at_upper = x <= problem.lower, x >= problem.upper
+        spare = (at_lower & (s > DEFAULT_TOL * size)) | (at_upper & (s < -DEFAULT_TOL * size))
+        binding = np.flatnonzero(~spare)
+        given = np.where(at_lower | at_upper, x, np.clip(0.0, problem.lower, problem.upper))
+        largest = magnitudes.max(axis=1).toarray().ravel()
+        constants = (
+            self._constants + magnitudes @ np.abs(given) + np.sqrt(problem.weights * largest)
+        )
+        _, group = connected_components(magnitudes[binding][:, binding], directed=False)
+        reach = np.zeros(problem.n)
+        np.maximum.at(reach, group, np.where(largest > 0, constants / largest, 0.0)[binding])
+        implied = size.copy()
+        implied[binding] = self._base_size[binding] + largest[binding] * reach[group]
+        return implied
 
 
 def _natural(relative_slack: Vector, above: Vector, below: Vector) -> Vector:

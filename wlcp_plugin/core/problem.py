@@ -54,8 +54,11 @@ class WLCP:
         """
         P, Q = as_matrix("P", P), as_matrix("Q", Q)
         rows, n = P.shape
-        no_y = R is None or (isinstance(R, list | tuple) and not R)
-        R = np.zeros((rows, 0)) if no_y else as_matrix("R", R)
+        if R is None or (isinstance(R, list | tuple) and not R):
+            R = np.zeros(0)
+        if isinstance(R, np.ndarray) and R.ndim == 1:
+            R = R[:, None] if R.size else np.zeros((rows, 0))
+        R = as_matrix("R", R)
         if Q.shape != P.shape:
             raise ModelError(f"P and Q must have the same shape, not {P.shape} and {Q.shape}.")
         if R.shape != (rows, rows - n):

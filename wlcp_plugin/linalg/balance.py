@@ -1,5 +1,7 @@
 """Diagonal scalings that do not depend on the units in which the rows were written."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
@@ -24,7 +26,8 @@ def balancing_scales(magnitudes: Matrix, symmetrizer: Array | None) -> Array:
             return exact
     n = magnitudes.shape[0]
     sums = multiply(magnitudes, np.ones(n))
-    logs = -np.log(np.where(sums > 0, sums, 1.0))
+    by_sums = -np.log(np.where(sums > 0, sums, 1.0))
+    logs = by_sums.copy()
     links, excess = _mirrored_entries(magnitudes)
     degree = np.maximum(multiply(links, np.ones(n)), 1.0)
     # Conjugate gradients on the least-squares problem in the logarithms of the scales.
@@ -40,7 +43,18 @@ def balancing_scales(magnitudes: Matrix, symmetrizer: Array | None) -> Array:
         step, previous = progress / dot(direction, image), progress
         logs += step * direction
         residual -= step * image
+    if _compounds(logs - by_sums, links, degree):
+        logs = by_sums
     return np.exp(logs - logs.mean())
+
+
+def _compounds(change: Array, links: Matrix, degree: Array) -> bool:
+    """Whether small changes between neighbours add up to decades across the problem."""
+    if np.ptp(change) < math.log(100):
+        return False
+    change = change - change.mean()
+    roughness = 2 * dot(change, degree * change - multiply(links, change)) / degree.sum()
+    return roughness < 0.1 * dot(change, change) / len(change)
 
 
 def _mirrored_entries(magnitudes: Matrix) -> tuple[Matrix, Array]:
