@@ -90,3 +90,16 @@ def test_siconos(data_dir):
                 assert passes(problem, data["x"]), file.name
                 assert not passes(problem, data["x"] - 0.01 - abs(data["x"]).max()), file.name
     assert files
+
+
+def test_large_data_elsewhere_do_not_lend_units_to_a_block_without_constants():
+    problem = wl.WLCP(np.eye(2), [-1e9, 0])
+    assert passes(problem, [1e9, 1e-9])
+    assert not passes(problem, [1e9, 100])
+
+
+@pytest.mark.parametrize("coefficient", [1e9, -1e9])
+def test_without_constants_a_small_x_with_a_large_slack_is_not_zero(coefficient):
+    assert passes(wl.WLCP([[1]], [0]), [1e-8])
+    assert passes(wl.WLCP([[coefficient]], [0]), [0])
+    assert not passes(wl.WLCP([[coefficient]], [0]), [1e-8])

@@ -114,3 +114,11 @@ def test_a_logarithm_that_balances_a_square():
     problem = cp.Problem(cp.Minimize(cp.square(x) - cp.log(x)))
     assert wl.validate(problem, [], x=0.5**0.5).ok
     assert not wl.validate(problem, [], x=0.707).ok
+
+
+@pytest.mark.parametrize("cost", [lambda y: y, lambda y: (y + 1) ** 2, lambda y: cp.abs(y + 1)])
+def test_a_variable_that_is_small_beside_the_others_still_counts_in_the_objective(cost):
+    x, y = cp.Variable(), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cost(y)), [x == 1e9, y <= x])
+    assert wl.validate(problem, "highs", x={x: 1e9, y: 1e-9}).ok
+    assert not wl.validate(problem, "highs", x={x: 1e9, y: 100}).ok

@@ -24,6 +24,13 @@ def declines(problem):
     raise NotImplementedError("Too small.")
 
 
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 @pytest.mark.parametrize(
     ("peer", "verdict", "note"),
     [
@@ -47,13 +54,26 @@ def test_whatever_a_peer_does_is_a_row(peer, verdict, note):
 
 
 def test_a_peer_that_hangs_is_stopped_with_its_children(tmp_path):
+    pids = tmp_path / "pids"
+
     def hangs(problem):
         child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(600)"])
-        (tmp_path / "pids").write_text(f"{os.getpid()} {child.pid}")
+        (tmp_path / "draft").write_text(f"{os.getpid()} {child.pid}")
+        (tmp_path / "draft").rename(pids)
         time.sleep(600)
 
-    report = wl.validate(LCP, [hangs, lambda _: os._exit(7), chatty], x=[0.5, 0], time_limit=1)
-    assert [row.status for row in report.rows[1:]] == ["time_limit", "error", "solved"]
-    assert "exit code 7" in report.rows[2].note
-    for pid in map(int, (tmp_path / "pids").read_text().split()):
-        assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == "zombie"
+    # On a busy machine, a short limit may stop the peer before it has a child.
+    for limit in (0.5, 5, 50):
+        assert wl.validate(LCP, hangs, [0.5, 0], time_limit=limit)["hangs"].status == "time_limit"
+        if pids.exists():
+            break
+    deadline = time.monotonic() + 60
+    while any(map(is_running, map(int, pids.read_text().split()))):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_peer_that_dies_spoils_no_other():
+    report = wl.validate(LCP, [lambda _: os._exit(7), chatty], x=[0.5, 0])
+    assert [row.status for row in report.rows[1:]] == ["error", "solved"]
+    assert "exit code 7" in report.rows[1].note

@@ -18,11 +18,8 @@ class Errors:
     clearing: float
     """The share of a supply that is oversold, or unsold although the good is not free."""
     optimality: float
-    """The share of utility that a buyer loses against the best bundle affordable."""
-
-    @property
-    def worst(self) -> float:
-        return max(self.budgets, self.clearing, self.optimality)
+    """The share of utility that a buyer loses against the best bundle affordable, or of a price
+    that a good's buyers overpay."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -34,6 +31,10 @@ class Assessment:
     spending: Vector
     utilities: Vector
     errors: Errors
+
+    @property
+    def residual(self) -> float:
+        return max(self.errors.budgets, self.errors.clearing, self.errors.optimality)
 
 
 def assess(data: MarketData, prices: Vector, allocation: Pairs) -> Assessment:

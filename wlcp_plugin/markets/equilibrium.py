@@ -63,7 +63,7 @@ class Equilibrium:
     @property
     def residual(self) -> float:
         """The worst of the `errors`."""
-        return self.errors.worst
+        return self._point.residual
 
     @property
     def iterations(self) -> int:

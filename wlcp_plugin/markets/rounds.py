@@ -50,10 +50,10 @@ class Rounds:
             except KeyboardInterrupt:
                 status, message = Status.interrupted, STOPPED[Status.interrupted]
             point = self._best or assess(self._data, *market.without_trade())
-        if point.errors.worst <= self._options.tol:
-            status, message = Status.solved, f"The worst error is {point.errors.worst:.1e}."
+        if point.residual <= self._options.tol:
+            status, message = Status.solved, f"The worst error is {point.residual:.1e}."
         else:
-            message += f" The best point has an economic error of {point.errors.worst:.1e}."
+            message += f" The best point has an economic error of {point.residual:.1e}."
         if self._options.verbose:
             print(f"Market status: {status}. {message}")
         history = tuple(self._history)
@@ -75,13 +75,13 @@ class Rounds:
             result = self._solve(restriction.problem(), tol)
             prices, shares = restriction.answer(result.x, result.s)
             point = assess(self._data, *market.original(prices, shares))
-            if self._best is None or point.errors.worst <= self._best.errors.worst:
+            if self._best is None or point.residual <= self._best.residual:
                 self._best = point
             if result.status in STOPPED:
                 return result.status, STOPPED[result.status]
-            if point.errors.worst <= self._options.tol:
+            if point.residual <= self._options.tol:
                 return Status.solved, ""
-            if point.errors.worst <= _ROUNDING:
+            if point.residual <= _ROUNDING:
                 return Status.stalled, "Rounding keeps the errors above tol."
             solved = result.status is Status.solved
             if restriction.revise(prices) and solved:

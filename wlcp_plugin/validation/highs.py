@@ -6,8 +6,8 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.formulation.model import Affine, Conditions
-from wlcp_plugin.validation.check import Slacks, reciprocal
-from wlcp_plugin.validation.scaling import EXACT_LP, equilibrate, typical
+from wlcp_plugin.validation.measures import Slacks
+from wlcp_plugin.validation.scaling import EXACT_LP, equilibrate, reciprocal, typical
 from wlcp_plugin.validation.subject import Claim, Peer
 
 # Small limits on the slacks are solved reliably, and large ones exclude fewer solutions.

@@ -13,8 +13,8 @@ from wlcp_plugin.markets.check import assess
 from wlcp_plugin.markets.equilibrium import Equilibrium
 from wlcp_plugin.markets.fisher import FisherMarket
 from wlcp_plugin.markets.pairs import Pairs
-from wlcp_plugin.validation.check import reciprocal
 from wlcp_plugin.validation.clarabel import market_peer
+from wlcp_plugin.validation.scaling import reciprocal
 from wlcp_plugin.validation.subject import BUILT_IN, Claim, Judgement, Peer, own_peer
 
 _FAULTS = {
@@ -72,8 +72,8 @@ class MarketSubject:
 
     def judge(self, x: tuple[Vector, Matrix], tol: float) -> Judgement:
         data, (prices, allocation) = self._data, x
-        errors = assess(data, prices, Pairs.of(allocation)).errors
-        worst = max(_FAULTS, key=partial(getattr, errors))
+        point = assess(data, prices, Pairs.of(allocation))
+        worst = max(_FAULTS, key=partial(getattr, point.errors))
         # A good that may be free is priced against the poorest buyer's money.
         least = data.budgets[data.budgets > 0].min(initial=data.budgets.max() or 1.0)
         units = np.maximum(np.abs(prices), least * reciprocal(data.supplies) / len(prices))
@@ -82,7 +82,7 @@ class MarketSubject:
             shares = abs(other[1] - allocation) @ sp.diags_array(reciprocal(data.supplies))
             return max(float((np.abs(other[0] - prices) / units).max()), float(shares.max()))
 
-        return Judgement(errors.worst, _FAULTS[worst], distance)
+        return Judgement(point.residual, _FAULTS[worst], distance)
 
     def is_infeasible(self) -> bool:
         """A `FisherMarket` always has an equilibrium."""

@@ -9,9 +9,10 @@ import numpy as np
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.model import Conditions
-from wlcp_plugin.validation.check import Slacks, judge
+from wlcp_plugin.validation.check import judge
 from wlcp_plugin.validation.highs import Patterns, highs_peer
-from wlcp_plugin.validation.optimality import optimality_errors
+from wlcp_plugin.validation.measures import Slacks
+from wlcp_plugin.validation.optimality import units_in_program
 from wlcp_plugin.validation.subject import BUILT_IN, Claim, Judgement, Peer, own_peer
 from wlcp_plugin.validation.wlcp_subject import WLCP_PEERS
 
@@ -63,12 +64,13 @@ class ModelSubject:
             if not replica.is_program:
                 return judge(conditions, x, tol)
             if replica.is_smooth:
-                return judge(conditions, x, tol, partial(optimality_errors, replica.gradient))
+                return judge(conditions, x, tol, replica.gradient)
             judgement, objective = judge(conditions, x, tol), replica.objective(x)
             if not np.isfinite(objective):
                 return judgement._replace(residual=np.inf, fault="the objective")
             # Unlike the objective's value, this is blind to a constant term.
-            size = np.abs(np.nan_to_num(replica.gradient(x))) @ Slacks(conditions).units(x)
+            units = units_in_program(Slacks(conditions), x, replica.gradient)
+            size = np.abs(np.nan_to_num(replica.gradient(x))) @ units
         return judgement._replace(objective=objective, objective_size=float(size))
 
     def is_infeasible(self) -> bool:

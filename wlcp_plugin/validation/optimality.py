@@ -1,21 +1,33 @@
 """Whether a feasible point minimises a convex function, judged without the solver's duals."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from wlcp_plugin.core.arrays import Vector
-from wlcp_plugin.validation.check import EPS, GROWTH, Measures, reciprocal
-from wlcp_plugin.validation.scaling import EXACT_LP, equilibrate
+from wlcp_plugin.validation.measures import EPS, GROWTH, Measures, Slacks
+from wlcp_plugin.validation.scaling import EXACT_LP, equilibrate, reciprocal
+
+Gradient: TypeAlias = Callable[[Vector], Vector]
 
 _PROBE = 1e-6
 # A constraint this near its limit may take a multiplier, at the price of that much error.
 _NEAR = 1e-4
 
 
-def optimality_errors(gradient: Callable[[Vector], Vector], measures: Measures) -> Vector:
+def units_in_program(slacks: Slacks, x: Vector, gradient: Gradient) -> Vector:
+    """The variables' units, such that what is negligible is so in the objective too."""
+    slope, costs = (np.abs(gradient(point)) for point in (x, np.zeros(len(x))))
+    slope, costs = (np.nan_to_num(part, posinf=0.0) for part in (slope, costs))
+    # An objective whose least value is zero may be all noise, so its size is at least 1.
+    size = max((slope + costs) @ np.abs(x), 1.0)
+    return np.maximum(np.fmin(slacks.units(x), size / slope), np.abs(x))
+
+
+def optimality_errors(gradient: Gradient, measures: Measures) -> Vector:
     """For each variable, the share of its gradient that the binding constraints cannot balance."""
     x = measures.x
     slope = gradient(x)
@@ -47,9 +59,7 @@ def optimality_errors(gradient: Callable[[Vector], Vector], measures: Measures) 
     return (errors - 10 * EPS * sizes.max()).clip(0.0) * reciprocal(sizes)
 
 
-def _cancelled_terms(
-    gradient: Callable[[Vector], Vector], slope: Vector, measures: Measures
-) -> Vector:
+def _cancelled_terms(gradient: Gradient, slope: Vector, measures: Measures) -> Vector:
     """At a minimum the gradient's terms cancel. Its response to a nudge shows their size."""
     x = measures.x
     nudge = _PROBE * x * np.random.default_rng(0).uniform(-1.0, 1.0, len(x))
