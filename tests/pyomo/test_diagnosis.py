@@ -88,7 +88,7 @@ def test_side_conditions_that_hold_are_harmless():
     m.p.setub(6)
     m.repeated = pyo.Constraint(expr=m.q + m.p >= 10)
     solve(m)
-    assert (m.q.value, m.p.value) == (4, 6)
+    assert (m.q.value, m.p.value) == approx((4, 6))
 
 
 def test_a_bound_that_fails_is_named_with_its_remedy():

@@ -164,3 +164,9 @@ def test_every_route_agrees_under_an_extra_constraint():
     for j in m.goods:
         m.cost[0, j] += m.toll
     assert answer(m).prices == approx(prices, rel=1e-9)
+
+
+@pytest.mark.parametrize("utility", ["linear", "quasilinear"])
+def test_the_cheapest_of_prices_over_ten_decades_is_right(utility):
+    market = FisherMarket(V * np.logspace(-5, 5, len(GOODS)), BUDGETS, SUPPLIES, utility)
+    assert answer(fisher_model(market)).prices == approx(market.solve().prices, rel=1e-6, abs=0)

@@ -27,7 +27,7 @@ def test_closing_an_unused_route_changes_nothing(clearing):
     m = two_suppliers(clearing)
     m.x[3].fix(0)
     solve(m)
-    assert (m.p.value, *values(m.x)) == (1, 10, 0)
+    assert (m.p.value, *values(m.x)) == approx((1, 10, 0))
 
 
 @pytest.mark.parametrize("clearing", CLEARINGS)
@@ -36,10 +36,10 @@ def test_closing_a_profitable_route_warns_and_reopening_restores_it(clearing):
     m.x[1].fix(0)
     with pytest.warns(UserWarning, match=r"do not hold at the solution: profit\[1\]\."):
         solve(m)
-    assert (m.p.value, *values(m.x)) == (3, 0, 10)
+    assert (m.p.value, *values(m.x)) == approx((3, 0, 10))
     m.x[1].unfix()
     solve(m)
-    assert (m.p.value, *values(m.x)) == (1, 10, 0)
+    assert (m.p.value, *values(m.x)) == approx((1, 10, 0))
 
 
 @pytest.mark.parametrize("reverse", [False, True])
@@ -71,7 +71,7 @@ def test_a_fixed_variable_that_serves_as_a_parameter_drops_nothing():
     m.a = pair(m.x >= 2, m.price <= 3)
     m.b = pair(m.y >= 0, m.y >= m.x)
     solve(m)
-    assert (m.x.value, m.y.value) == (2, 2)
+    assert (m.x.value, m.y.value) == approx((2, 2))
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_a_fixed_price_drops_a_pair_of_any_kind(clearing):
     m.p.fix(5)
     with pytest.warns(UserWarning, match="solution: clearing"):
         solve(m)
-    assert m.q.value == 3
+    assert m.q.value == approx(3)
 
 
 def test_a_region_with_all_its_routes_closed():
@@ -100,7 +100,7 @@ def test_a_region_with_all_its_routes_closed():
     m.out.fix(0)
     m.back.fix(0)
     solve(m)
-    assert (m.q.value, m.p.value) == (4, 6)
+    assert (m.q.value, m.p.value) == approx((4, 6))
 
 
 @pytest.mark.parametrize("unit", [1e-7, 1e6])

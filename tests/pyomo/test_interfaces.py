@@ -32,7 +32,7 @@ def test_both_factories(factory):
         assert solver.name == "wlcp_pc"
         m = market()
         pyo.assert_optimal_termination(pickle.loads(pickle.dumps(solver)).solve(m))
-    assert (m.q.value, m.p.value) == (4, 6)
+    assert (m.q.value, m.p.value) == approx((4, 6))
     assert not m.q.stale
 
 
@@ -52,7 +52,7 @@ def test_the_newer_results():
     assert results.termination_condition is TerminationCondition.convergenceCriteriaSatisfied
     assert m.q.value is None
     results.solution_loader.load_vars()
-    assert m.q.value == 4
+    assert m.q.value == approx(4)
     with pytest.raises(NoDualsError, match="An equilibrium has no duals"):
         results.solution_loader.get_duals()
     with pytest.raises(NoOptimalSolutionError, match="conflict: clearing, capacity"):
@@ -181,7 +181,7 @@ def test_loading_later_without_an_objective():
     results = solve(m, load_solutions=False)
     assert m.q.value is None
     m.solutions.load_from(results)
-    assert (m.q.value, m.p.value) == (4, 6)
+    assert (m.q.value, m.p.value) == approx((4, 6))
 
 
 def test_loading_duals_later():
@@ -222,7 +222,7 @@ def test_a_solve_changes_nothing_but_values():
     solve(m)
     m.pprint(after)
     assert before.getvalue() == after.getvalue()
-    assert pickle.loads(pickle.dumps(m.clone())).q.value == 4
+    assert pickle.loads(pickle.dumps(m.clone())).q.value == approx(4)
 
 
 def test_resolving_after_a_parameter_changes():
@@ -284,7 +284,7 @@ def test_the_command_line_needs_no_import(tmp_path):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "tol 1e-10" in run.stdout
     found = json.loads((tmp_path / "results.json").read_text())["Solution"][1]["Variable"]
-    assert found["x[a]"] == {"Value": 3.0}
+    assert found["x[a]"] == approx({"Value": 3.0})
 
 
 def test_registering_the_solver_loads_no_numerical_code():

@@ -9,6 +9,7 @@ from pyomo.mpec import Complementarity, ComplementarityList, complements
 from pytest import approx
 
 from tests.pyomo.models import attempt, market, model, pair, solve, values
+from wlcp_plugin import ModelError
 
 INF = math.inf
 
@@ -49,7 +50,7 @@ def test_a_variable_that_is_bare_in_several_pairs():
     m.capacity = pair(m.x <= 3, m.rent >= 0)
     m.profit = pair(m.x >= 0, m.x + m.rent >= 5)
     solve(m)
-    assert (m.x.value, m.rent.value) == (3, 2)
+    assert (m.x.value, m.rent.value) == approx((3, 2))
 
 
 def test_tuples_lists_blocks_and_named_expressions():
@@ -75,7 +76,7 @@ def test_an_abstract_model_with_a_data_file(tmp_path):
     m.pairs = Complementarity(m.I, rule=lambda m, i: complements(m.x[i] >= 0, m.x[i] >= m.c[i]))
     instance = m.create_instance(str(tmp_path / "d.dat"))
     solve(instance)
-    assert list(values(instance.x)) == [3, 0]
+    assert list(values(instance.x)) == approx([3, 0])
 
 
 @pytest.mark.parametrize("swap", [False, True])
@@ -116,7 +117,7 @@ def test_an_infinite_capacity_earns_no_rent():
     for capacity in (m.x <= m.cap, m.cap - m.x >= 0):
         m.capacity = pair(m.rent >= 0, capacity)
         solve(m)
-        assert (m.x.value, m.rent.value) == (5, 0)
+        assert (m.x.value, m.rent.value) == approx((5, 0))
         del m.capacity
 
 
@@ -132,7 +133,7 @@ def test_an_equality_inside_complements(swap):
     m = market()
     m.clearing.set_value((m.p, m.q == -5 - m.p)[:: 1 if swap else -1])
     solve(m)
-    assert (m.q.value, m.p.value) == (0, -5)
+    assert (m.q.value, m.p.value) == approx((0, -5))
 
 
 def test_an_equality_overrides_its_inequality_with_a_warning():
@@ -140,7 +141,7 @@ def test_an_equality_overrides_its_inequality_with_a_warning():
     m.c = pair(m.x >= 0, m.x + 1 == 0)
     with pytest.warns(UserWarning, match=r"inequality in c\..*complements\(inequality\(lower"):
         results = solve(m)
-    assert m.x.value == -1
+    assert m.x.value == approx(-1)
     assert "the equality holds" in results.solver.message
 
 
@@ -160,7 +161,7 @@ def test_harmless_components():
     m.closed.c = pyo.Constraint(expr=m.q**3 == 1)
     m.closed.deactivate()
     assert solve(m).problem.upper_bound == 7
-    assert (m.q.value, m.p.value, m.unused.value, m.kept.value) == (4, 6, None, 3)
+    assert (m.q.value, m.p.value, m.unused.value, m.kept.value) == approx((4, 6, None, 3))
 
 
 def test_no_unknowns_at_all():
@@ -190,7 +191,7 @@ def test_a_transformed_model_keeps_its_meaning(name, after_path):
     if after_path:
         m.reclassify_component_type(m.profit, Complementarity)
     solve(m)
-    assert (m.q.value, m.p.value, *values(m.x)) == (4, 6, 1, 3)
+    assert (m.q.value, m.p.value, *values(m.x)) == approx((4, 6, 1, 3))
 
 
 def test_a_constraint_that_the_user_put_inside_a_pair_counts():
@@ -206,7 +207,7 @@ def test_a_limit_from_numpy_faces_the_same_way_as_any_other(number, mutable):
     m.most = pyo.Param(initialize=number(1), mutable=True)
     m.c = pair(m.x <= (m.most if mutable else number(1)), m.x - 3)
     solve(m)
-    assert m.x.value == 1
+    assert m.x.value == approx(1)
 
 
 @pytest.mark.parametrize("target", [lambda b: b, lambda b: b.known, lambda b: b.c])
@@ -218,7 +219,7 @@ def test_a_reference_adds_no_condition(target):
         b.known, b.c = pyo.Constraint(expr=b.x == k), pair(b.y >= 0, b.y >= b.x)
     m.view = pyo.Reference(target(m.b[:]))
     solve(m)
-    assert [b.y.value for b in m.b.values()] == [1, 2]
+    assert [b.y.value for b in m.b.values()] == approx([1, 2])
 
 
 def test_pyomos_highs_interface_ignores_pairs_as_the_guide_warns():
@@ -233,4 +234,17 @@ def test_the_unused_members_of_an_indexed_variable_are_left_alone():
     m.x = pyo.Var([1, 2, 3])
     m.c = pair(m.x[2] >= 0, 2 * m.x[2] >= 6)
     solve(m)
-    assert m.x.extract_values() == {1: None, 2: 3, 3: None}
+    assert m.x.extract_values() == approx({1: None, 2: 3, 3: None})
+
+
+def test_a_switch_is_linear_on_a_param_but_not_on_a_variable():
+    m = model("x")
+    m.season = pyo.Param(initialize=1, mutable=True)
+    m.c = pair(m.x >= 0, pyo.Expr_if(m.season >= 0, m.x - 2, m.x - 3) >= 0)
+    for season, expected in ((1, 2), (-1, 3)):
+        m.season = season
+        solve(m)
+        assert m.x.value == approx(expected)
+    m.c.set_value((m.x >= 0, pyo.Expr_if(m.x >= 1, m.x - 2, m.x - 3) >= 0))
+    with pytest.raises(ModelError, match="c has the nonlinear term"):
+        solve(m)

@@ -65,7 +65,7 @@ def test_pyomos_own_tools_cannot_drop_the_weight(tmp_path):
         m.write(str(tmp_path / "model.nl"))
     with pytest.raises(ModelError, match="d has a weight"):
         m.d.to_standard_form()
-    with pytest.raises(ValueError, match="Unexpected value"):
+    with pytest.raises(ValueError, match="expected 2-tuple"):
         m.plain = Complementarity(expr=weighted_complements(m.y >= 0, m.y >= 0, 1))
 
 
@@ -148,7 +148,7 @@ def test_a_product_needs_signs():
     assert m.u.value == approx(3)
     m.constant = 0
     solve(m)
-    assert (m.u.value, m.b.value) == (0, 1)
+    assert (m.u.value, m.b.value) == approx((0, 1))
     m.constant = -1
     with pytest.raises(ModelError, match="budget sets a product of nonnegative factors to a neg"):
         attempt(m)

@@ -10,8 +10,11 @@ from pyomo.common.errors import InvalidValueError
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
     DivisionExpression,
+    EqualityExpression,
+    InequalityExpression,
     NegationExpression,
     ProductExpression,
+    RangedExpression,
     identify_mutable_parameters,
     identify_variables,
     is_fixed,
@@ -26,6 +29,7 @@ from wlcp_plugin.formulation.model import Affine, Variables
 Terms = tuple[dict[int, Any], Any]
 """An affine expression: the coefficients, by the id of their variable, and the constant."""
 
+RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
 _PLAIN_NUMBERS = frozenset({int, float, np.float64})
 _EVALUATION_ERRORS = (ValueError, TypeError, ArithmeticError, InvalidValueError)
 _LONGEST_QUOTE = 120
@@ -39,6 +43,11 @@ class Reader:
         self.var_order: dict[int, int] = {}
         self._linear = LinearRepnVisitor({}, var_recorder=self)
         self._quadratic = QuadraticRepnVisitor({}, var_recorder=self)
+        # Pyomo's shared table fails on a comparison of Params, as in the test of an Expr_if, and
+        # from then on evaluates every comparison, even one of variables. So we keep our own.
+        for visitor in (self._linear, self._quadratic):
+            table = visitor.before_child_dispatcher = type(visitor.before_child_dispatcher)()
+            table.update(dict.fromkeys(RELATIONS, table._before_general_expression))
 
     def add(self, variable: Any) -> None:
         """Record a variable for Pyomo's visitors. Their own recorder adds its unused siblings."""

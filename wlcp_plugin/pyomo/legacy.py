@@ -124,10 +124,10 @@ def _legacy_results(model: Any, results: Results) -> SolverResults:
     for name in STATISTICS:
         setattr(solver, name, info[name])
     problem.name = model.name
-    problem.number_of_variables, problem.number_of_constraints = info.variables, info.conditions
-    problem.number_of_objectives = int(info.sense is not None)
-    if info.sense is not None:
-        problem.sense = minimize if info.sense > 0 else maximize
+    problem.number_of_variables, problem.number_of_constraints = info._variables, info._conditions
+    problem.number_of_objectives = int(info._sense is not None)
+    if info._sense is not None:
+        problem.sense = minimize if info._sense > 0 else maximize
     if results.incumbent_objective is not None:
         problem.lower_bound = problem.upper_bound = results.incumbent_objective
     legacy._smap_id = None

@@ -15,10 +15,8 @@ from pyomo.core.expr import (
 
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.model import Pairs
-from wlcp_plugin.pyomo.expressions import Columns, Reader, Rows, Terms, quote
+from wlcp_plugin.pyomo.expressions import RELATIONS, Columns, Reader, Rows, Terms, quote
 from wlcp_plugin.pyomo.weighted import WeightedComplementarityData
-
-_RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
 
 
 class _Side(NamedTuple):
@@ -104,9 +102,9 @@ class PairTable:
     def _read_box(self, pair: Any, first: _Side, second: _Side, weight: float) -> None:
         """One side has limits, if only infinite ones, and the other is free."""
         left, right = pair._args
-        if not isinstance(left, _RELATIONS) and not first.limits:
+        if not isinstance(left, RELATIONS) and not first.limits:
             first, second, left, right = second, first, right, left
-        if not isinstance(right, _RELATIONS) and not second.limits:
+        if not isinstance(right, RELATIONS) and not second.limits:
             _require_limits(pair, left, first)
             self.append(pair, first.terms, second.terms, first.lower, first.upper, weight)
         elif first.limits + second.limits <= 1:
@@ -131,7 +129,7 @@ class PairTable:
             )
         if _is_fixed_variable(partner):
             self.with_fixed_side.append(len(self.owners))
-        if isinstance(partner, _RELATIONS):
+        if isinstance(partner, RELATIONS):
             self.ignored_inequalities.append(len(self.owners))
         equation = _difference(*(self._reader.affine(arg, pair) for arg in equality.args))
         self.append(pair, ({}, 0.0), equation, -math.inf, math.inf, weight)
@@ -153,7 +151,7 @@ class PairTable:
                     f"[{side.lower:g}, {side.upper:g}]."
                 )
             return side
-        if kind in _RELATIONS:
+        if kind in RELATIONS:
             raise ModelError(f"{pair.name} has a strict inequality. Use <= or >=.")
         if isinstance(expression, tuple | list):
             raise ModelError(
@@ -186,7 +184,7 @@ class PairTable:
 
 def _require_limits(pair: Any, expression: Any, side: _Side) -> None:
     """Opposite a free expression, it must be plain which way the limits face."""
-    if not isinstance(expression, _RELATIONS) and not side.limits:
+    if not isinstance(expression, RELATIONS) and not side.limits:
         raise ModelError(
             f"Neither side of {pair.name} is an inequality or an equality. Write "
             "complements(x >= 0, expression >= 0), or complements(expression == 0, x)."

@@ -1,11 +1,10 @@
 """`wlcp_pc` in Pyomo's newer solver interface, `pyomo.contrib.solver`."""
 
 import ast
-import io
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -22,6 +21,7 @@ from pyomo.opt import OptSolver
 
 from wlcp_plugin._version import __version__
 from wlcp_plugin.core.errors import ModelError, unknown_name
+from wlcp_plugin.pyomo.environment import environment
 from wlcp_plugin.pyomo.loader import Loader
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class Solver(SolverBase):
         with _timed(timer, "translate"):
             translation = Translation(model)
         start = self._warm_start(model, translation) if config.warmstart else ()
-        with _timed(timer, "solve"), _environment(config) as log:
+        with _timed(timer, "solve"), environment(config) as log:
             answer = translation.solve(*start, **options)
         results = self._results(model, translation, answer)
         results.solver_config, results.solver_log = config, log.getvalue() or answer.message
@@ -161,8 +161,8 @@ class Solver(SolverBase):
             results.incumbent_objective = results.objective_bound = translation.objective(answer.x)
         info = results.extra_info
         info.status, info.message = str(answer.verdict), answer.message
-        info.sense = translation.sense if translation.has_objective else None
-        info.variables, info.conditions = int(translation.used.sum()), translation.conditions
+        info._sense = translation.sense if translation.has_objective else None
+        info._variables, info._conditions = int(translation.used.sum()), translation.conditions
         for name in STATISTICS:
             info[name] = getattr(answer.result, name)
         return results
@@ -193,34 +193,3 @@ def _timed(timer: HierarchicalTimer, stage: str) -> Iterator[None]:
         yield
     finally:
         timer.stop(stage)
-
-
-class _Log(io.StringIO):
-    """Keeps what is written to it, and passes it on."""
-
-    def __init__(self, streams: list[Any]) -> None:
-        super().__init__()
-        self.streams = streams
-
-    def write(self, text: str) -> int:
-        for stream in self.streams:
-            stream.write(text)
-            if text.endswith("\n"):
-                stream.flush()
-        return super().write(text)
-
-
-@contextmanager
-def _environment(config: Any) -> Iterator[_Log]:
-    """Send the log where the configuration says, and keep to its number of threads."""
-    with ExitStack() as stack:
-        log = _Log(list(config.tee))
-        if config.logfile is not None:
-            log.streams.append(stack.enter_context(open(config.logfile, "w", encoding="utf-8")))
-        if log.streams:
-            stack.enter_context(redirect_stdout(log))
-        if config.threads:
-            from threadpoolctl import threadpool_limits
-
-            stack.enter_context(threadpool_limits(config.threads))
-        yield log

@@ -1,6 +1,6 @@
 """`WeightedComplementarity`: a Pyomo component for pairs whose product is a weight, not zero."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
@@ -9,18 +9,12 @@ from pyomo.mpec.complementarity import Complementarity, ComplementarityData
 from wlcp_plugin.core.errors import ModelError
 
 
-class WeightedPair(NamedTuple):
-    first: Any
-    second: Any
-    weight: Any
-
-
-def weighted_complements(first: Any, second: Any, weight: Any) -> WeightedPair:
+def weighted_complements(first: Any, second: Any, weight: Any) -> tuple[Any, Any, Any]:
     """Both inequalities hold, and the product of their slacks equals `weight`.
 
     The weight is a nonnegative number, Param or expression of Params. Zero makes an ordinary pair.
     """
-    return WeightedPair(first, second, weight)
+    return first, second, weight
 
 
 class WeightedComplementarityData(ComplementarityData):
