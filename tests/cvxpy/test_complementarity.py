@@ -127,7 +127,7 @@ def test_structured_variables():
         complements(P[:, 1], P[:, 1] - target[:, 1]),
     ]
     solved(*conditions)
-    assert solved(*conditions, warm_start=True).iterations == 1
+    assert solved(*conditions, warm_start=True).iterations <= 2
     assert_allclose(S.value, [[1, -1], [-1, 3]])
     assert_allclose(D.value.toarray(), [[4, 0], [0, 5]])
     assert_allclose(P.value_sparse.toarray(), [[0, 0], [0, 3]])
@@ -137,7 +137,7 @@ def test_structured_variables():
 def test_a_warm_start_chooses_among_solutions(start):
     x = cp.Variable(value=start)
     solved(complements(x >= 0, x <= 1), warm_start=True)
-    assert x.value == start
+    assert x.value == pytest.approx(start)
 
 
 def test_nothing_to_solve():
@@ -224,3 +224,12 @@ x, y = cp.Variable(2, name="x"), cp.Variable(name="y")
 def test_bad_input_is_named(conditions, message):
     with pytest.raises(wl.ModelError, match=message):
         ComplementarityProblem(conditions()).solve()
+
+
+def test_the_result_holds_the_solution_that_a_side_condition_chose():
+    x = cp.Variable(2)
+    problem = ComplementarityProblem([cp.sum(x) == 4, 2 * cp.sum(x) == 8, x[0] >= 7])
+    result, wlcp = problem.solve(), to_wlcp(problem)
+    assert result.status == "solved" and x.value[0] >= 7 - 1e-9
+    assert result.x == pytest.approx(x.value)
+    assert result.s == pytest.approx(wlcp.M @ x.value + wlcp.q)

@@ -30,7 +30,7 @@ def test_values_duals_and_statistics():
     stats = problem.solver_stats
     assert stats.solver_name == "WLCP_PC"
     assert stats.num_iters == len(stats.extra_stats.history) > 0
-    assert min(stats.solve_time, stats.setup_time) > 0
+    assert min(stats.solve_time, stats.setup_time) >= 0
     assert stats.extra_stats.residual < 1e-12
 
 

@@ -65,7 +65,11 @@ class ComplementarityProblem:
         answer = run.finish(_in_cvxpy_terms(pairing.solve(run, start, run.tol)))
         affine.load(answer.x if answer.verdict is Verdict.solved else None)
         self._status = Status(answer.verdict)
-        return replace(answer.result, status=self._status)
+        # The answer may come from another solve than that of `to_wlcp`'s problem, or from none.
+        x = pairing.to_problem(answer.x)
+        with np.errstate(all="ignore"):
+            s = pairing.problem.M @ x + pairing.problem.q
+        return replace(answer.result, status=self._status, x=x, s=s)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._conditions,)
