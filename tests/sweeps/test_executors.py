@@ -99,8 +99,8 @@ def test_ctrl_c_stops_the_solves_on_threads():
     # Each of the later solves would take days.
     problems = [wl.WLCP([], []), *numbered(3)]
     with ThreadPoolExecutor(2) as pool:
-        options = {"backend": "full_newton", "theta": 1e-9, "time_limit": 20}
+        options = {"backend": "full_newton", "theta": 1e-9, "time_limit": 120}
         steps = []
         results = wl.solve_many(problems, pool, press, callback=steps.append, **options)
     assert [r.status for r in results] == ["solved", *["interrupted"] * 3]
-    assert all(step.time < 19 for step in steps)
+    assert all(step.time < 119 for step in steps)

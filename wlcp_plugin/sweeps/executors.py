@@ -7,11 +7,11 @@ from contextlib import nullcontext
 from queue import SimpleQueue
 from typing import Any, TypeAlias
 
-from wlcp_plugin.sweeps.job import Failure, Job, Report, failure
+from wlcp_plugin.sweeps.job import Delivery, Failure, Job, failure
 from wlcp_plugin.sweeps.threads import one_blas_thread
 
 Jobs: TypeAlias = dict[int, Job]
-Deliver: TypeAlias = Callable[[int, Report], None]
+Deliver: TypeAlias = Callable[[int, Delivery], None]
 
 _DIED = Failure(
     "error",
@@ -51,14 +51,14 @@ def _finish_on_spares(pool: Any, jobs: Jobs, lost: list[int], deliver: Deliver) 
 
 def _attempt_alone(executor: Executor, index: int, job: Job, deliver: Deliver) -> None:
     if _attempt(executor, {index: job}, deliver):
-        deliver(index, Report(_DIED))
+        deliver(index, Delivery(_DIED))
 
 
 def _attempt(executor: Executor, jobs: Jobs, deliver: Deliver) -> list[int]:
     """Run the jobs, and return those that were lost with a dead worker."""
-    pending: dict[Future[Report], int] = {}
+    pending: dict[Future[Delivery], int] = {}
     # Unlike `as_completed`, a queue hears of futures that an executor's shutdown cancels.
-    finished: SimpleQueue[Future[Report]] = SimpleQueue()
+    finished: SimpleQueue[Future[Delivery]] = SimpleQueue()
     lost = []
     try:
         for index, job in jobs.items():

@@ -29,14 +29,14 @@ Slot: TypeAlias = Result | Equilibrium | Failure
 
 
 @dataclass(frozen=True, slots=True)
-class Report:
+class Delivery:
     slot: Slot
     stops_sweep: bool = False
 
 
-def failure(error: BaseException, context: str = "") -> Report:
+def failure(error: BaseException, context: str = "") -> Delivery:
     message = f"{context}{type(error).__name__}: {error}"
-    return Report(Failure("error", message, "".join(traceback.format_exception(error))))
+    return Delivery(Failure("error", message, "".join(traceback.format_exception(error))))
 
 
 INTERRUPTED = Failure(Status.interrupted, "The sweep was interrupted before this was solved.")
@@ -51,7 +51,7 @@ class Job:
         self._problem, self._options = problem, options
         self._stop_requested = False
 
-    def run(self) -> Report:
+    def run(self) -> Delivery:
         problem, options = self._problem, {**self._options, "callback": self._callback}
         try:
             if isinstance(problem, WLCP):
@@ -59,13 +59,13 @@ class Job:
             else:
                 slot = problem.solve(**options)
         except KeyboardInterrupt:
-            return Report(INTERRUPTED, stops_sweep=True)
+            return Delivery(INTERRUPTED, stops_sweep=True)
         except Exception as error:
             return failure(error)
         # A solve reports Ctrl-C and the callback's request alike. Only the first ends the sweep.
-        return Report(slot, slot.status == Status.interrupted and not self._stop_requested)
+        return Delivery(slot, slot.status == Status.interrupted and not self._stop_requested)
 
-    def run_on_worker(self) -> Report:
+    def run_on_worker(self) -> Delivery:
         with one_blas_thread():
             return self.run()
 

@@ -13,7 +13,7 @@ from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.markets.fisher import FisherMarket
 from wlcp_plugin.sweeps.executors import run_on
-from wlcp_plugin.sweeps.job import INTERRUPTED, Failure, Job, Report, Slot
+from wlcp_plugin.sweeps.job import INTERRUPTED, Delivery, Failure, Job, Slot
 from wlcp_plugin.sweeps.progress import ProgressLine
 
 
@@ -47,7 +47,7 @@ def solve_many(
                     f"Item {index} is a {type(item).__name__}, not a WLCP or a FisherMarket. "
                     "For a Pyomo or CVXPY model, pass to_wlcp(model)."
                 )
-                tally.deliver(index, Report(Failure("error", message)))
+                tally.deliver(index, Delivery(Failure("error", message)))
         if executor is None:
             for index, job in jobs.items():
                 tally.deliver(index, job.run())
@@ -63,12 +63,12 @@ class _Tally:
         self._progress = progress
         self._line = ProgressLine(total) if progress is True else None
 
-    def deliver(self, index: int, report: Report) -> None:
-        self._slots[index] = report.slot
-        if report.stops_sweep:
+    def deliver(self, index: int, delivery: Delivery) -> None:
+        self._slots[index] = delivery.slot
+        if delivery.stops_sweep:
             raise KeyboardInterrupt
         self._done += 1
-        self._unsolved += report.slot.status != Status.solved
+        self._unsolved += delivery.slot.status != Status.solved
         if self._line is not None:
             self._line.update(self._done, self._unsolved)
         elif callable(self._progress):
