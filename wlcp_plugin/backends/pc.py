@@ -46,6 +46,7 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
         yield _as_it_stands(work, x)
         yield _finish_from(work, x)
         yield follow_path(work, x, trusting=has_remote_limits)
+    yield _as_it_stands(work, scaled.nearest)
     if has_remote_limits:
         yield follow_path(work, trusting=True)
     yield follow_path(work)
@@ -75,7 +76,7 @@ def _as_it_stands(work: Workspace, x: Vector) -> Outcome | None:
     size = work.problem.size(x)
     errors = work.problem.errors(x, work.problem.slack(x), size)
     if errors.max() <= ROUNDING and work.accepts(x, errors, size):
-        work.monitor.method = "warm start"
+        work.monitor.method = "the starting point"
         return work.conclude(x, size)
     return None
 

@@ -34,10 +34,12 @@ class ScaledProblem:
                 symmetric = symmetrizer(M)
         nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
         slack = q + multiply(M, nearest)
-        if alternative != (symmetric is None and self.free.any() and _is_lopsided(M)):
-            rows, self._columns = two_sided_scales(abs(M), np.abs(slack))
+        magnitudes = abs(M)
+        if alternative != (symmetric is None and _is_lopsided(M)):
+            rows, self._columns = two_sided_scales(magnitudes, np.abs(slack))
         else:
-            rows, self._columns = _mirrored_scales(problem, abs(M), symmetric, slack, nearest)
+            rows, self._columns = _mirrored_scales(problem, magnitudes, symmetric, slack, nearest)
+        _scale_loners(problem, magnitudes, np.abs(q), rows, self._columns)
         self.balance = balance = rows / self._columns
         self.rows = rows * signs
         self.M: Matrix = scaled(M, rows, self._columns)
@@ -114,6 +116,18 @@ def _mirrored_scales(
             columns = equilibrating_scales(magnitudes, balance, columns * factors)
     unit = sizes.units(magnitudes, columns)
     return columns * balance / unit, columns * unit
+
+
+def _scale_loners(
+    problem: WLCP, magnitudes: Matrix, constants: Vector, rows: Vector, columns: Vector
+) -> None:
+    """Bring a weighted variable with an empty row and column, and its slack, near 1."""
+    ones = np.ones(problem.n)
+    alone = (multiply(magnitudes, ones) == 0) & (problem.weights > 0) & (constants > 0)
+    if alone.any():
+        alone &= multiply(magnitudes.T, ones) == 0
+        rows[alone] = 1 / constants[alone]
+        columns[alone] = np.exp2(np.rint(np.log2(problem.weights[alone] / constants[alone])))
 
 
 def _is_lopsided(M: Matrix) -> bool:
