@@ -18,6 +18,7 @@ _EPS = float(np.finfo(np.float64).eps)
 _GUARD_SLACK = 10.0
 # The share of |M||x| that the guard credits: enough for rounding errors, and no more.
 _GUARD_SHARE = 1e-5
+_LEADING_SHARE = 1e-4
 
 
 @dataclass(slots=True)
@@ -119,25 +120,25 @@ class Checker:
         return fails(np.maximum(self._base_size, rounding))
 
     def _size_implied_by_data(self, x: Vector, s: Vector, size: Vector) -> Vector:
-        """Each row's size if x were as large as the constants that it is tied to explain.
+        """Each row's size, shrunk to the share of it that constants explain, in any units.
 
-        Only rows that bind tie variables together: a limit with room to spare explains nothing.
+        An honest large value is tied to a constant of its own size, through the leading terms of
+        rows that bind. A limit with room to spare explains nothing.
         """
-        problem, magnitudes = self.problem, sp.csr_array(self.magnitudes)
-        at_lower, at_upper = x <= problem.lower, x >= problem.upper
-        spare = (at_lower & (s > DEFAULT_TOL * size)) | (at_upper & (s < -DEFAULT_TOL * size))
-        binding = np.flatnonzero(~spare)
-        given = np.where(at_lower | at_upper, x, np.clip(0.0, problem.lower, problem.upper))
-        largest = magnitudes.max(axis=1).toarray().ravel()
-        constants = (
-            self._constants + magnitudes @ np.abs(given) + np.sqrt(problem.weights * largest)
-        )
-        _, group = connected_components(magnitudes[binding][:, binding], directed=False)
-        reach = np.zeros(problem.n)
-        np.maximum.at(reach, group, np.where(largest > 0, constants / largest, 0.0)[binding])
-        implied = size.copy()
-        implied[binding] = self._base_size[binding] + largest[binding] * reach[group]
-        return implied
+        problem, n, totals = self.problem, self.problem.n, self.assess(x).terms
+        at_bound = (x <= problem.lower) | (x >= problem.upper)
+        given = np.abs(np.where(at_bound, x, np.clip(0.0, problem.lower, problem.upper)))
+        binding = ~at_bound | (np.abs(s) <= DEFAULT_TOL * totals)
+        constants = self._constants + _multiply(self.magnitudes, given)
+        constants[self._weighted] += np.abs(s[self._weighted])
+        entries = sp.coo_array(self.magnitudes)
+        terms = entries.data * np.abs(x)[entries.col]
+        leading = binding[entries.row] & (terms > _LEADING_SHARE * totals[entries.row])
+        ties = terms[leading], (entries.row[leading], n + entries.col[leading])
+        count, group = connected_components(sp.coo_array(ties, (2 * n, 2 * n)), directed=False)
+        shares = np.zeros(count)
+        np.maximum.at(shares, group[:n], np.where(binding & (totals > 0), constants / totals, 0.0))
+        return size * shares[group[:n]]
 
 
 def _natural(relative_slack: Vector, above: Vector, below: Vector) -> Vector:

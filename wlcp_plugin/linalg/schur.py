@@ -27,7 +27,7 @@ _LEAST_ORDER = 500
 # At this share of nonzeros, a block is dense in all but its storage.
 _DENSE_SHARE = 0.25
 _INDEPENDENT_SET_ROUNDS = 3
-_CROWD = 30
+_CROWD = 10
 
 
 class SparseSystem:
