@@ -73,6 +73,7 @@ def _pivot(work: Workspace) -> Iterator[Outcome | None]:
 
 
 def _as_it_stands(work: Workspace, x: Vector) -> Outcome | None:
+    work.monitor.check_limits()
     size = work.problem.size(x)
     errors = work.problem.errors(x, work.problem.slack(x), size)
     if errors.max() <= ROUNDING and work.accepts(x, errors, size):
