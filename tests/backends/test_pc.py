@@ -101,6 +101,17 @@ def test_a_large_sparse_problem_is_refuted(margin):
     assert judge.refutes(problem, wl.solve(problem).certificate)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_scaling_and_a_remote_limit_do_not_hide_infeasibility(seed):
+    rng = np.random.default_rng(seed)
+    part = random_problems.infeasible(rng, 110, 1.0)
+    rows, columns = 2.0 ** rng.integers(-3, 4, (2, 110))
+    M = sp.block_diag([rows[:, None] * part.M * columns, [[1.0]]]).toarray()
+    problem = wl.WLCP(M, np.append(rows * part.q, 1e9))
+    result = wl.solve(problem)
+    assert judge.refutes(problem, result.certificate)
+
+
 def test_a_weight_with_no_interior_is_infeasible():
     assert wl.solve(wl.WLCP([[1, -1], [-1, 1]], [0, 0], 1.0)).status == "infeasible"
 
@@ -141,7 +152,35 @@ def test_answers_are_exact_and_row_scaling_costs_few_iterations(family, size):
     assert scaled.iterations <= 1.5 * plain.iterations <= 40
 
 
-@pytest.mark.parametrize("n", [50, 200])
+@settings(max_examples=40)
+@given(seeds, orders, st.sampled_from([1e-6, 1, 1e6]), st.sampled_from([1e-6, 1, 1e6]))
+def test_mixed_equations_in_any_units(seed, n, x_unit, s_unit):
+    rng = np.random.default_rng(seed)
+    mixing = 10 ** rng.uniform(-3, 3, (n, 1)) * np.linalg.qr(rng.standard_normal((n, n)))[0]
+    P = mixing @ (random_problems.monotone_matrix(rng, n) + np.eye(n)) / x_unit
+    x, s = x_unit * rng.uniform(0.5, 2, n), s_unit * rng.uniform(0.5, 2, n)
+    Q = -mixing / s_unit
+    problem = wl.WLCP.from_horizontal(P, Q, None, P @ x + Q @ s, x * s)
+    assert_allclose(solved(problem).x, np.concatenate([x, s]), rtol=1e-8)
+
+
+def test_independent_parts_have_units_of_their_own():
+    part = families.spatial_market(3)
+    both = wl.WLCP(sp.block_diag([part.M, part.M]), np.concatenate([1e6 * part.q, 1e-6 * part.q]))
+    assert_allclose(solved(both).x[-9:], 1e-6 * solved(part).x[-9:], rtol=1e-10)
+
+
+def test_strong_convection_is_not_mistaken_for_row_scaling():
+    laplacian, drift = families.obstacle(60), families.drift(60)
+    assert solved(wl.WLCP(laplacian.M + 15 * (drift.M - laplacian.M), laplacian.q)).iterations < 30
+
+
+def test_an_exact_start_is_kept():
+    matrix = families.csizmadia(100)
+    assert_array_equal(solved(wl.WLCP(matrix.M, matrix.q, 1.0), x0=np.ones(100)).x, 1)
+
+
+@pytest.mark.parametrize("n", [50, 200, 400])
 def test_csizmadias_matrix(n):
     solved(families.csizmadia(n))
 

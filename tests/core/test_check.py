@@ -46,6 +46,17 @@ def test_a_solution_that_is_truly_large_passes():
     assert checker.accepts(np.array([1e13, 1e13 / 3]), 1e-8)
 
 
+@pytest.mark.parametrize("tie", [0, 1])
+def test_a_limit_with_room_to_spare_does_not_excuse_divergence(tie):
+    problem = WLCP([[1, -1, tie], [-1, 1, 0], [-tie, 0, 1]], [-1, -1, 1e20])
+    assert not Checker(problem).accepts(np.array([1e14, 1e14, 0]), 1e-8)
+
+
+def test_growth_along_a_chain_is_not_divergence():
+    problem = WLCP(np.eye(15) - 10 * np.eye(15, k=-1), -np.ones(15))
+    assert Checker(problem).accepts(np.cumsum(10.0 ** np.arange(15)), 1e-8)
+
+
 def test_a_point_that_changed_in_place_is_judged_afresh():
     checker, x = Checker(WLCP([[1]], [-1])), np.ones(1)
     assert checker.accepts(x, 1e-8)

@@ -103,3 +103,10 @@ def test_without_constants_a_small_x_with_a_large_slack_is_not_zero(coefficient)
     assert passes(wl.WLCP([[1]], [0]), [1e-8])
     assert passes(wl.WLCP([[coefficient]], [0]), [0])
     assert not passes(wl.WLCP([[coefficient]], [0]), [1e-8])
+
+
+def test_diverging_terms_of_many_sizes_do_not_explain_each_other():
+    direction = np.array([1, 1, 2.0**-12])
+    M = np.array([[1, -1 - 2.0**-12, 1], [-1, 1 + 2.0**-12, -1], [0, 0, 0]])
+    assert not (M @ direction).any()
+    assert not wl.validate(wl.WLCP(M, [-1, -1, 0]), x=2.0**60 * direction, against=[]).ok

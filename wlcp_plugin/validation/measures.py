@@ -121,8 +121,8 @@ class Measures:
         largest = np.zeros(len(rows))
         np.maximum.at(largest, terms.row, terms.data)
         leading = terms.data > _SLIGHT * largest[terms.row]
-        rest = np.abs(rows.constant) + np.bincount(terms.row, terms.data * ~leading, len(rows))
-        shares = np.where(binding & (self.sizes > 0), rest / self.sizes, 0.0)
+        per_size = np.where(binding, reciprocal(self.sizes), 0.0)
+        shares = np.abs(rows.constant) * per_size
 
         weighted = np.flatnonzero(slacks.weights)
         above, below, second = slacks.split(np.abs(self.relative))
@@ -135,6 +135,10 @@ class Measures:
         groups, group = connected_components(sp.coo_array(edges, (nodes, nodes)), directed=False)
         explained = np.zeros(groups)
         np.maximum.at(explained, group[: len(rows)], shares)
+        # An incidental term acts as a constant, as far as its own variable is explained.
+        trusted = np.minimum(GROWTH * explained, 1.0)[group[len(rows) + terms.col]]
+        rest = np.bincount(terms.row, terms.data * trusted * ~leading, len(rows))
+        np.maximum.at(explained, group[: len(rows)], rest * per_size)
         share = explained[group[: len(rows)]]
         return np.where(share > 0, np.maximum(1.0, 1.0 / (GROWTH * share)), 1.0)
 
