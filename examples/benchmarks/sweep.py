@@ -29,8 +29,11 @@ def executors(workers: int) -> Iterator[tuple[str, Executor | None]]:
     with ProcessPoolExecutor(workers, get_context("spawn")) as processes:
         yield f"{workers} processes", processes
     if find_spec("distributed"):
+        import dask
         from distributed import Client
 
+        # By default Dask has malloc return every freed array to the system, at a page fault each.
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with Client(n_workers=workers, threads_per_worker=1, **local) as client:
             yield f"Dask, {workers} workers", client.get_executor()
