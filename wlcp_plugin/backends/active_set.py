@@ -46,8 +46,7 @@ def solve_on_active_set(
             break
         x = _snap_to_bounds(work, unclipped)
         work.record("active set", x)
-        s, size = problem.slack(x), problem.size(x)
-        errors = problem.errors(x, s, size)
+        errors, size = problem.measure(x)
         error = errors.max()
         if error <= min(_NEARLY_EXACT, least_error):
             if work.accepts(x, errors, size):

@@ -63,8 +63,7 @@ class _Finish:
     def attempt(self, last_chance: bool) -> Outcome | None:
         work, path = self._work, self._path
         x = work.problem.clip(path.x)
-        size = work.problem.size(x)
-        errors = work.problem.errors(x, work.problem.slack(x), size)
+        errors, size = work.problem.measure(x)
         error = errors.max()
         if error <= self._least_error and work.accepts(x, errors, size):
             self._best, self._least_error = (x, size), error

@@ -53,7 +53,7 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
 
     if problem.n <= _CHEAP_REFUTATION:
         yield work.refutation
-    rescaled = Workspace(problem, monitor, alternative=True)
+    rescaled = Workspace(problem, monitor, alternative_to=work)
     yield follow_path(rescaled)
     yield work.refutation
     yield follow_path(work, cautious=True)
@@ -74,8 +74,7 @@ def _pivot(work: Workspace) -> Iterator[Outcome | None]:
 
 def _as_it_stands(work: Workspace, x: Vector) -> Outcome | None:
     work.monitor.check_limits()
-    size = work.problem.size(x)
-    errors = work.problem.errors(x, work.problem.slack(x), size)
+    errors, size = work.problem.measure(x)
     if errors.max() <= ROUNDING and work.accepts(x, errors, size):
         work.monitor.method = "the starting point"
         return work.conclude(x, size)

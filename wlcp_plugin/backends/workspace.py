@@ -24,12 +24,18 @@ _QUICK_LINEAR_PROGRAM = 100
 
 
 class Workspace:
-    """Points given to its methods are in scaled units."""
+    """Points given to its methods are in scaled units.
 
-    def __init__(self, original: WLCP, monitor: Monitor, alternative: bool = False) -> None:
+    A workspace that is an `alternative_to` another scales the same problem the other way.
+    """
+
+    def __init__(
+        self, original: WLCP, monitor: Monitor, alternative_to: "Workspace | None" = None
+    ) -> None:
+        self._first = alternative_to
         self.original = original
         self.monitor = monitor
-        self.problem = problem = ScaledProblem(original, alternative)
+        self.problem = problem = ScaledProblem(original, alternative_to is not None)
         monitor.check_time()
 
         def count() -> None:
@@ -71,6 +77,8 @@ class Workspace:
     @cached_property
     def refutation(self) -> Outcome | None:
         """What a linear program makes of the question whether the rows can hold at all."""
+        if self._first is not None:
+            return self._first.refutation
         certificate = find_certificate(self.original, self.monitor)
         return None if certificate is None else Outcome(certificate=certificate)
 

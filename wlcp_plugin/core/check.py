@@ -69,7 +69,7 @@ class Checker:
         if (point.residual + _EPS) * point.largest_size <= limit:
             return True
         with np.errstate(all="ignore"):
-            return not self._is_inflated(x, point.s, 1.0 + point.terms, limit)
+            return not self._is_inflated(x, point, limit)
 
     def _assess(self, x: Vector) -> Assessment:
         problem = self.problem
@@ -101,8 +101,9 @@ class Checker:
         # Two factors of the wrong sign have a product of the right one.
         return np.where(distances > 0, errors, np.maximum(errors, 1.0))
 
-    def _is_inflated(self, x: Vector, s: Vector, size: Vector, limit: float) -> bool:
+    def _is_inflated(self, x: Vector, point: Assessment, limit: float) -> bool:
         """Whether some row passes only because a diverging x has inflated its size."""
+        s, size = point.s, 1.0 + point.terms
         noise = _EPS * size
         above, below = x - self.problem.lower, x - self.problem.upper
 
@@ -116,16 +117,16 @@ class Checker:
 
         if not fails(self._base_size):
             return False
-        rounding = np.minimum(_GUARD_SHARE * size, self._size_implied_by_data(x, s, size))
+        rounding = size * np.minimum(_GUARD_SHARE, self._explained_shares(x, point))
         return fails(np.maximum(self._base_size, rounding))
 
-    def _size_implied_by_data(self, x: Vector, s: Vector, size: Vector) -> Vector:
-        """Each row's size, shrunk to the share of it that constants explain, in any units.
+    def _explained_shares(self, x: Vector, point: Assessment) -> Vector:
+        """The share of each row's size that constants explain, in any units.
 
         An honest large value is tied to a constant of its own size, through the leading terms of
         rows that bind. A limit with room to spare explains nothing.
         """
-        problem, n, totals = self.problem, self.problem.n, self.assess(x).terms
+        problem, n, s, totals = self.problem, self.problem.n, point.s, point.terms
         at_bound = (x <= problem.lower) | (x >= problem.upper)
         given = np.abs(np.where(at_bound, x, np.clip(0.0, problem.lower, problem.upper)))
         binding = ~at_bound | (np.abs(s) <= DEFAULT_TOL * totals)
@@ -138,7 +139,7 @@ class Checker:
         count, group = connected_components(sp.coo_array(ties, (2 * n, 2 * n)), directed=False)
         shares = np.zeros(count)
         np.maximum.at(shares, group[:n], np.where(binding & (totals > 0), constants / totals, 0.0))
-        return size * shares[group[:n]]
+        return shares[group[:n]]
 
 
 def _natural(relative_slack: Vector, above: Vector, below: Vector) -> Vector:
