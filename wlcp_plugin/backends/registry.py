@@ -13,8 +13,12 @@ Backend: TypeAlias = Callable[..., Outcome]
 
 _GROUP = "wlcp_plugin.backends"
 _BUILT_IN = {
-    name: EntryPoint(name, f"wlcp_plugin.backends.{name}:{name}", _GROUP)
-    for name in ("pc", "pc_short_step", "full_newton")
+    name: EntryPoint(name, f"wlcp_plugin.backends.{module}:{name}", _GROUP)
+    for name, module in (
+        ("pc", "pc"),
+        ("pc_short_step", "paper.pc_short_step"),
+        ("full_newton", "paper.full_newton"),
+    )
 }
 _loaded: dict[str, Backend] = {}
 

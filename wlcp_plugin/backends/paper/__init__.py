@@ -1,4 +1,4 @@
-"""What `pc_short_step` and `full_newton` share.
+"""The published backends, `pc_short_step` and `full_newton`, and what they share.
 
 Section, equation and theorem numbers refer to L. Zhang, X. Chi, S. Zhang and Y. Yang,
 "A predictor-corrector interior-point algorithm for P*(κ)-weighted linear complementarity

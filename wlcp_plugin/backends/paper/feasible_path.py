@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wlcp_plugin.backends.infeasibility import find_certificate
 from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
 from wlcp_plugin.backends.paper import theory
 from wlcp_plugin.backends.paper.directions import proximity
 from wlcp_plugin.backends.paper.newton import Newton, StepError
 from wlcp_plugin.backends.paper.pairs import Pairs, Point
 from wlcp_plugin.backends.paper.start import NO_START, checked_start, search_start
+from wlcp_plugin.backends.pc.infeasibility import find_certificate
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.options import is_number

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from wlcp_plugin.backends.monitor import Outcome
-from wlcp_plugin.backends.workspace import Workspace
+from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
 
 # An error this small beside the terms of its row is rounding.

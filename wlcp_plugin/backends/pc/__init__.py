@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wlcp_plugin.backends import pivoting
-from wlcp_plugin.backends.active_set import ROUNDING, solve_on_active_set
-from wlcp_plugin.backends.dense_shortcut import dense_shortcut
-from wlcp_plugin.backends.interior_point import follow_path
 from wlcp_plugin.backends.monitor import Monitor, Outcome
-from wlcp_plugin.backends.path import remote_limits
-from wlcp_plugin.backends.sifting import sift
-from wlcp_plugin.backends.workspace import Workspace
+from wlcp_plugin.backends.pc import pivoting
+from wlcp_plugin.backends.pc.active_set import ROUNDING, solve_on_active_set
+from wlcp_plugin.backends.pc.dense_shortcut import dense_shortcut
+from wlcp_plugin.backends.pc.interior_point import follow_path
+from wlcp_plugin.backends.pc.path import remote_limits
+from wlcp_plugin.backends.pc.sifting import sift
+from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import best_storage

@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from wlcp_plugin.backends.infeasibility import (
+from wlcp_plugin.backends.monitor import Monitor, Outcome
+from wlcp_plugin.backends.pc.infeasibility import (
     certificate_near,
     find_certificate,
     resembles_certificate,
 )
-from wlcp_plugin.backends.monitor import Monitor, Outcome
-from wlcp_plugin.backends.scaling import ScaledProblem
+from wlcp_plugin.backends.pc.scaling import ScaledProblem
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import dot

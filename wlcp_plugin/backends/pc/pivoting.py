@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg.blas import dger
 
-from wlcp_plugin.backends.workspace import Workspace
+from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 
 # Pivoting fills in any matrix, so the work is dense.

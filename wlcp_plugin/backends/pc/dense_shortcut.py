@@ -7,10 +7,10 @@ thousand in sweeps, so this code scales nothing but the rows and makes few calls
 import numpy as np
 from scipy.linalg import lapack
 
-from wlcp_plugin.backends.active_set import ROUNDING
 from wlcp_plugin.backends.monitor import Monitor, Outcome
-from wlcp_plugin.backends.splitting import splitting_estimate
-from wlcp_plugin.backends.workspace import NOTABLE_GROWTH
+from wlcp_plugin.backends.pc.active_set import ROUNDING
+from wlcp_plugin.backends.pc.splitting import splitting_estimate
+from wlcp_plugin.backends.pc.workspace import NOTABLE_GROWTH
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import largest_size, multiply

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 
 from wlcp_plugin.backends.monitor import Monitor
-from wlcp_plugin.backends.scaling import ScaledProblem
+from wlcp_plugin.backends.pc.scaling import ScaledProblem
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.certificate import multiplier_bounds, proves_infeasible
 from wlcp_plugin.core.problem import WLCP

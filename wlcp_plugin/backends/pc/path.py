@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wlcp_plugin.backends.scaling import ScaledProblem
-from wlcp_plugin.backends.workspace import Workspace
+from wlcp_plugin.backends.pc.scaling import ScaledProblem
+from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.linalg.matrices import dot, largest_size, multiply
 

@@ -5,10 +5,10 @@ from contextlib import suppress
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from wlcp_plugin.backends.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.monitor import Outcome
-from wlcp_plugin.backends.path import Path
-from wlcp_plugin.backends.workspace import Workspace
+from wlcp_plugin.backends.pc.active_set import ROUNDING, solve_on_active_set
+from wlcp_plugin.backends.pc.path import Path
+from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.linalg.matrices import largest_size
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wlcp_plugin.backends.units import Sizes
+from wlcp_plugin.backends.pc.units import Sizes
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP

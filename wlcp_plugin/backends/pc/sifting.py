@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.backends.active_set import ROUNDING
 from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
+from wlcp_plugin.backends.pc.active_set import ROUNDING
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.options import Options
