@@ -1,24 +1,34 @@
-"""What "solved" means: the residual of a point on the user's own, unscaled data."""
+"""What "solved" means. The dispatcher, `pc` and the formulation all judge points with this."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg.blas import ddot, dgemv
-from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.divergence import ROUNDING_SHARE, credited_sizes
 from wlcp_plugin.core.options import DEFAULT_TOL
-from wlcp_plugin.core.problem import WLCP
 
 _EPS = float(np.finfo(np.float64).eps)
 # How much looser than `tol` the divergence guard is, as it divides by a smaller size.
 _GUARD_SLACK = 10.0
-# The share of |M||x| that the guard credits: enough for rounding errors, and no more.
-_GUARD_SHARE = 1e-5
-_LEADING_SHARE = 1e-4
+
+
+def residuals(above: Vector, below: Vector, s: Vector, size: Any, weights: Any = None) -> Vector:
+    """The residual of each pair, whose first side lies `above` one bound and `below` the other.
+
+    Without a weight it is |x - clip(x - s/size, lower, upper)|, arranged so that a large x cannot
+    swallow s. With one, it is the error of the product relative to the weight.
+    """
+    rows = np.abs(np.minimum(np.maximum(s / size, below), above))
+    if weights is not None and (at := weights.nonzero()[0]).size:
+        distances = np.minimum(above[at], -below[at])
+        errors = np.abs(distances * np.where(below[at] == -np.inf, s[at], -s[at]) / weights[at] - 1)
+        # Two factors of the wrong sign have a product of the right one.
+        rows[at] = np.where(distances > 0, errors, np.maximum(errors, 1.0))
+    return rows
 
 
 @dataclass(slots=True)
@@ -27,7 +37,7 @@ class Assessment:
 
     s: Vector
     terms: Vector
-    """|q| + |M||x|."""
+    """The size of the terms that make up s."""
     rows: Vector
     """Each row's residual; infinite where the point is not a number or overflows."""
     residual: float
@@ -37,13 +47,19 @@ class Assessment:
 
 
 class Checker:
-    """Judges points for one problem. It knows nothing about how they were found."""
+    """Judges points for one problem. It knows nothing about how they were found.
 
-    def __init__(self, problem: WLCP) -> None:
+    The problem has `lower`, `upper` and `weights`. Its s is either `M` x + `q`, or `function(x)`
+    with the derivative `jacobian(x)`. `magnitudes` is |M|, for a caller who has it already.
+    """
+
+    def __init__(self, problem: Any, magnitudes: Matrix = None) -> None:
         self.problem = problem
-        self.magnitudes = abs(problem.M)
-        self._constants = np.abs(problem.q)
-        self._weighted = problem.weights.nonzero()[0]
+        self._is_linear = hasattr(problem, "M")
+        if self._is_linear:
+            self.magnitudes = abs(problem.M) if magnitudes is None else magnitudes
+            self._constants = np.abs(problem.q)
+        self._weights = problem.weights if np.count_nonzero(problem.weights) else None
         self._latest: tuple[bytes, Assessment] | None = None
 
     def assess(self, x: Vector) -> Assessment:
@@ -54,9 +70,6 @@ class Checker:
                 self._latest = key, self._assess(x)
         return self._latest[1]
 
-    def row_residuals(self, x: Vector) -> Vector:
-        return self.assess(x).rows
-
     def residual(self, x: Vector) -> float:
         return self.assess(x).residual
 
@@ -66,85 +79,66 @@ class Checker:
         if not point.residual <= tol:
             return False
         limit = _GUARD_SLACK * max(tol, DEFAULT_TOL)
-        if (point.residual + _EPS) * point.largest_size <= limit:
+        if not self._is_linear or (point.residual + _EPS) * point.largest_size <= limit:
             return True
+        above, below = x - self.problem.lower, x - self.problem.upper
+        noise, plain = _EPS * (1.0 + point.terms), self.problem.weights == 0
+
+        def holds(size: Vector) -> bool:
+            ends = (residuals(above, below, point.s + e, size)[plain] for e in (-noise, noise))
+            return all((end <= limit).all() for end in ends)
+
         with np.errstate(all="ignore"):
-            return not self._is_inflated(x, point, limit)
+            return holds(1.0 + self._constants) or holds(
+                credited_sizes(self.problem, self.magnitudes, x, point.s, point.terms)
+            )
+
+    def slack_errors(self, x: Vector) -> tuple[Vector, Vector]:
+        """Each row's residual and size, with a weighted row read as s = weight / distance.
+
+        Unlike the error of its product, this can always be brought down to rounding.
+        """
+        s, terms = self._evaluate(x)
+        above, below, size = x - self.problem.lower, x - self.problem.upper, 1.0 + terms
+        errors = residuals(above, below, s, size)
+        if self._weights is not None:
+            at = self._weights.nonzero()[0]
+            distances = np.where(below[at] == -np.inf, above[at], below[at])
+            errors[at] = np.abs(s[at] - self._weights[at] / distances) / size[at]
+        return errors, size
+
+    def errors_add_up(self, x: Vector, tol: float) -> bool:
+        """Whether many rows that each miss by a hair, times large values, exceed `tol` in all.
+
+        In a program, that sum bounds the objective's error where the residual does not.
+        """
+        problem, (errors, size) = self.problem, self.slack_errors(x)
+        moved = np.abs(x - np.clip(0.0, problem.lower, problem.upper))
+        total = ddot(moved, np.maximum(errors - 9 * _EPS, 0.0) * size)
+        extent = 1.0 + ddot(moved, self._constants) + problem.weights.sum()
+        return not total <= max(tol, DEFAULT_TOL) * extent
+
+    def _evaluate(self, x: Vector) -> tuple[Vector, Vector]:
+        """s, and the size of its terms."""
+        problem = self.problem
+        if self._is_linear:
+            terms = _multiply(self.magnitudes, np.abs(x)) + self._constants
+            return _multiply(problem.M, x) + problem.q, terms
+        # A steep slope excuses the rounding of x and no more: it need not last until s vanishes.
+        slopes = _multiply(abs(problem.jacobian(x)), np.abs(x))
+        return problem.function(x), ROUNDING_SHARE * np.nan_to_num(slopes, posinf=0.0)
 
     def _assess(self, x: Vector) -> Assessment:
-        problem = self.problem
-        s = _multiply(problem.M, x) + problem.q
-        terms = _multiply(self.magnitudes, np.abs(x)) + self._constants
-        above, below = x - problem.lower, x - problem.upper
-        rows = _natural(s / (terms + 1.0), above, below)
-        distances = np.minimum(above, -below)
-        errors = distances * s
-        if (at := self._weighted).size:
-            rows[at] = self._weighted_residuals(distances[at], s[at])
-            errors = np.abs(errors) - problem.weights
-        residual, size, squares = _largest(rows), 1.0 + _largest(terms), _sum_of_squares(errors)
-        if not math.isfinite(residual + size):
-            rows[~np.isfinite(rows + terms)] = np.inf
-            residual = _largest(rows)
-        if not math.isfinite(squares):
-            squares = _sum_of_squares(errors[distances != np.inf])
-        return Assessment(s, terms, rows, residual, size, math.sqrt(squares))
-
-    @cached_property
-    def _base_size(self) -> Vector:
-        return 1.0 + self._constants
-
-    def _weighted_residuals(self, distances: Vector, s: Vector) -> Vector:
-        weights = self.problem.weights[self._weighted]
-        slacks = np.where(np.isfinite(self.problem.lower[self._weighted]), s, -s)
-        errors = np.abs(distances * slacks - weights) / weights
-        # Two factors of the wrong sign have a product of the right one.
-        return np.where(distances > 0, errors, np.maximum(errors, 1.0))
-
-    def _is_inflated(self, x: Vector, point: Assessment, limit: float) -> bool:
-        """Whether some row passes only because a diverging x has inflated its size."""
-        s, size = point.s, 1.0 + point.terms
-        noise = _EPS * size
+        s, terms = self._evaluate(x)
         above, below = x - self.problem.lower, x - self.problem.upper
-
-        def fails(credited_size: Vector) -> bool:
-            worst = np.maximum(
-                _natural((s - noise) / credited_size, above, below),
-                _natural((s + noise) / credited_size, above, below),
-            )
-            worst[self._weighted] = 0.0
-            return bool(worst.max(initial=0.0) > limit)
-
-        if not fails(self._base_size):
-            return False
-        rounding = size * np.minimum(_GUARD_SHARE, self._explained_shares(x, point))
-        return fails(np.maximum(self._base_size, rounding))
-
-    def _explained_shares(self, x: Vector, point: Assessment) -> Vector:
-        """The share of each row's size that constants explain, in any units.
-
-        An honest large value is tied to a constant of its own size, through the leading terms of
-        rows that bind. A limit with room to spare explains nothing.
-        """
-        problem, n, s, totals = self.problem, self.problem.n, point.s, point.terms
-        at_bound = (x <= problem.lower) | (x >= problem.upper)
-        given = np.abs(np.where(at_bound, x, np.clip(0.0, problem.lower, problem.upper)))
-        binding = ~at_bound | (np.abs(s) <= DEFAULT_TOL * totals)
-        constants = self._constants + _multiply(self.magnitudes, given)
-        constants[self._weighted] += np.abs(s[self._weighted])
-        entries = sp.coo_array(self.magnitudes)
-        terms = entries.data * np.abs(x)[entries.col]
-        leading = binding[entries.row] & (terms > _LEADING_SHARE * totals[entries.row])
-        ties = terms[leading], (entries.row[leading], n + entries.col[leading])
-        count, group = connected_components(sp.coo_array(ties, (2 * n, 2 * n)), directed=False)
-        shares = np.zeros(count)
-        np.maximum.at(shares, group[:n], np.where(binding & (totals > 0), constants / totals, 0.0))
-        return shares[group[:n]]
-
-
-def _natural(relative_slack: Vector, above: Vector, below: Vector) -> Vector:
-    # Equal to |x - clip(x - s/size, lower, upper)|, in which a large x would swallow s.
-    return np.abs(np.minimum(np.maximum(relative_slack, below), above))
+        rows = residuals(above, below, s, terms + 1.0, self._weights)
+        distances = np.minimum(above, -below)
+        errors = distances * s if self._weights is None else np.abs(distances * s) - self._weights
+        residual, size, squares = _largest(rows), 1.0 + _largest(terms), _sum_of_squares(errors)
+        if not math.isfinite(residual + size + squares):
+            rows[~np.isfinite(rows + terms + s)] = np.inf
+            residual, squares = _largest(rows), _sum_of_squares(errors[distances != np.inf])
+        return Assessment(s, terms, rows, residual, size, math.sqrt(squares))
 
 
 def _largest(values: Vector) -> float:

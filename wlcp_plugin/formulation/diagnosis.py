@@ -115,4 +115,4 @@ def describe_worst(residuals: Vector, name: Namer, tol: float) -> str:
 
 
 def describe_worst_rows(problem: WLCP, z: Vector, name: Namer, tol: float) -> str:
-    return describe_worst(Checker(problem).row_residuals(z), name, tol)
+    return describe_worst(Checker(problem).assess(z).rows, name, tol)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.certificate import proves_infeasible
+from wlcp_plugin.core.check import residuals
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result, Status
@@ -190,10 +191,9 @@ class KKT:
         scale, problem = self.model.objective_scale, self.problem
         if not 0 < scale < 1:
             return False
-        slack = result.s / (scale + self._size(result.x))
-        errors = np.clip(slack, result.x - problem.upper, result.x - problem.lower)
-        errors[problem.weights > 0] = 0.0  # Those are judged against their own weights.
-        return bool(np.abs(errors[: len(self.model.variables)]).max() > _OWN_UNITS_SLACK * tol)
+        above, below = result.x - problem.lower, result.x - problem.upper
+        errors = residuals(above, below, result.s, scale + self._size(result.x), problem.weights)
+        return bool(errors[: len(self.model.variables)].max() > _OWN_UNITS_SLACK * tol)
 
     def _solve_magnified(self, solver: Solver, tol: float) -> Answer:
         """Solve with the objective's largest coefficient brought up to 1 or a little over."""

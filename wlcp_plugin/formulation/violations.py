@@ -1,4 +1,4 @@
-"""Judge a point against a model's conditions as they were written, with no translation between."""
+"""Apply the check to a model's conditions as they were written, with no translation between."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.core.check import residuals
 from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Namer, Pairs, Program
 
 # A point smaller than this throughout may be nothing but rounding errors.
@@ -38,12 +39,12 @@ def violations(model: Conditions | Program, x: Vector) -> Violations:
     units = np.full(len(x), _largest(x)) if isinstance(model, Program) else typical_sizes(model, x)
     floor = np.minimum(1.0, abs(limits.body.matrix) @ units)
     floor[limits.is_equation | (floor == 0)] = 1.0
-    residuals = limit_residuals(limits.body, limits.lower, limits.upper, x, floor)
+    errors = limit_residuals(limits.body, limits.lower, limits.upper, x, floor)
     if isinstance(model, Program):
-        return Violations(residuals, limits.name)
+        return Violations(errors, limits.name)
     count = len(model.pairs)
     return Violations(
-        np.concatenate([pair_residuals(model.pairs, x), residuals]),
+        np.concatenate([pair_residuals(model.pairs, x), errors]),
         lambda k: model.pairs.name(k) if k < count else limits.name(k - count),
     )
 
@@ -77,25 +78,20 @@ def pair_residuals(pairs: Pairs, x: Vector, units: Vector | None = None) -> Vect
     )
     with np.errstate(all="ignore"):
         first, second = pairs.first(x), pairs.second(x)
-        above, below = first - pairs.lower, first - pairs.upper
-        size = first_floor + pairs.first.size(x)
-        slack = second / (second_floor + pairs.second.size(x))
-        natural = np.abs(np.minimum(np.maximum(slack, below / size), above / size))
-        has_lower = np.isfinite(pairs.lower)
-        distance = np.where(has_lower, above, below)
-        error = np.abs(distance * second - pairs.weights) / pairs.weights
-        # Two factors of the wrong sign have a product of the right one.
-        error = np.where((distance > 0) == has_lower, error, np.maximum(error, 1.0))
-    return _nan_as_infinite(np.where(pairs.weights > 0, error, natural))
+        # A weight is in the units of the product, so its sides stay as they are.
+        size = np.where(pairs.weights > 0, 1.0, first_floor + pairs.first.size(x))
+        above, below = (first - pairs.lower) / size, (first - pairs.upper) / size
+        errors = residuals(above, below, second, second_floor + pairs.second.size(x), pairs.weights)
+    return _nan_as_infinite(errors)
 
 
 def limit_residuals(body: Affine, lower: Vector, upper: Vector, x: Vector, floor: Vector) -> Vector:
-    """How far each expression lies outside its limits, beside `floor` and the size of its terms."""
+    """A limit is a pair whose second side is zero. Its size is `floor` and that of its terms."""
     with np.errstate(all="ignore"):
         value = body(x)
-        excess = np.maximum(lower - value, value - upper).clip(0.0)
         size = floor + body.size(x) + np.abs(np.clip(value, lower, upper))
-        return _nan_as_infinite(excess / size)
+        above, below = (value - lower) / size, (value - upper) / size
+        return _nan_as_infinite(residuals(above, below, np.zeros(len(body)), 1.0))
 
 
 def typical_sizes(model: Conditions, x: Vector) -> Vector:

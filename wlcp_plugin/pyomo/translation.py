@@ -1,7 +1,7 @@
 """A Pyomo model as a WLCP. Nothing here changes the model."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -42,15 +42,20 @@ def to_wlcp(model: Any) -> NamedWLCP:
 class Translation:
     """A point x holds a value for each of `variables`, and duals one for each of `constraints`."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, tick: Callable[[], None] = lambda: None) -> None:
+        """`tick` is called before each component is read, and may raise to end the reading."""
+        self.dropped: list[Any] = []
+        """The pairs that drop out because their variable is fixed."""
         self.warnings: list[str] = []
         """After a solve, what the modeller may have meant differently."""
         with PauseGC():
             components, reader = Components(model), Reader()
             self._pairs, self._constraints = PairTable(reader), ConstraintTable(reader)
             for pair in components.pairs:
+                tick()
                 self._pairs.read(pair)
             for constraint in components.constraints:
+                tick()
                 self._constraints.read(constraint)
             self.conditions = len(components.pairs) + len(components.constraints)
             self.has_pairs = bool(self._pairs.owners or self._constraints.products)
@@ -112,6 +117,7 @@ class Translation:
         dropped = dropped_pairs(model, candidates)
         if not dropped.size:
             return model
+        self.dropped = [self._pairs.owners[k] for k in dropped]
         self._dropped, pairs = pairs[dropped], pairs[np.delete(np.arange(len(pairs)), dropped)]
         self.used = _used(pairs.first.matrix, pairs.second.matrix, constraints.body.matrix)
         return replace(model, variables=self._columns.declared(self.used), pairs=pairs)

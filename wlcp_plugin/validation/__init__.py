@@ -1,6 +1,5 @@
-"""`validate`: compare an answer with those of other people's solvers.
+"""`validate`: check an answer a second time, and compare it with those of other people's solvers.
 
-A `Subject` reads answers, judges them and offers peers; there is one for WLCPs, one
-for markets and one for models. `check` judges a point, by `measures` and `optimality`. `worker`
-runs a peer under a time limit, `verdicts` compares the outcomes and `report` prints them.
+`subjects` read each kind of problem, `check` judges a point, and `peers` are the other solvers.
+`worker` runs what could overrun the time limit, `verdicts` weighs the evidence, `report` prints it.
 """

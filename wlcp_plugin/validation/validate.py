@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from time import perf_counter
 from typing import Any
 
@@ -9,13 +10,13 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.options import DEFAULT_TOL, Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.markets.fisher import FisherMarket
-from wlcp_plugin.validation import worker
-from wlcp_plugin.validation.market_subject import MarketSubject
-from wlcp_plugin.validation.model_subject import ModelSubject
+from wlcp_plugin.validation.clock import Clock, OutOfTime
 from wlcp_plugin.validation.report import Report
-from wlcp_plugin.validation.subject import BUILT_IN, Claim, Peer, Subject
-from wlcp_plugin.validation.verdicts import Attempt, compare
-from wlcp_plugin.validation.wlcp_subject import WLCPSubject
+from wlcp_plugin.validation.subjects import BUILT_IN, NO_SOLUTION, Peer, Subject
+from wlcp_plugin.validation.subjects.market import MarketSubject
+from wlcp_plugin.validation.subjects.wlcp import WLCPSubject
+from wlcp_plugin.validation.verdicts import Attempt, compare, unread
+from wlcp_plugin.validation.worker import Reply, reply_to
 
 _MIXED_INTEGER = ("highs", "mpec_minlp")
 _MOST_PAIRS = 100
@@ -42,44 +43,68 @@ def validate(
             (prices, allocation) or an Equilibrium. For a model, a mapping from variables to
             values, or the model itself for the values now in it.
         tol: The largest relative residual that counts as valid.
-        time_limit: The most seconds for each solver.
+        time_limit: The most seconds for all of it.
         options: For our own solve, such as `backend`.
     """
     Options(tol=tol, time_limit=time_limit)
     if x is not None and options:
         raise ModelError(f"With x given we do not solve, so {', '.join(options)} has no use.")
-    adapted = _adapt(subject)
+    clock = Clock(time_limit)
+    try:
+        adapted = _adapt(subject, clock)
+    except OutOfTime:
+        return unread("wlcp" if x is None else "x")
+    except RecursionError as error:
+        raise ModelError(
+            "An expression is nested too deeply for its framework, which Python limits to "
+            f"{sys.getrecursionlimit():,} calls. Write it as a flat sum, or name its stages."
+        ) from error
     peers = [
         (name, _find_peer(adapted, choice, by_default=against is None))
         for name, choice in _named(adapted.default_peers if against is None else against)
     ]
     if x is None:
-        started = perf_counter()
-        claim, message = adapted.solve(tol=min(tol, DEFAULT_TOL), time_limit=time_limit, **options)
-        ours = _attempt("wlcp", claim, perf_counter() - started)
-        ours.message = message
-        if ours.status == "interrupted" and "callback" not in options:
-            raise KeyboardInterrupt
+        ours = _solve(adapted, tol, clock, options)
     else:
         ours = Attempt("x", "given", x=adapted.point(x))
-    return compare(adapted, ours, [_run(name, peer, time_limit) for name, peer in peers], tol)
+    ours.check(adapted, tol)
+    return compare(ours, _run_peers(adapted, peers, tol, clock), tol)
 
 
-def _adapt(subject: Any) -> Subject:
+def _solve(subject: Subject, tol: float, clock: Clock, options: dict[str, Any]) -> Attempt:
+    """A solve reports Ctrl-C and the callback's request alike. Only the first ends it all."""
+    callback, started = options.get("callback"), perf_counter()
+    asked_to_stop: object = False
+
+    def watched(entry: Any) -> object:
+        nonlocal asked_to_stop
+        return (asked_to_stop := callback and callback(entry))
+
+    options["callback"] = watched if callable(callback) else callback
+    claim, message = subject.solve(tol=min(tol, DEFAULT_TOL), time_limit=clock.left(), **options)
+    ours = Attempt.of("wlcp", claim, perf_counter() - started, message)
+    if ours.status in NO_SOLUTION and ours.status != "unbounded":
+        ours.is_proved_infeasible = subject.is_infeasible()
+    if ours.status == "interrupted" and not asked_to_stop:
+        raise KeyboardInterrupt
+    return ours
+
+
+def _adapt(subject: Any, clock: Clock) -> Subject:
     if isinstance(subject, WLCP):
-        return WLCPSubject(subject)
+        return WLCPSubject(subject, clock)
     if isinstance(subject, FisherMarket):
         return MarketSubject(subject)
     if any(kind.__module__.startswith("pyomo.") for kind in type(subject).__mro__):
-        from wlcp_plugin.pyomo.replica import PyomoReplica
+        from wlcp_plugin.validation.subjects.pyomo import PyomoSubject
 
-        return ModelSubject(PyomoReplica(subject))
+        return PyomoSubject(subject, clock)
     # Whoever holds a CVXPY problem has imported CVXPY already.
     if "cvxpy" in sys.modules:
-        from wlcp_plugin.cvxpy.replica import PROBLEM_TYPES, CvxpyReplica
+        from wlcp_plugin.validation.subjects.cvxpy import PROBLEM_TYPES, CvxpySubject
 
         if isinstance(subject, PROBLEM_TYPES):
-            return ModelSubject(CvxpyReplica(subject))
+            return CvxpySubject(subject, clock)
     raise ModelError(
         "validate takes a WLCP, a FisherMarket, a Pyomo model or a CVXPY problem, "
         f"not a {type(subject).__name__}."
@@ -99,7 +124,7 @@ def _name(choice: Any) -> str:
     return getattr(choice, "__name__", None) or str(getattr(choice, "name", type(choice).__name__))
 
 
-def _find_peer(subject: Subject, choice: Any, *, by_default: bool) -> Peer | worker.Reply:
+def _find_peer(subject: Subject, choice: Any, *, by_default: bool) -> Peer | Reply:
     """The peer, or the reason why it will not run."""
     if isinstance(choice, str) and choice.lower() in BUILT_IN:
         choice = choice.lower()
@@ -113,24 +138,39 @@ def _find_peer(subject: Subject, choice: Any, *, by_default: bool) -> Peer | wor
                 "Name it in `against` to try all the same."
             )
     except (NotImplementedError, ImportError) as error:
-        return worker.reply_to(error)
+        return reply_to(error)
     return peer
 
 
-def _run(name: str, peer: Peer | worker.Reply, time_limit: float | None) -> Attempt:
-    if not isinstance(peer, Peer):
-        return Attempt(name, peer.status, message=peer.value)
-    reply = worker.run(peer.solve, peer.prepare, float("inf") if time_limit is None else time_limit)
-    if reply.status != "returned":
-        return Attempt(name, reply.status, reply.time, " ".join(reply.value.split()))
-    if peer.translate_back is None:
-        return _attempt(name, reply.value, reply.time)
-    attempt = _attempt(name, peer.translate_back(reply.value), reply.time)
-    attempt.is_independent = False
-    return attempt
+def _run_peers(
+    subject: Subject, peers: list[tuple[str, Peer | Reply]], tol: float, clock: Clock
+) -> list[Attempt]:
+    """One after another, but a peer that outlasts its share of the time runs on beside the rest."""
+    attempts, jobs = {}, {}
 
+    def receive(k: int, reply: Reply) -> None:
+        name, peer = peers[k]
+        if not (isinstance(peer, Peer) and reply.status == "returned"):
+            attempts[k] = Attempt(name, reply.status, reply.time, " ".join(reply.value.split()))
+            return
+        claim = reply.value if peer.translate_back is None else peer.translate_back(reply.value)
+        attempts[k] = Attempt.of(name, claim, reply.time)
+        attempts[k].is_independent = peer.translate_back is None
+        attempts[k].check(subject, tol)
 
-def _attempt(name: str, claim: Claim, time: float | None) -> Attempt:
-    if isinstance(claim, str):
-        return Attempt(name, str(claim), time)
-    return Attempt(name, "solved", time, x=claim)
+    with ExitStack() as running:
+        for k, (_, peer) in enumerate(peers):
+            if not isinstance(peer, Peer):
+                receive(k, peer)
+                continue
+            try:
+                jobs[k] = running.enter_context(clock.start(peer.solve, peer.prepare))
+            except OutOfTime:
+                receive(k, Reply("time_limit", "No time was left for it."))
+                continue
+            share = clock.left() / sum(isinstance(later, Peer) for _, later in peers[k:])
+            if reply := jobs[k].poll(share):
+                receive(k, reply)
+        for k in sorted(jobs.keys() - attempts.keys()):
+            receive(k, jobs[k].finish(clock.left()))
+    return [attempts[k] for k in range(len(peers))]

@@ -1,10 +1,12 @@
-"""Compare the answer under test with those of the peers."""
+"""Weigh the evidence. An answer is `wrong` only for a fault shown, or a peer's better point."""
 
 import math
 from dataclasses import dataclass
 
+from wlcp_plugin.validation.check import CLOSE, Judgement
+from wlcp_plugin.validation.clock import OutOfTime
 from wlcp_plugin.validation.report import Report, Row, Verdict
-from wlcp_plugin.validation.subject import CLOSE, NO_SOLUTION, Judgement, Point, Subject
+from wlcp_plugin.validation.subjects import NO_SOLUTION, Claim, Point, Subject
 
 _SKIPPED = (Verdict.not_applicable, Verdict.not_installed)
 
@@ -18,63 +20,89 @@ class Attempt:
     x: Point | None = None
     is_independent: bool = True
     """False for a peer that was given our translation of a model."""
-    residual: float = math.inf
-    fault: str = ""
+    found: Judgement | None = None
+    is_proved_infeasible: bool = False
+
+    @classmethod
+    def of(cls, solver: str, claim: Claim, time: float | None, message: str = "") -> "Attempt":
+        if isinstance(claim, str):
+            return cls(solver, str(claim), time, message)
+        return cls(solver, "solved", time, message, claim)
+
+    def check(self, subject: Subject, tol: float) -> None:
+        try:
+            self.found = None if self.x is None else subject.judge(self.x, tol)
+        except OutOfTime:
+            self.message = "The time limit ended the check of its point."
+
+    def passes(self, tol: float) -> bool:
+        return self.found is not None and self.found.residual <= tol and not self.found.doubt
 
 
-def compare(subject: Subject, ours: Attempt, peers: list[Attempt], tol: float) -> Report:
-    judged = [(a, subject.judge(a.x, tol)) for a in (ours, *peers) if a.x is not None]
-    _set_residuals(judged, tol)
-    judgement = None if ours.x is None else judged[0][1]
-    verdict, note = (
-        _judge_status(subject, ours, peers, tol)
-        if judgement is None
-        else _judge_solution(ours, judgement, peers, tol)
-    )
+def unread(solver: str) -> Report:
+    note = "The time limit was reached while the model was read."
+    row = Row(solver, Verdict.unconfirmed, "time_limit", None, None, None, note)
+    return Report((row,), f"NOT OK. {note}")
+
+
+def compare(ours: Attempt, peers: list[Attempt], tol: float) -> Report:
+    _compare_objectives([ours, *peers], tol)
+    verdict, note = (_judge_status if ours.x is None else _judge_solution)(ours, peers, tol)
     rows = [_row(ours, verdict, note, None)]
     for peer in peers:
-        distance = None if judgement is None or peer.x is None else judgement.distance(peer.x)
+        distance = None if ours.found is None or peer.x is None else ours.found.distance(peer.x)
         rows.append(_row(peer, *_judge_peer(peer, ours, verdict, distance, tol), distance))
     headline = "OK" if verdict is Verdict.valid else "NOT OK"
     return Report(tuple(rows), f"{headline}. {note} {_describe_peers(rows[1:])}".rstrip())
 
 
-def _set_residuals(judged: list[tuple[Attempt, Judgement]], tol: float) -> None:
-    """Where optimality cannot be checked, the best feasible point is the standard."""
-    feasible = [j for _, j in judged if j.objective is not None and j.residual <= tol]
-    best = min(feasible, key=lambda j: j.objective or 0.0, default=None)
-    for attempt, judgement in judged:
-        attempt.residual, attempt.fault = judgement.residual, judgement.fault
-        if best is not None and best.objective is not None and judgement.objective is not None:
-            excess = judgement.objective - best.objective
-            size = max(judgement.objective_size, best.objective_size, excess)
-            if excess > attempt.residual * size:
-                attempt.residual, attempt.fault = excess / size, "the objective"
+def _compare_objectives(attempts: list[Attempt], tol: float) -> None:
+    """Where optimality is unproved, the best feasible point is the standard."""
+    feasible = [(a, a.found) for a in attempts if a.found and a.found.objective is not None]
+    if not feasible:
+        return
+    leader, best = min(feasible, key=lambda entry: entry[1].objective or 0.0)
+    for attempt, found in feasible:
+        excess = (found.objective or 0.0) - (best.objective or 0.0)
+        size = max(found.objective_size, best.objective_size, excess)
+        if found.is_unproved and excess > found.residual * size:
+            fault = (
+                f"the objective: {leader.solver} has a feasible point that is {excess:.3g} better"
+            )
+            attempt.found = found._replace(residual=excess / size, fault=fault)
 
 
-def _judge_solution(
-    ours: Attempt, judgement: Judgement, peers: list[Attempt], tol: float
-) -> tuple[Verdict, str]:
-    if not ours.residual <= tol:
-        return Verdict.wrong, f"The answer is wrong: {_shortfall(ours, tol)}"
-    if judgement.objective is not None and not any(peer.residual <= tol for peer in peers):
-        return Verdict.unconfirmed, "The answer is feasible, but no peer confirms its optimality."
-    return Verdict.valid, "The answer passes the check."
+def _judge_solution(ours: Attempt, peers: list[Attempt], tol: float) -> tuple[Verdict, str]:
+    if (found := ours.found) is None:
+        return Verdict.unconfirmed, "The time limit ended the check of the answer."
+    if found.residual > tol:
+        return Verdict.wrong, f"The answer is wrong: {_shortfall(found, tol)}"
+    if found.doubt:
+        return Verdict.unconfirmed, f"No condition can be shown to fail, but {found.doubt}."
+    if not found.is_unproved:
+        return Verdict.valid, "The answer passes the check."
+    if any(peer.passes(tol) for peer in peers):
+        return Verdict.valid, "The answer is feasible, and as good as the best of a peer."
+    return Verdict.unconfirmed, "The answer is feasible, but nothing confirms its optimality."
 
 
-def _judge_status(
-    subject: Subject, ours: Attempt, peers: list[Attempt], tol: float
-) -> tuple[Verdict, str]:
+def _judge_status(ours: Attempt, peers: list[Attempt], tol: float) -> tuple[Verdict, str]:
     if ours.status not in NO_SOLUTION:
         return Verdict.failed, f"There is no answer to validate. {ours.message}"
     claim = f"The answer '{ours.status}'"
-    if solvers := [peer.solver for peer in peers if peer.residual <= tol]:
-        return Verdict.wrong, f"{claim} is wrong: {solvers[0]} found a solution to within {tol:g}."
-    if ours.status != "unbounded" and subject.is_infeasible():
+    for peer in peers:
+        # A feasible point that may not be optimal does not show that the objective is bounded.
+        if peer.passes(tol) and (ours.status == "infeasible" or not _is_unproved(peer)):
+            return Verdict.wrong, f"{claim} is wrong: {peer.solver} solved it to within {tol:g}."
+    if ours.is_proved_infeasible:
         return Verdict.valid, f"{claim} passes the check."
     if any(peer.is_independent and peer.status == ours.status for peer in peers):
         return Verdict.valid, f"{claim} rests on a peer's word."
     return Verdict.unconfirmed, f"{claim} could not be confirmed in the problem's own terms."
+
+
+def _is_unproved(attempt: Attempt) -> bool:
+    return attempt.found is not None and attempt.found.is_unproved
 
 
 def _judge_peer(
@@ -82,7 +110,7 @@ def _judge_peer(
 ) -> tuple[Verdict, str]:
     if peer.status in _SKIPPED:
         return Verdict(peer.status), peer.message
-    if peer.x is None:
+    if (found := peer.found) is None:
         statuses = {peer.status, ours.status}
         compatible = statuses <= set(NO_SOLUTION) and statuses != {"infeasible", "unbounded"}
         if compatible and our_verdict is not Verdict.wrong:
@@ -90,23 +118,24 @@ def _judge_peer(
         if peer.status in NO_SOLUTION and our_verdict is Verdict.wrong and ours.x is not None:
             return Verdict.refutes, ""
         return Verdict.failed, peer.message or f"It reported '{peer.status}'."
-    is_close = our_verdict is Verdict.valid and distance is not None and distance <= CLOSE * tol
-    if is_close and peer.residual <= CLOSE * tol:
+    gap = math.inf if distance is None else distance
+    if our_verdict is Verdict.valid and max(gap, found.residual) <= CLOSE * tol:
         return Verdict.agrees, ""
-    if not peer.residual <= tol:
-        return Verdict.inexact, f"Its point fails the check: {_shortfall(peer, tol)}"
+    if not peer.passes(tol):
+        reason = _shortfall(found, tol) if found.residual > tol else f"{found.doubt}."
+        return Verdict.inexact, f"Its point fails the check: {reason}"
     if our_verdict is Verdict.valid:
         return Verdict.different, "The solution is not unique."
     return Verdict.refutes if our_verdict is Verdict.wrong else Verdict.valid, ""
 
 
-def _shortfall(attempt: Attempt, tol: float) -> str:
-    return f"the residual is {attempt.residual:.1e} (tol {tol:g}), in {attempt.fault}."
+def _shortfall(found: Judgement, tol: float) -> str:
+    return f"the residual is {found.residual:.1e} (tol {tol:g}), in {found.fault}."
 
 
 def _row(attempt: Attempt, verdict: Verdict, note: str, distance: float | None) -> Row:
     status = "" if verdict in _SKIPPED else attempt.status
-    residual = None if attempt.x is None else attempt.residual
+    residual = None if attempt.found is None else attempt.found.residual
     return Row(attempt.solver, verdict, status, attempt.time, residual, distance, note)
 
 

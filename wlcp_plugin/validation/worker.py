@@ -13,7 +13,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from queue import Empty, SimpleQueue
-from threading import TIMEOUT_MAX, Thread
+from threading import Thread
 from time import perf_counter
 from types import FunctionType
 from typing import IO, Any, NamedTuple
@@ -24,6 +24,8 @@ import psutil
 # Starting the interpreter, importing a solver and compiling it are not part of its time.
 _SECONDS_TO_PREPARE = 120.0
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+# Whatever the interpreter prints as it starts comes before this.
+_GREETING = b"wlcp_plugin worker\n"
 
 
 class Reply(NamedTuple):
@@ -34,19 +36,55 @@ class Reply(NamedTuple):
     time: float | None = None
 
 
-def run(function: Callable[[], Any], prepare: Callable[[], Any] | None, seconds: float) -> Reply:
-    try:
-        job = _pickled((function, prepare))
-    except Exception as error:
-        return Reply("error", f"It cannot be sent to another process: {error}")
-    worker = _take_worker()
-    try:
-        reply = worker.run(job, seconds)
-    except BaseException:
-        worker.kill()
-        raise
-    _idle.append(worker)
-    return reply
+class Job:
+    """Under way once it is made. Leaving its context stops it, if it has not finished."""
+
+    def __init__(
+        self,
+        function: Callable[[], Any],
+        prepare: Callable[[], Any] | None,
+        tick: Callable[[], None],
+    ) -> None:
+        self._worker: _Worker | None = None
+        self._reply: Reply | None = None
+        self.preparation = 0.0
+        try:
+            job = _pickled((function, prepare), tick)
+        except Exception as error:
+            self._reply = Reply("error", f"It cannot be sent to another process: {error}")
+            return
+        asked = self._started = perf_counter()
+        with ExitStack() as unless_ready:
+            unless_ready.push(self)
+            self._worker = _take_worker()
+            self._worker.send(job)
+            if self.finish(_SECONDS_TO_PREPARE).status == "ready":
+                unless_ready.pop_all()
+        self._started = perf_counter()
+        self.preparation = self._started - asked
+
+    def poll(self, seconds: float) -> Reply | None:
+        """The reply, if it comes within this time."""
+        if self._reply is None and self._worker is not None:
+            reply = self._worker.wait(seconds)
+            if reply is None or reply.status == "ready":
+                return reply
+            _idle.append(self._worker)
+            self._worker, self._reply = None, reply
+        return self._reply
+
+    def finish(self, seconds: float) -> Reply:
+        if (reply := self.poll(seconds)) is None:
+            spent = perf_counter() - self._started
+            reply = self._reply = Reply("time_limit", f"Stopped after {spent:.3g} s.", spent)
+        return reply
+
+    def __enter__(self) -> "Job":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._worker is not None:
+            self._worker.kill()
 
 
 def reply_to(error: BaseException) -> Reply:
@@ -67,25 +105,30 @@ class _Worker:
             stderr=subprocess.DEVNULL,
         )
         self.owner = os.getpid()
-        self._replies = _listen(self.process.stdout, lambda: None)
+        self._replies = _listen(self.process.stdout, lambda: None, _GREETING)
 
-    def run(self, job: bytes, seconds: float) -> Reply:
+    def send(self, job: bytes) -> None:
+        try:
+            folder = os.getcwd()
+        except OSError:
+            folder = None  # It has been deleted.
         # A worker that has died says so through its replies.
         with suppress(OSError):
-            _send(self.process.stdin, (sys.path, os.getcwd(), dict(os.environ), job))
-        reply = self._wait(_SECONDS_TO_PREPARE)
-        return self._wait(seconds) if reply.status == "ready" else reply
+            _send(self.process.stdin, (sys.path, folder, dict(os.environ), job))
 
-    def _wait(self, seconds: float) -> Reply:
-        try:
-            reply = self._replies.get(timeout=min(seconds, TIMEOUT_MAX))
-        except Empty:
-            self.kill()
-            return Reply("time_limit", f"Stopped after {seconds:g} s.", seconds)
-        if reply is None:
-            self.kill()
-            return Reply("error", f"Its process died, with exit code {self.process.returncode}.")
-        return reply
+    def wait(self, seconds: float) -> Reply | None:
+        end = perf_counter() + seconds
+        # In short spells, as on Windows Ctrl-C does not end a wait.
+        while self._replies.empty() and (left := end - perf_counter()) > 0:
+            with suppress(Empty):
+                return self._received(self._replies.get(timeout=min(left, 0.2)))
+        return None if self._replies.empty() else self._received(self._replies.get())
+
+    def _received(self, reply: Reply | None) -> Reply:
+        if reply is not None:
+            return reply
+        self.kill()
+        return Reply("error", f"Its process died, with exit code {self.process.returncode}.")
 
     def kill(self) -> None:
         if self.process.poll() is None:
@@ -123,10 +166,13 @@ def serve() -> None:
     # Whatever a solver prints or reads must not get into the pipes.
     for stream in (0, 1):
         os.dup2(os.open(os.devnull, os.O_RDWR), stream)
+    replies.write(_GREETING)
     for path, folder, environment, job in iter(_listen(requests, _quit).get, None):
         try:
             sys.path[:] = path
-            os.chdir(folder)
+            with suppress(OSError, TypeError):
+                os.chdir(folder)
+            os.environ.clear()
             os.environ.update(environment)
             function, prepare = pickle.loads(job)
             if prepare is not None:
@@ -156,12 +202,14 @@ def _send(stream: IO[bytes], message: Any) -> None:
     stream.flush()
 
 
-def _listen(stream: Any, at_end: Callable[[], None]) -> SimpleQueue[Any]:
+def _listen(stream: Any, at_end: Callable[[], None], greeting: bytes = b"") -> SimpleQueue[Any]:
     """A queue of the stream's messages, followed by None."""
     messages: SimpleQueue[Any] = SimpleQueue()
 
     def read() -> None:
         with stream, suppress(Exception):
+            while greeting and (line := stream.readline()) and not line.endswith(greeting):
+                pass
             while True:
                 messages.put(pickle.load(stream))
         at_end()
@@ -171,11 +219,12 @@ def _listen(stream: Any, at_end: Callable[[], None]) -> SimpleQueue[Any]:
     return messages
 
 
-def _pickled(job: Any) -> bytes:
+def _pickled(job: Any, tick: Callable[[], None]) -> bytes:
     """Code from loose files goes by value: importing a script could fail, or run it again."""
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, item: Any) -> Any:
+            tick()
             if isinstance(item, FunctionType | type) and _is_loose(item.__module__):
                 module = sys.modules[item.__module__]
                 cloudpickle.register_pickle_by_value(module)

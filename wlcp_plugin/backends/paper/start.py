@@ -45,7 +45,7 @@ def search_start(pairs: Pairs, time_limit: float | None = None) -> Result:
 
 def checked_start(pairs: Pairs, x0: Vector) -> Point:
     point = pairs.point(x0)
-    missed = Checker(pairs.problem).row_residuals(x0)[pairs.other_rows] > _X0_TOL
+    missed = Checker(pairs.problem).assess(x0).rows[pairs.other_rows] > _X0_TOL
     if missed.any():
         i = pairs.other_rows[missed.argmax()]
         fault = f"x0[{i}] is not at its fixed value" if pairs.fixed[i] else f"equation {i} fails"

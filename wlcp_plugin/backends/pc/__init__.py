@@ -74,10 +74,9 @@ def _pivot(work: Workspace) -> Iterator[Outcome | None]:
 
 def _as_it_stands(work: Workspace, x: Vector) -> Outcome | None:
     work.monitor.check_limits()
-    errors, size = work.problem.measure(x)
-    if errors.max() <= ROUNDING and work.accepts(x, errors, size):
+    if work.checker.slack_errors(x)[0].max() <= ROUNDING and work.accepts(x):
         work.monitor.method = "the starting point"
-        return work.conclude(x, size)
+        return work.conclude(x)
     return None
 
 

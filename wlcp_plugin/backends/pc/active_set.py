@@ -46,13 +46,13 @@ def solve_on_active_set(
             break
         x = _snap_to_bounds(work, unclipped)
         work.record("active set", x)
-        errors, size = problem.measure(x)
+        errors, size = work.checker.slack_errors(x)
         error = errors.max()
         if error <= min(_NEARLY_EXACT, least_error):
-            if work.accepts(x, errors, size):
+            if work.accepts(x):
                 if error <= ROUNDING:
-                    return work.conclude(x, size)
-                nearly_exact = x, size
+                    return work.conclude(x)
+                nearly_exact = x
             elif outcome := work.refute(x - problem.nearest):
                 return outcome
 
@@ -70,9 +70,7 @@ def solve_on_active_set(
             # The guess holds, so what keeps the error up is the regularisation.
             regularization = max(1e-4 * regularization, _LEAST_REGULARIZATION)
         at_lower, at_upper = (at_lower & ~release) | below, (at_upper & ~release) | above
-    return (
-        work.refute(x - problem.nearest) if nearly_exact is None else work.conclude(*nearly_exact)
-    )
+    return work.refute(x - problem.nearest) if nearly_exact is None else work.conclude(nearly_exact)
 
 
 def _snap_to_bounds(work: Workspace, x: Vector) -> Vector:

@@ -53,7 +53,7 @@ class _Finish:
     def __init__(self, work: Workspace, path: Path) -> None:
         self._work, self._path = work, path
         self._threshold, self._least_error = _FIRST_FINISH, work.monitor.tol
-        self._best: tuple[Vector, Vector] | None = None
+        self._best: Vector | None = None
         self._guess = np.full(work.problem.n, -1)
 
     @property
@@ -63,10 +63,9 @@ class _Finish:
     def attempt(self, last_chance: bool) -> Outcome | None:
         work, path = self._work, self._path
         x = work.problem.clip(path.x)
-        errors, size = work.problem.measure(x)
-        error = errors.max()
-        if error <= self._least_error and work.accepts(x, errors, size):
-            self._best, self._least_error = (x, size), error
+        error = work.checker.slack_errors(x)[0].max()
+        if error <= self._least_error and work.accepts(x):
+            self._best, self._least_error = x, error
         at_lower, at_upper = path.guess()
         changes, self._guess = np.count_nonzero(at_lower != self._guess), at_lower
         settled = changes <= 2 + 0.01 * path.n_pairs
@@ -81,7 +80,7 @@ class _Finish:
 
     def best_iterate(self) -> Outcome | None:
         self._work.monitor.method = "interior point"
-        return None if self._best is None else self._work.conclude(*self._best)
+        return None if self._best is None else self._work.conclude(self._best)
 
 
 class _Progress:

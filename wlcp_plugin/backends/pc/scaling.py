@@ -94,14 +94,6 @@ class ScaledProblem:
         lower = self.lower[self.weighted]
         return x[self.weighted] - np.where(np.isfinite(lower), lower, self.upper[self.weighted])
 
-    def measure(self, x: Vector) -> tuple[Vector, Vector]:
-        """Each row's error and size in these units, where zero solves no problem in millionths."""
-        s, size = self.slack(x), self.size(x)
-        errors = np.minimum(np.maximum(s / size, x - self.upper), x - self.lower)
-        if (rows := self.weighted).size:
-            errors[rows] = (s[rows] - self.weights[rows] / self.weighted_distances(x)) / size[rows]
-        return np.abs(errors), size
-
 
 def _mirrored_scales(
     problem: WLCP, magnitudes: Matrix, symmetric: Vector | None, slack: Vector, nearest: Vector

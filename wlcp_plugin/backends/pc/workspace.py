@@ -2,8 +2,6 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from wlcp_plugin.backends.monitor import Monitor, Outcome
 from wlcp_plugin.backends.pc.infeasibility import (
     certificate_near,
@@ -12,8 +10,8 @@ from wlcp_plugin.backends.pc.infeasibility import (
 )
 from wlcp_plugin.backends.pc.scaling import ScaledProblem
 from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.problem import WLCP
-from wlcp_plugin.linalg.matrices import dot
 from wlcp_plugin.linalg.system import NewtonSystem
 
 # How many times larger than its constant a row may grow before the answer looks like divergence.
@@ -36,6 +34,8 @@ class Workspace:
         self.original = original
         self.monitor = monitor
         self.problem = problem = ScaledProblem(original, alternative_to is not None)
+        self.checker = Checker(problem, problem.magnitudes)
+        """The check in scaled units, where zero solves no problem written in millionths."""
         monitor.check_time()
 
         def count() -> None:
@@ -50,17 +50,10 @@ class Workspace:
         self.monitor.method, self.monitor.linear_solver = method, self.system.name
         self.monitor.record(self.problem.original_point(x), t=t, step=step)
 
-    def accepts(self, x: Vector, errors: Vector, size: Vector) -> bool:
-        """Whether x passes the dispatcher's check, and its row errors do not add up.
-
-        Thousands of rows that each miss by a hair, with large multipliers, can leave a point far
-        from the solution. In an optimisation problem, this sum bounds the objective's error.
-        """
-        moved = np.abs(x - self.problem.nearest)
-        drift = dot(moved, np.maximum(errors - 2e-15, 0.0) * size)
-        extent = 1.0 + dot(moved, np.abs(self.problem.q)) + self.problem.weights.sum()
-        tolerance = max(self.monitor.tol, 1e-8)
-        return drift <= tolerance * extent and self.monitor.accepts(self.problem.original_point(x))
+    def accepts(self, x: Vector) -> bool:
+        problem, monitor = self.problem, self.monitor
+        adds_up = self.checker.errors_add_up(x, monitor.tol)
+        return not adds_up and monitor.accepts(problem.original_point(x))
 
     def refute(self, direction: Vector) -> Outcome | None:
         """The iterates of an infeasible monotone problem run off along a certificate."""
@@ -82,10 +75,10 @@ class Workspace:
         certificate = find_certificate(self.original, self.monitor)
         return None if certificate is None else Outcome(certificate=certificate)
 
-    def conclude(self, x: Vector, size: Vector) -> Outcome:
+    def conclude(self, x: Vector) -> Outcome:
         """The outcome for an accepted x, unless its size hides that there is no solution."""
         problem = self.problem
-        growth = (size / problem.base_size).max()
+        growth = (problem.size(x) / problem.base_size).max()
         if growth > _SUSPICIOUS_GROWTH and (outcome := self.refute(x - problem.nearest)):
             return outcome
         enough = NOTABLE_GROWTH if problem.n <= _QUICK_LINEAR_PROGRAM else _ALARMING_GROWTH

@@ -1,4 +1,4 @@
-"""A second reading of a problem, for `validate`, from CVXPY's own values and gradients.
+"""A second reading of a CVXPY problem, from CVXPY's own values and gradients.
 
 It expects a problem that the translation has accepted.
 """
@@ -20,13 +20,16 @@ from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs
 _SMOOTH = (cp.log, cp.quad_over_lin, Power, QuadForm)
 
 
-class Rereading:
+class CvxpyReading:
     """A point holds every entry of each variable, in column-major order.
 
     The expressions are copied onto plain variables, whose attributes become constraints.
     """
 
-    def __init__(self, cost: Any, conditions: Sequence[Any], variables: Sequence[Any]) -> None:
+    def __init__(
+        self, cost: Any, conditions: Sequence[Any], variables: Sequence[Any], tick: Any
+    ) -> None:
+        self._tick = tick
         self._plain = [cp.Variable(variable.shape) for variable in variables]
         self._stand_ins = dict(zip(map(id, variables), self._plain, strict=True))
         self._ends = np.cumsum([0, *(variable.size for variable in variables)])
@@ -39,7 +42,8 @@ class Rereading:
         self._constraints = [c for c in conditions if not isinstance(c, Complements)]
         self._constraints += [c for variable in variables for c in _structure(variable)]
         self._bodies = [self._slack(constraint) for constraint in self._constraints]
-        self._cost = cost.tree_copy(dict(self._stand_ins))
+        self.is_program = cost is not None
+        self._cost = (cost if self.is_program else cp.Constant(0)).tree_copy(dict(self._stand_ins))
         self.is_smooth = _is_smooth(self._cost) and all(body.is_affine() for body in self._bodies)
 
     def conditions(self, x: Vector | None = None) -> Conditions:
@@ -103,6 +107,7 @@ class Rereading:
         )
 
     def _affine(self, expression: Any, x: Vector | None) -> Affine:
+        self._tick()
         if expression.is_affine():
             x = np.zeros(self._ends[-1])
         elif x is None:
@@ -137,17 +142,8 @@ def _bound(variable: Any, side: int) -> Any:
     bound: Any = (variable.bounds or (-np.inf, np.inf))[side]
     bound = bound.value if isinstance(bound, cp.Expression) else bound
     bound = np.broadcast_to(bound.toarray() if sp.issparse(bound) else bound, variable.shape)
-    if side == 0:
-        return (
-            np.maximum(bound, 0.0)
-            if variable.attributes["nonneg"] or variable.attributes["pos"]
-            else bound
-        )
-    return (
-        np.minimum(bound, 0.0)
-        if variable.attributes["nonpos"] or variable.attributes["neg"]
-        else bound
-    )
+    is_signed = any(variable.attributes[a] for a in (("nonneg", "pos"), ("nonpos", "neg"))[side])
+    return (np.minimum if side else np.maximum)(bound, 0.0) if is_signed else bound
 
 
 def _structure(variable: Any) -> Iterator[Any]:

@@ -6,9 +6,10 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.formulation.model import Affine, Conditions
-from wlcp_plugin.validation.measures import Slacks
-from wlcp_plugin.validation.scaling import EXACT_LP, equilibrate, reciprocal, typical
-from wlcp_plugin.validation.subject import Claim, Peer
+from wlcp_plugin.validation.check.slacks import Slacks, reciprocal
+from wlcp_plugin.validation.clock import Clock
+from wlcp_plugin.validation.peers.scaling import EXACT_LP, equilibrate, typical
+from wlcp_plugin.validation.subjects import Claim, Peer
 
 # Small limits on the slacks are solved reliably, and large ones exclude fewer solutions.
 _BIG_MS = (1e1, 1e3, 1e5, 1e7)
@@ -22,6 +23,11 @@ def highs_peer(conditions: Conditions) -> Peer:
     if conditions.pairs.weights.any():
         raise NotImplementedError("A mixed-integer linear program cannot express weights.")
     return Peer(Patterns(conditions).solve)
+
+
+def is_infeasible(conditions: Conditions, clock: Clock) -> bool:
+    patterns = Patterns(conditions)
+    return bool(clock.call(patterns.is_infeasible, patterns._rows.matrix.nnz))
 
 
 class Patterns:

@@ -48,7 +48,3 @@ def rescaled(problem: WLCP) -> tuple[WLCP, Vector]:
         np.where(plain & (upper > _NO_BOUND), np.inf, upper),
     )
     return scaled, units
-
-
-def reciprocal(sizes: Vector) -> Vector:
-    return 1.0 / np.where(sizes > 0, sizes, 1.0)

@@ -13,20 +13,20 @@ from wlcp_plugin.core.errors import unknown_name
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Variables
-from wlcp_plugin.validation.check import judge
-from wlcp_plugin.validation.clarabel import clarabel_peer
-from wlcp_plugin.validation.highs import Patterns, highs_peer
-from wlcp_plugin.validation.lemke import lemke_peer
-from wlcp_plugin.validation.subject import BUILT_IN, Claim, Judgement, Peer, own_peer
+from wlcp_plugin.validation.check import Judgement
+from wlcp_plugin.validation.check.conditions import judge
+from wlcp_plugin.validation.clock import Clock
+from wlcp_plugin.validation.peers.clarabel import clarabel_peer
+from wlcp_plugin.validation.peers.highs import highs_peer, is_infeasible
+from wlcp_plugin.validation.peers.lemke import lemke_peer
+from wlcp_plugin.validation.subjects import BUILT_IN, Claim, Peer, Subject, own_peer
 
 WLCP_PEERS = {"clarabel": clarabel_peer, "lemke": lemke_peer}
 
 
-class WLCPSubject:
-    default_peers: tuple[str, ...] = BUILT_IN
-
-    def __init__(self, problem: WLCP) -> None:
-        self._problem, self._conditions = problem, _conditions(problem)
+class WLCPSubject(Subject):
+    def __init__(self, problem: WLCP, clock: Clock) -> None:
+        self._problem, self._conditions, self._clock = problem, _conditions(problem), clock
         self._certificate: Vector | None = None
         self.pairs = int((np.isfinite(problem.lower) | np.isfinite(problem.upper)).sum())
 
@@ -39,11 +39,11 @@ class WLCPSubject:
         return _point(self._problem.n, x)
 
     def judge(self, x: Vector, tol: float) -> Judgement:
-        return judge(self._conditions, x, tol)
+        return judge(self._conditions, x, tol, self._clock)
 
     def is_infeasible(self) -> bool:
         if self._certificate is None:
-            return Patterns(self._conditions).is_infeasible()
+            return is_infeasible(self._conditions, self._clock)
         return proves_infeasible(self._problem, self._certificate)
 
     def peer(self, choice: Any) -> Peer:

@@ -1,8 +1,11 @@
 """What `validate` needs from each kind of problem."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, TypeAlias
+
+from wlcp_plugin.validation.check import Judgement
 
 Point: TypeAlias = Any
 """An answer in the subject's own canonical form, which is a vector except for a market."""
@@ -11,19 +14,6 @@ Claim: TypeAlias = Point | str
 
 BUILT_IN = ("clarabel", "highs", "lemke")
 NO_SOLUTION = ("infeasible", "unbounded", "infeasible_or_unbounded")
-CLOSE = 100.0
-"""Points within this multiple of the tolerance are the same solution."""
-
-
-class Judgement(NamedTuple):
-    residual: float
-    fault: str
-    """Where the residual is largest."""
-    distance: Callable[[Point], float]
-    """The largest relative difference of another point from this one."""
-    objective: float | None = None
-    """Set if optimality cannot be checked, so that the residual covers feasibility alone."""
-    objective_size: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,24 +25,31 @@ class Peer:
     """Set if the peer is given our translation, and so cannot vouch that there is no solution."""
 
 
-class Subject(Protocol):
-    default_peers: tuple[str, ...]
-    pairs: int
+class Subject(ABC):
+    """Its methods raise `OutOfTime` if the clock that it was given runs out."""
+
+    default_peers: tuple[str, ...] = BUILT_IN
+    pairs = 0
     """How many either-or conditions a mixed-integer program would have."""
 
+    @abstractmethod
     def solve(self, **options: Any) -> tuple[Claim, str]:
         """Our own answer and message."""
 
+    @abstractmethod
     def point(self, x: Any) -> Point:
         """Read an answer, in any form that the user may give it."""
 
+    @abstractmethod
     def judge(self, x: Point, tol: float) -> Judgement: ...
+
+    @abstractmethod
+    def peer(self, choice: Any) -> Peer:
+        """Raises NotImplementedError if it does not apply, and ImportError if it is missing."""
 
     def is_infeasible(self) -> bool:
         """Whether it can be shown, without a peer, that there is no solution."""
-
-    def peer(self, choice: Any) -> Peer:
-        """Raises NotImplementedError if it does not apply, and ImportError if it is missing."""
+        return False
 
 
 def own_peer(function: Callable[[Any], Any], problem: Any, point: Callable[[Any], Point]) -> Claim:

@@ -13,9 +13,10 @@ from wlcp_plugin.markets.check import assess
 from wlcp_plugin.markets.equilibrium import Equilibrium
 from wlcp_plugin.markets.fisher import FisherMarket
 from wlcp_plugin.markets.pairs import Pairs
-from wlcp_plugin.validation.clarabel import market_peer
-from wlcp_plugin.validation.scaling import reciprocal
-from wlcp_plugin.validation.subject import BUILT_IN, Claim, Judgement, Peer, own_peer
+from wlcp_plugin.validation.check import Judgement
+from wlcp_plugin.validation.check.slacks import reciprocal
+from wlcp_plugin.validation.peers.clarabel import clarabel_peer
+from wlcp_plugin.validation.subjects import BUILT_IN, Claim, Peer, Subject, own_peer
 
 _FAULTS = {
     "budgets": "the spending of the budgets",
@@ -24,11 +25,10 @@ _FAULTS = {
 }
 
 
-class MarketSubject:
+class MarketSubject(Subject):
     """A point is the prices and the allocation, as a `csr_array`."""
 
-    default_peers: tuple[str, ...] = ("clarabel",)
-    pairs = 0
+    default_peers = ("clarabel",)
 
     def __init__(self, market: FisherMarket) -> None:
         self._market, self._data = market, market._data
@@ -84,10 +84,6 @@ class MarketSubject:
 
         return Judgement(point.residual, _FAULTS[worst], distance)
 
-    def is_infeasible(self) -> bool:
-        """A `FisherMarket` always has an equilibrium."""
-        return False
-
     def peer(self, choice: Any) -> Peer:
         if callable(choice):
             return Peer(partial(own_peer, choice, self._market, self.point))
@@ -95,7 +91,7 @@ class MarketSubject:
             raise unknown_name("peer", choice, BUILT_IN)
         if choice != "clarabel":
             raise NotImplementedError("A market has weighted pairs, which it cannot take.")
-        return market_peer(self._data)
+        return clarabel_peer(self._data)
 
 
 def _places(given: Any, names: Any, owner: str) -> Any:

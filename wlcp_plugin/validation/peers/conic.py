@@ -7,10 +7,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.formulation.convexity import nonconvex_variables
 from wlcp_plugin.markets.data import MarketData, Utility
+from wlcp_plugin.validation.peers.monotone import multipliers, rewritings
+from wlcp_plugin.validation.peers.scaling import rescaled
 
+_ROUNDING = 1e-12
 _TIGHT = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-12}
 
 
@@ -24,22 +28,32 @@ def solve_with(problem: Any, solver: str = cp.CLARABEL) -> str | None:
     return None if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) else problem.status
 
 
-def solve_monotone(problem: WLCP, symmetric_part: Matrix, *, is_symmetric: bool) -> Vector | str:
-    """Minimise the sum of the pairs' products, each of which is at least its weight.
+def solve_wlcp(original: WLCP) -> Vector | str:
+    for problem, units in map(rescaled, rewritings(original)):
+        M = problem.M
+        noise = _ROUNDING * (abs(M) + abs(M.T))
+        symmetric, skew = (sp.csr_array(p.multiply(abs(p) > noise)) / 2 for p in (M + M.T, M - M.T))
+        if not nonconvex_variables(symmetric).size:
+            duals = None if problem.weights.any() else multipliers(symmetric, skew)
+            answer = _solve_monotone(problem, symmetric, duals)
+            return answer if isinstance(answer, str) else units * answer
+    raise NotImplementedError("The problem is not monotone, even with its rows scaled.")
 
-    A symmetric problem without weights is better posed as the minimum of its potential.
+
+def _solve_monotone(problem: WLCP, symmetric: Matrix, duals: Mask | None) -> Vector | str:
+    """Solve the program whose multipliers are the `duals`, and whose constraints are their rows.
+
+    Without one, every row is a constraint, and the objective is the sum of the pairs' products.
     """
-    x, weights = cp.Variable(problem.n), problem.weights
-    curvature = cp.quad_form(x, cp.psd_wrap(symmetric_part)) if symmetric_part.nnz else 0.0
-    is_potential = is_symmetric and not weights.any()
-    objective, slack = problem.q @ x + curvature / (1 + is_potential), problem.M @ x + problem.q
-    constraints = []
+    x, weights, everything = cp.Variable(problem.n), problem.weights, np.ones(problem.n, dtype=bool)
+    primal, posed = (everything, everything) if duals is None else (~duals, duals)
+    curvature = cp.quad_form(x, cp.psd_wrap(symmetric)) if symmetric.nnz else 0.0
+    objective = (problem.q * primal) @ x + curvature / (1 if duals is None else 2)
+    slack, constraints = problem.M @ x + problem.q, []
     for sign, bounds in ((1.0, problem.lower), (-1.0, problem.upper)):
-        if not (rows := np.flatnonzero(np.isfinite(bounds))).size:
-            continue
-        distance = sign * (x[rows] - bounds[rows])
-        constraints.append(distance >= 0)
-        if is_potential:
+        if (rows := np.flatnonzero(np.isfinite(bounds) & primal)).size:
+            constraints.append((distance := sign * (x[rows] - bounds[rows])) >= 0)
+        if not (rows := np.flatnonzero(np.isfinite(bounds) & posed)).size:
             continue
         push = cp.Variable(len(rows), nonneg=True)
         slack -= sign * sp.eye_array(problem.n, format="csc")[:, rows] @ push
@@ -47,12 +61,13 @@ def solve_monotone(problem: WLCP, symmetric_part: Matrix, *, is_symmetric: bool)
         if (weighted := np.flatnonzero(weights[rows])).size:
             a, b, root = distance[weighted], push[weighted], np.sqrt(weights[rows][weighted])
             constraints.append(cp.SOC(a + b, cp.vstack([a - b, 2 * root])))
-    if not is_potential:
-        constraints.append(slack == 0)
-    status = solve_with(cp.Problem(cp.Minimize(objective), constraints))
-    if is_potential and status == cp.UNBOUNDED:
-        return cp.INFEASIBLE
-    return status or x.value
+    balance = [slack[np.flatnonzero(posed)] == 0] if posed.any() else []
+    if status := solve_with(cp.Problem(cp.Minimize(objective), constraints + balance)):
+        return cp.INFEASIBLE if status == cp.UNBOUNDED else status
+    answer = x.value
+    if duals is not None and balance:
+        answer[duals] = -balance[0].dual_value
+    return answer
 
 
 def solve_eisenberg_gale(data: MarketData) -> tuple[Vector, Matrix] | str:

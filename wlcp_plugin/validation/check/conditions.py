@@ -1,0 +1,116 @@
+"""Whether each condition holds at a point, to within `tol` of its own size."""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.validation.check import CLOSE, Judgement
+from wlcp_plugin.validation.check.slacks import ROUNDING, Measures, Slacks, reciprocal
+from wlcp_plugin.validation.clock import Clock
+
+EXACT = 1e-13
+_DAMPING = 1e-9
+_MOST_ENTRIES_TO_FACTOR = 500_000
+
+
+def judge(conditions: Conditions, x: Vector, tol: float, clock: Clock | None) -> Judgement:
+    """With a `clock`, x must also lie near a point at which the conditions hold exactly."""
+    if not (finite := np.isfinite(x)).all():
+        j = int(finite.argmin())
+        return Judgement(np.inf, f"{conditions.variables.name(j)}: it is {x[j]}", lambda _: np.inf)
+    slacks = Slacks(conditions)
+    with np.errstate(all="ignore"):
+        measures = Measures(slacks, x)
+        found, blur = errors(measures), _blur(measures)
+        residual, fault, doubt = found.max(initial=0.0), "", ""
+        if residual:
+            fault = _evidence(slacks, x, int(found.argmax()))
+        if blur.max(initial=0.0) > tol:
+            name = slacks.name(int(blur.argmax()))
+            doubt = f"the terms of {name} are so large that rounding could hide an error"
+        elif clock and EXACT < residual <= tol:
+            if (step := _step(measures, clock)) is None:
+                doubt = "the distance to an exact solution could not be measured in time"
+            elif step > CLOSE * tol:
+                doubt = f"the distance to an exact solution seems to be {step:.1e} of its size"
+    return Judgement(float(residual), fault, partial(_distance, x, measures.units), doubt)
+
+
+def errors(measures: Measures) -> Vector:
+    """The relative error of each pair, constraint and bound."""
+    above, below, second = measures.slacks.sides(measures.relative)
+    outside = -np.minimum(above, below)
+    # A positive second side needs the first at its lower limit, and a negative one at its upper.
+    unmatched = np.minimum(np.abs(second), np.where(second > 0, above, below))
+    weighted = np.flatnonzero(measures.slacks.weights)
+    error, noise = _products(measures)
+    unmatched[weighted] = error - noise
+    return np.nan_to_num(np.maximum(outside, unmatched).clip(0.0), nan=np.inf, posinf=np.inf)
+
+
+def _products(measures: Measures) -> tuple[Vector, Vector]:
+    """For each weighted pair, its product's error and rounding, as shares of its weight."""
+    slacks = measures.slacks
+    k = np.flatnonzero(slacks.weights)
+    first, second = np.where(slacks.limited[k], k, slacks.count + k), 2 * slacks.count + k
+    values, noise = slacks.rows(measures.x), ROUNDING * measures.terms
+    a, b = values[first], np.where(slacks.limited[k], 1.0, -1.0) * values[second]
+    rounding = (np.abs(a) * noise[second] + np.abs(b) * noise[first]) / slacks.weights[k]
+    return np.abs(np.maximum(a, 0.0) * b / slacks.weights[k] - 1.0), rounding
+
+
+def _blur(measures: Measures) -> Vector:
+    """How large a relative error the rounding of each condition's own terms could hide."""
+    hidden = ROUNDING * measures.terms * reciprocal(measures.sizes) * (measures.values == 0)
+    blur = np.max(measures.slacks.sides(hidden), axis=0)
+    blur[np.flatnonzero(measures.slacks.weights)] = _products(measures)[1]
+    # The default tol is far above this; a tighter one asks for no more than rounding allows.
+    return blur * (blur > EXACT)
+
+
+def _step(measures: Measures, clock: Clock) -> float | None:
+    """How far the point must move for its tight rows to vanish; ill-conditioning makes that far."""
+    slacks = measures.slacks
+    above, below, second = slacks.sides(measures.relative)
+    is_plain = np.pad(slacks.weights == 0, (0, slacks.count - len(slacks.weights)))
+    held = is_plain & (np.minimum(above, below) <= np.abs(second)) | slacks.equation
+    free = ~held[: len(slacks.weights)]
+    tight = np.flatnonzero(np.concatenate([held & (above <= below), held & (above > below), free]))
+    values = measures.values.copy()
+    values[2 * slacks.count + np.flatnonzero(slacks.weights)] = 0.0
+    matrix = slacks.rows.matrix[tight] @ sp.diags_array(measures.units)
+    if not 0 < matrix.nnz <= _MOST_ENTRIES_TO_FACTOR:
+        return 0.0
+    scales = reciprocal(abs(matrix).sum(axis=1))
+    system = sp.diags_array(scales) @ matrix, scales * values[tight]
+    return clock.call(partial(_least_squares, *system), matrix.nnz)
+
+
+def _least_squares(matrix: Matrix, values: Vector) -> float:
+    """The largest entry of the step. Damping ignores directions in which it is not unique."""
+    m, n = matrix.shape
+    blocks = [[_DAMPING * sp.eye_array(n), matrix.T], [matrix, -_DAMPING * sp.eye_array(m)]]
+    factors = splu(sp.csc_matrix(sp.block_array(blocks)))
+    return float(np.abs(factors.solve(np.append(np.zeros(n), values))[:n]).max())
+
+
+def _evidence(slacks: Slacks, x: Vector, k: int) -> str:
+    above, below, second = (side[k] for side in slacks.sides(slacks.rows(x)))
+    limited = slacks.limited[[k, slacks.count + k]]
+    room = np.array([above, below])[limited].min(initial=np.inf)
+    if not np.isfinite(above + below + second):
+        return f"{slacks.name(k)}: it cannot be evaluated"
+    if k >= len(slacks.weights) or not limited.any():
+        return f"{slacks.name(k)}: it is off by {-room if limited.any() else abs(second):.3g}"
+    place = f"{abs(room):.3g} {'inside' if room >= 0 else 'beyond'} its limit"
+    return f"{slacks.name(k)}: one side is {place}, and the other is {second:.3g}"
+
+
+def _distance(x: Vector, units: Vector, other: Vector) -> float:
+    with np.errstate(all="ignore"):
+        differences = np.abs(x - other) / np.maximum(units, np.abs(other))
+    return float(np.nan_to_num(differences, nan=np.inf, posinf=np.inf).max(initial=0.0))

@@ -1,0 +1,83 @@
+"""Whether a feasible point minimises a convex function, judged without the solver's duals.
+
+A linear program looks for the best feasible move. Nothing that it says is taken on trust: its
+multipliers must prove that no move gains, or its move must be seen to be feasible and to gain.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.validation.check import Judgement
+from wlcp_plugin.validation.check.conditions import errors
+from wlcp_plugin.validation.check.slacks import Measures, Slacks, reciprocal
+from wlcp_plugin.validation.clock import Clock
+from wlcp_plugin.validation.peers.scaling import EXACT_LP, equilibrate, typical
+
+_PROBE = 1e-6
+_LP_ROUNDING = 1e-14
+# On an ill-conditioned program, a move that is any less feasible can gain much by that alone.
+_FEASIBLE = 1e-10
+
+
+class Slope:
+    """The gradient at a point, the size of each entry's `terms`, and the objective's `size`."""
+
+    def __init__(
+        self, conditions: Conditions, gradient: Callable[..., Vector], x: Vector, is_smooth: bool
+    ) -> None:
+        self.measures = measures = Measures(Slacks(conditions), x)
+        self.name, self.gradient = conditions.variables.name, gradient(x)
+        # At a minimum the terms cancel, so a nudge shows their size. An entry without a constant
+        # may be all noise, and far along a ray the terms would hide any error.
+        scale = np.where(gradient(np.zeros(len(x))) == 0, measures.units, np.abs(x))
+        nudge = np.minimum(scale, measures.reach) * np.random.default_rng(0).uniform(-1, 1, len(x))
+        response = (gradient(x + _PROBE * is_smooth * nudge) - self.gradient) / _PROBE
+        parts = np.nan_to_num(np.abs([self.gradient, gradient(x / 2), response]), posinf=0.0)
+        self.terms = parts.max(axis=0)
+        least = (self.terms * measures.units)[self.terms > 0].min(initial=1.0)
+        self.size = float(max(self.terms @ np.abs(x), least))
+
+
+def judge_optimality(slope: Slope, feasible: Judgement, tol: float, clock: Clock) -> Judgement:
+    """The judgement of a `feasible` point, which is left as it is if nothing can be shown."""
+    measures, slacks, gradient = slope.measures, slope.measures.slacks, slope.gradient
+    limits = np.flatnonzero(slacks.limited)
+    normals, room = slacks.rows.matrix[limits], measures.values[limits].clip(0.0)
+    if not np.isfinite(gradient).all():
+        return feasible
+    rows, columns = equilibrate(normals)
+    level = typical(measures.x / columns)
+    rows, columns = rows / level, columns * level
+    money = typical(slope.terms * columns)
+    scaled = sp.diags_array(rows) @ normals @ sp.diags_array(columns)
+    # Each variable may move until it matters as much as the whole objective.
+    bounds = np.outer(slope.size / (slope.terms * columns), [-1.0, 1.0])
+    program = gradient * columns / money, -scaled, rows * room
+    found = clock.call(partial(linprog, *program, bounds=bounds, options=EXACT_LP), scaled.nnz)
+    if found is None or not found.success:
+        return feasible
+
+    y = (-found.ineqlin.marginals).clip(0.0)
+    noise = _LP_ROUNDING * y.max(initial=0.0) * abs(scaled).sum(axis=0) * money / columns
+    y *= rows * money
+    unbalanced = (np.abs(gradient - normals.T @ y) - noise).clip(0.0)
+    unbalanced *= reciprocal(slope.terms + abs(normals).T @ y)
+    error = max(feasible.residual, unbalanced.max(initial=0.0), y @ room / slope.size)
+    if error <= tol:
+        return feasible._replace(residual=float(error), is_unproved=False)
+
+    move = found.x * columns
+    gain = -(gradient @ move) / max(slope.size, slope.terms @ np.abs(move))
+    excess = errors(Measures(slacks, measures.x + move)).max(initial=0.0)
+    if not (gain > tol and excess <= max(2 * feasible.residual, _FEASIBLE)):
+        return feasible
+    j = int((gradient * move).argmin())
+    way = "raises" if move[j] > 0 else "lowers"
+    fault = f"the optimality of {slope.name(j)}: a feasible move that {way} it does better"
+    return feasible._replace(residual=float(gain), fault=fault, objective=None, is_unproved=False)

@@ -1,0 +1,128 @@
+"""Affine conditions as rows to compare with zero, and the sizes against which they are measured."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.formulation.model import Affine, Conditions
+from wlcp_plugin.formulation.violations import constraints_and_bounds
+
+ROUNDING = 1e-15
+# Terms may exceed the constants that call for them by this factor before they count as diverging.
+GROWTH = 100.0
+# A row this near zero is binding, and a term this small beside its row is incidental.
+_SLIGHT = 1e-3
+_MOST_LINKS = 10
+
+
+class Slacks:
+    """The distances from the lower limits, those from the upper limits, and the second sides.
+
+    The limits are those of the pairs, the constraints and the variables. A missing one is always 1.
+    """
+
+    def __init__(self, conditions: Conditions) -> None:
+        pairs, limits = conditions.pairs, constraints_and_bounds(conditions)
+        body = Affine.stack(pairs.first, limits.body)
+        lower, upper = np.append(pairs.lower, limits.lower), np.append(pairs.upper, limits.upper)
+        self.rows = Affine.stack(
+            _distances(body, lower, 1.0), _distances(body, upper, -1.0), pairs.second
+        )
+        self.weights, self.count = pairs.weights, len(body)
+        self.limited = np.concatenate([lower > -np.inf, upper < np.inf])
+        self.equation = lower == upper
+        self.name = lambda k: pairs.name(k) if k < len(pairs) else limits.name(k - len(pairs))
+
+    def sides(self, values: Vector) -> tuple[Vector, Vector, Vector]:
+        """For each condition, its two distances and its second side, which is 0 if it has none."""
+        above, below, second = np.split(values, [self.count, 2 * self.count])
+        return above, below, np.pad(second, (0, self.count - len(second)))
+
+
+class Measures:
+    """The rows at one point: their `values`, and the `sizes` that make those relative."""
+
+    def __init__(self, slacks: Slacks, x: Vector) -> None:
+        self.slacks, self.x = slacks, x
+        rows, magnitudes = slacks.rows, abs(slacks.rows.matrix)
+        self.units = _units(rows, x)
+        self.terms, values = rows.size(x), rows(x)
+        self._binding = np.abs(values) <= _SLIGHT * self.terms
+        norms = magnitudes.sum(axis=1)
+        called_for = np.abs(rows.constant * reciprocal(norms))[self._binding].max(initial=0.0)
+        self.reach = GROWTH * (called_for or 1.0)
+        """The largest value that the constants of the binding rows could account for."""
+        self.noise = ROUNDING * (self.terms + norms * min(self.reach, np.abs(x).max(initial=0.0)))
+        self.values = np.sign(values) * np.maximum(np.abs(values) - self.noise, 0.0)
+        """Without what rounding could explain, in a row's own terms or in the largest entry."""
+        # A row whose terms are all but zero is measured against what they could be.
+        least = np.nan_to_num(_least(sp.coo_array(magnitudes), self.units), posinf=0.0)
+        self.sizes = np.maximum(self.terms * self._explained(), least - self.terms)
+        self.relative = (self.values * reciprocal(self.sizes)).clip(-1.0, 1.0)
+        self.relative[~np.isfinite(self.terms)] = np.nan
+
+    def _explained(self) -> Vector:
+        """The share of each row's terms that counts: a diverging point hides errors behind them.
+
+        An honest large value is tied, through the leading terms of binding rows, to a constant of
+        its own size, or to a weighted pair whose sides do not cancel.
+        """
+        slacks, rows, binding = self.slacks, self.slacks.rows, self._binding.copy()
+        shares = np.abs(rows.constant) * reciprocal(self.terms) * binding
+        weighted = np.flatnonzero(slacks.weights)
+        clear = np.min(slacks.sides(np.abs(self.values) * reciprocal(self.terms)), axis=0)
+        second = 2 * slacks.count + weighted
+        binding[second], shares[second] = True, clear[weighted]
+
+        terms = sp.coo_array(abs(rows.matrix) @ sp.diags_array(np.abs(self.x)))
+        row, variable = terms.row, len(rows) + terms.col
+        parts = terms.data * reciprocal(self.terms)[row] * binding[row]
+        leading, nodes = parts > _SLIGHT, len(rows) + len(self.x)
+        ties = sp.coo_array((parts[leading], (row[leading], variable[leading])), (nodes, nodes))
+        group = connected_components(ties, directed=False)[1]
+        best = np.zeros(nodes)
+        np.maximum.at(best, group[: len(rows)], shares)
+        # An incidental term acts as a constant, as far as its own variable is explained.
+        trusted = np.minimum(GROWTH * best, 1.0)[group[variable]]
+        np.maximum.at(best, group[row], parts * trusted * ~leading)
+        share = best[group[: len(rows)]]
+        return np.where(share > 0, np.minimum(GROWTH * share, 1.0), 1.0)
+
+
+def _units(rows: Affine, x: Vector) -> Vector:
+    """Each variable's natural size: the least at which it would dominate a row with a constant.
+
+    A row without one may be all noise, so it only passes on the units of its variables.
+    """
+    magnitudes = abs(rows.matrix)
+    per_term = sp.coo_array(magnitudes.T)
+    per_term.data = 1.0 / per_term.data
+    units = _least(per_term, np.where(rows.constant, rows.size(x), np.inf))
+    # A huge bound or a tiny coefficient must not make a variable's every value negligible.
+    ceiling = np.abs(x).max(initial=units.min(initial=1.0))
+    for _ in range(_MOST_LINKS):
+        if (known := np.isfinite(units)).all():
+            break
+        sizes = magnitudes @ np.where(known, np.minimum(units, ceiling), 0.0)
+        units = np.where(known, units, _least(per_term, np.where(sizes > 0, sizes, np.inf)))
+    # Variables that no constant reaches are measured against 1, however large the others are.
+    units = np.where(np.isfinite(units), units, _least(per_term, np.ones(len(rows))))
+    return np.clip(units, np.abs(x), ceiling)
+
+
+def _least(entries: Matrix, factors: Vector) -> Vector:
+    """The least product in each row of a COO matrix; infinite in an empty one."""
+    least = np.full(entries.shape[0], np.inf)
+    np.minimum.at(least, entries.row, entries.data * factors[entries.col])
+    return least
+
+
+def _distances(expressions: Affine, limits: Vector, sign: float) -> Affine:
+    finite = np.isfinite(limits)
+    rows = expressions.minus(np.where(finite, limits, 0.0)).times(sign * finite)
+    return Affine(rows.matrix, np.where(finite, rows.constant, -sign * np.sign(limits)))
+
+
+def reciprocal(sizes: Vector) -> Vector:
+    return 1.0 / np.where(sizes > 0, sizes, 1.0)

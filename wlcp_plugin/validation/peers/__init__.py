@@ -1,0 +1,1 @@
+"""Other people's solvers, each given the problem in the form that suits it."""

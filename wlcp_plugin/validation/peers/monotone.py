@@ -1,0 +1,53 @@
+"""Write a WLCP's rows so that it is monotone, which a convex solver needs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector
+from wlcp_plugin.core.equations import align_equations
+from wlcp_plugin.core.problem import WLCP
+
+
+def rewritings(problem: WLCP) -> Iterator[WLCP]:
+    """Problems with the same solutions: as given, and then with its rows aligned and balanced."""
+    yield problem
+    M = sp.csr_array(problem.M)
+    order, signs = align_equations(M, np.isinf(problem.lower) & np.isinf(problem.upper))
+    M = sp.diags_array(signs) @ M[order]
+    scales = _balancing_scales(M)
+    q, weights = scales * signs * problem.q[order], scales * problem.weights
+    yield WLCP(sp.diags_array(scales) @ M, q, weights, problem.lower, problem.upper)
+
+
+def multipliers(symmetric: Matrix, skew: Matrix) -> Mask | None:
+    """The second block, if the matrix with these parts is [[A, -B'], [B, C]] in some order."""
+    # Node k stands for variable k in the first block, and node n + k for it in the second.
+    graph = abs(sp.block_array([[symmetric, skew], [skew, symmetric]], format="csr"))
+    graph.eliminate_zeros()
+    first, second = np.split(connected_components(graph, directed=False)[1], 2)
+    return None if (first == second).any() else first > second
+
+
+def _balancing_scales(M: Matrix) -> Vector:
+    """Positive row scales that give the entries of a spanning tree the size of their mirror images.
+
+    Beside a zero on the diagonal, a monotone matrix has no choice, so those entries come first,
+    and then the others of opposite signs.
+    """
+    n, hollow = M.shape[0], M.diagonal() == 0
+    mirrored = sp.coo_array(M.sign().multiply(M.T.sign()))
+    i, j = mirrored.row, mirrored.col
+    rank = np.where(hollow[i] | hollow[j], 1.0, np.where(mirrored.data < 0, 2.0, 3.0))
+    # An extra node, linked to all at the worst rank, roots the tree of each independent part.
+    ends = np.append(i, np.full(n, n)).astype(np.int32), np.append(j, range(n)).astype(np.int32)
+    graph = sp.csr_array((np.append(rank, np.full(n, 4.0)), ends), shape=(n + 1, n + 1))
+    order, parent = breadth_first_order(minimum_spanning_tree(graph), n, directed=False)
+    children, logs = order[1:][parent[order[1:]] < n], np.zeros(n)
+    if children.size:
+        steps = np.log(np.abs(M[parent[children], children] / M[children, parent[children]]))
+        for child, step in zip(children.tolist(), steps.tolist(), strict=True):
+            logs[child] = logs[parent[child]] + step
+    return np.exp(np.clip(logs - logs.mean(), -100.0, 100.0))

@@ -1,0 +1,144 @@
+"""A second reading of a Pyomo model, which shares no code with the translation's.
+
+It is slower, and expects a model that the translation has accepted.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.core.expr import (
+    EqualityExpression,
+    InequalityExpression,
+    RangedExpression,
+    identify_variables,
+    is_potentially_variable,
+)
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Variables
+from wlcp_plugin.pyomo.components import Components
+from wlcp_plugin.validation.subjects.pyomo_tangent import Tangent, tangent, tangent_at_zero
+
+
+class _Range(NamedTuple):
+    body: Any
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class PyomoReading:
+    """`dropped` are the pairs that the translation left out. That needs a fixed variable."""
+
+    def __init__(self, model: Any, dropped: list[Any], tick: Callable[[], None]) -> None:
+        components, self._tick = Components(model), tick
+        skipped = {id(pair) for pair in dropped if _has_fixed_variable(pair)}
+        self._pairs = [pair for pair in components.pairs if id(pair) not in skipped]
+        self._constraints = [c for c in components.constraints if c.body is not None]
+        self.variables: list[Any] = []
+        self._column: dict[int, int] = {}
+        self._first, self._second, limits = [], [], []
+        for pair in self._pairs:
+            first, second = _sides(*pair._args)
+            self._first.append(self._read(first.body))
+            self._second.append(self._read(second))
+            limits.append(first[1:])
+        self._limits = _limits(limits)
+        self._weights = np.array([_number(getattr(p, "weight", 0.0)) for p in self._pairs])
+        self._bodies = [self._read(constraint.body) for constraint in self._constraints]
+        self._constraint_limits = _limits((c.lb, c.ub) for c in self._constraints)
+        self._objective = self._read(sum(int(o.sense) * o.expr for o in components.objectives))
+        self._bounds = _limits(variable.bounds for variable in self.variables)
+        self.is_program = bool(self._objective[1].slopes)
+        self.is_smooth = all(at_zero.is_linear for _, at_zero in self._bodies)
+
+    def _read(self, expression: Any) -> tuple[Any, Tangent]:
+        self._tick()
+        at_zero = tangent_at_zero(expression)
+        for variable, _ in at_zero.slopes:
+            if self._column.setdefault(id(variable), len(self.variables)) == len(self.variables):
+                self.variables.append(variable)
+        return expression, at_zero
+
+    def conditions(self, x: Vector | None = None) -> Conditions:
+        lower, upper = self._constraint_limits.copy()
+        if x is None:
+            unknown = [not at_zero.is_linear for _, at_zero in self._bodies]
+            lower[unknown], upper[unknown] = -math.inf, math.inf
+        first, second = self._affine(self._first, x), self._affine(self._second, x)
+        (least, most), (low, high) = self._bounds, self._limits
+        return Conditions(
+            Variables(least, most, lambda j: self.variables[j].name),
+            Pairs(first, second, low, high, self._weights, lambda k: self._pairs[k].name),
+            Constraints(
+                self._affine(self._bodies, x), lower, upper, lambda k: self._constraints[k].name
+            ),
+        )
+
+    def objective(self, x: Vector) -> float:
+        return tangent(self._objective[0], dict(zip(self._column, x.tolist(), strict=True))).value
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._affine([self._objective], x).matrix.toarray().ravel()
+
+    def _affine(self, expressions: list[tuple[Any, Tangent]], x: Vector | None) -> Affine:
+        point = {} if x is None else dict(zip(self._column, x.tolist(), strict=True))
+        columns, entries, constants, ends = [], [], [], [0]
+        for expression, (level, slopes, is_linear) in expressions:
+            if not is_linear:
+                self._tick()
+                level, slopes, _ = tangent(0.0 if x is None else expression, point)
+                level -= sum(slope * point[id(variable)] for variable, slope in slopes)
+            columns += [self._column[id(variable)] for variable, _ in slopes]
+            entries += [slope for _, slope in slopes]
+            constants.append(level)
+            ends.append(len(entries))
+        shape = len(expressions), len(self.variables)
+        matrix = sp.csr_array((entries, columns, ends), shape=shape, dtype=float)
+        return Affine(matrix, np.array(constants, dtype=float))
+
+
+def _number(expression: Any) -> float:
+    return math.nan if expression is None else tangent(expression, {}).value
+
+
+def _limits(ranges: Iterable[Sequence[Any]]) -> Any:
+    lower, upper = np.array(list(ranges), dtype=float).reshape(-1, 2).T
+    return np.array([np.fmax(lower, -np.inf), np.fmin(upper, np.inf)])
+
+
+def _has_fixed_variable(pair: Any) -> bool:
+    return any(variable.fixed for side in pair._args for variable in identify_variables(side))
+
+
+def _sides(left: Any, right: Any) -> tuple[_Range, Any]:
+    """The pair as a range, and the expression whose sign the range decides."""
+    for side in (left, right):
+        if isinstance(side, EqualityExpression):
+            return _Range(0.0), side.arg(0) - side.arg(1)
+    one, other = _range(left), _range(right)
+    if one is None or other is None:
+        return (other or _Range(right), left) if one is None else (one, right)
+    if other.lower == -math.inf and other.upper == math.inf:
+        one, other = other, one
+    slack = other.upper - other.body if other.lower == -math.inf else other.body - other.lower
+    return one, -slack if one.lower == -math.inf else slack
+
+
+def _range(side: Any) -> _Range | None:
+    if isinstance(side, bool | np.bool_):
+        return _Range(1.0 if side else -1.0, lower=0.0)
+    if isinstance(side, RangedExpression):
+        low, body, high = side.args
+        return _Range(body, *_limits([[_number(low), _number(high)]])[:, 0].tolist())
+    if not isinstance(side, InequalityExpression):
+        return None
+    smaller, larger = side.args
+    low, high = tangent_at_zero(smaller), tangent_at_zero(larger)
+    if high.value - low.value == math.inf:
+        return _Range(0.0)
+    if not high.slopes and is_potentially_variable(smaller):
+        return _Range(smaller, upper=high.value)
+    return _Range(larger - smaller, lower=0.0) if low.slopes else _Range(larger, lower=low.value)
