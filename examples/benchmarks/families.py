@@ -111,6 +111,20 @@ class QuadraticProgram:
         return cls(P, c, constant.item(), A[:k], low[:k], high[:k], low[k:], high[k:])
 
     @classmethod
+    def read_mps(cls, path: Path) -> "QuadraticProgram":
+        """A linear program, as Netlib's are stored."""
+        import highspy
+
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.readModel(str(path))
+        lp, n = highs.getLp(), highs.getNumCol()
+        entries = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
+        A = sp.csc_array(entries, shape=(lp.num_row_, n)).tocsr()
+        limits = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
+        return cls(sp.csr_array((n, n)), np.array(lp.col_cost_), lp.offset_, A, *limits)
+
+    @classmethod
     def of(cls, subject: "WLCP | QuadraticProgram") -> "QuadraticProgram":
         """A monotone LCP as min x'Mx/2 + q'x if M is symmetric, else as min x's with s >= 0."""
         if not isinstance(subject, WLCP):

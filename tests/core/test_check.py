@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -82,3 +84,23 @@ def test_a_point_that_changed_in_place_is_judged_afresh():
 def test_certificates(q, data, y, proves):
     problem = WLCP([[1, -1], [-1, 1]], q, **data)
     assert proves_infeasible(problem, np.array(y, dtype=float)) == proves
+
+
+@pytest.mark.parametrize(
+    ("function", "slope", "weight", "x", "accepted"),
+    [
+        (lambda x: x**2 - 2, lambda x: 2 * x, 0, 2**0.5, True),
+        (lambda x: 1e12 * (x**2 - 2), lambda x: 2e12 * x, 0, 2**0.5, True),
+        (lambda x: x**2 - 2, lambda x: 2 * x, 0, 1.4142, False),
+        (lambda x: x**2, lambda x: 2 * x, 8, 2, True),
+        (lambda x: x**2, lambda x: 2 * x, 8, 0, False),
+        (lambda x: x**0.5 + 1, lambda x: 0.5 / x**0.5, 0, 0, True),
+        (lambda x: np.sin(x) + 2, np.cos, 0, 1e10, False),
+        (lambda x: -np.log(x), lambda x: -1 / x, 0, 0, False),
+    ],
+)
+def test_a_nonlinear_slack(function, slope, weight, x, accepted):
+    pair = WLCP([[0]], [0], weight)
+    limits = {"lower": pair.lower, "upper": pair.upper, "weights": pair.weights}
+    problem = SimpleNamespace(function=function, jacobian=lambda x: np.diag(slope(x)), **limits)
+    assert Checker(problem).accepts(np.array([x], dtype=float), 1e-8) == accepted

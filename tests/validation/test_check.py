@@ -110,3 +110,13 @@ def test_diverging_terms_of_many_sizes_do_not_explain_each_other():
     M = np.array([[1, -1 - 2.0**-12, 1], [-1, 1 + 2.0**-12, -1], [0, 0, 0]])
     assert not (M @ direction).any()
     assert not wl.validate(wl.WLCP(M, [-1, -1, 0]), x=2.0**60 * direction, against=[]).ok
+
+
+def test_a_fault_comes_with_its_numbers():
+    report = wl.validate(wl.WLCP([[2]], [-1]), [], x=[3])
+    assert "row 0: one side is 3 inside its limit, and the other is 5" in report.summary
+
+
+def test_what_rounding_could_hide_is_unconfirmed():
+    report = wl.validate(wl.WLCP(SINGULAR, [-1, -1]), [], x=[1e17, 1e17])
+    assert report.rows[0].verdict == "unconfirmed"

@@ -122,3 +122,19 @@ def test_a_variable_that_is_small_beside_the_others_still_counts_in_the_objectiv
     problem = cp.Problem(cp.Minimize(cost(y)), [x == 1e9, y <= x])
     assert wl.validate(problem, "highs", x={x: 1e9, y: 1e-9}).ok
     assert not wl.validate(problem, "highs", x={x: 1e9, y: 100}).ok
+
+
+@pytest.mark.parametrize("is_complex", [True, False])
+def test_complex_variables_or_data_are_refused(is_complex):
+    z = cp.Variable(2, complex=is_complex)
+    with pytest.raises(wl.ModelError, match="is complex"):
+        wl.validate(cp.Problem(cp.Minimize(cp.sum_squares(z - 1j))), [])
+
+
+def test_an_expression_too_deep_for_cvxpy_is_refused():
+    x = stock = cp.Variable()
+    for _ in range(150):
+        stock = 1.0001 * (stock + 0.001)
+    problem = cp.Problem(cp.Minimize(stock), [x >= 0])
+    with pytest.raises(wl.ModelError, match="nested too deeply"):
+        wl.validate(problem, [])

@@ -1,5 +1,7 @@
 """Users' peers, and the process that runs them."""
 
+import _thread
+import contextlib
 import os
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import psutil
 import pytest
 
 import wlcp_plugin as wl
+from wlcp_plugin.validation import worker
 
 LCP = wl.WLCP([[2, 0], [0, 1]], [-1, 3])
 
@@ -77,3 +80,44 @@ def test_a_peer_that_dies_spoils_no_other():
     report = wl.validate(LCP, [lambda _: os._exit(7), chatty], x=[0.5, 0])
     assert [row.status for row in report.rows[1:]] == ["error", "solved"]
     assert "exit code 7" in report.rows[1].note
+
+
+def test_peers_share_the_limit_and_one_that_hangs_starves_no_other():
+    def hangs(problem):
+        time.sleep(600)
+
+    report = wl.validate(LCP, {"a": hangs, "b": hangs, "c": chatty}, time_limit=3)
+    assert [row.status for row in report.rows] == ["solved", "time_limit", "time_limit", "solved"]
+
+
+def test_a_deleted_folder(tmp_path, monkeypatch):
+    (folder := tmp_path / "gone").mkdir()
+    monkeypatch.chdir(folder)
+    with contextlib.suppress(PermissionError):  # Windows does not allow it.
+        folder.rmdir()
+    assert wl.validate(LCP, chatty)["chatty"].verdict == "agrees"
+
+
+def test_a_banner_at_start_up(tmp_path, monkeypatch):
+    banner = "import os; print('welcome', flush=True); os.write(1, b'no newline')"
+    (tmp_path / "sitecustomize.py").write_text(banner)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr(worker, "_take_worker", worker._Worker)
+    assert wl.validate(LCP, chatty)["chatty"].verdict == "agrees"
+
+
+def test_ctrl_c_stops_the_peer(tmp_path):
+    def hangs(problem):
+        (tmp_path / "draft").write_text(str(os.getpid()))
+        (tmp_path / "draft").rename(tmp_path / "pid")
+        time.sleep(600)
+
+    def interrupt():
+        while not (tmp_path / "pid").exists():
+            time.sleep(0.01)
+        _thread.interrupt_main()
+
+    threading.Thread(target=interrupt, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        wl.validate(LCP, hangs)
+    assert not is_running(int((tmp_path / "pid").read_text()))

@@ -1,4 +1,6 @@
+import datetime
 import io
+from functools import partial
 
 import pyomo.environ as pyo
 import pytest
@@ -6,6 +8,7 @@ from pyomo.mpec import Complementarity, complements
 from pyomo.opt import SolverResults
 
 import wlcp_plugin as wl
+from examples.benchmarks.energy import Electricity, Network, gas
 from wlcp_plugin.pyomo import WeightedComplementarity, weighted_complements
 from wlcp_plugin.pyomo.expressions import Reader
 
@@ -151,3 +154,101 @@ def test_a_solver_registered_at_run_time(request):
 
     request.addfinalizer(lambda: pyo.SolverFactory.unregister("by_inspection"))
     assert verdicts(wl.validate(market(), "by_inspection")) == ["valid", "agrees"]
+
+
+class Anonymous:
+    """An index that equals nothing but itself."""
+
+
+@pytest.mark.parametrize(
+    "index", [datetime.date(2020, 1, 2), "a,b]", 1.5, frozenset({1}), ("x", None), Anonymous()]
+)
+def test_any_kind_of_index(index):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([index])
+    m.pair = Complementarity(expr=complements(m.x[index] >= 0, m.x[index] >= 2))
+    assert verdicts(wl.validate(m, PEERS[:2])) == ["valid", "agrees", "agrees"]
+    m.x[index].value = 2
+    for x in (m, {m.x[index].name: 2}, {"x": {index: 2}}, pyo.ComponentMap([(m.x[index], 2)])):
+        assert wl.validate(m, [], x=x).ok
+    assert not wl.validate(m, [], x={m.x[index].name: 3}).ok
+
+    def peer(copy):
+        copy.x.set_values(dict.fromkeys(copy.x, 2))
+        return copy
+
+    assert verdicts(wl.validate(m, peer)) == ["valid", "agrees"]
+
+
+@pytest.mark.parametrize("depth", [100, 5000])
+def test_a_deep_expression(depth):
+    m = pyo.ConcreteModel()
+    m.x, m.growth = pyo.Var(), pyo.Param(mutable=True, initialize=1.0001)
+    stock = m.x
+    for _ in range(depth):
+        stock = m.growth * (stock + 0.001)
+    m.pair = Complementarity(expr=complements(m.x >= 0, stock >= 50))
+    right = 50 / 1.0001**depth - 10 * (1 - 1.0001**-depth) * 1.0001
+    assert wl.validate(m, [], x={"x": right}).ok
+    assert verdicts(wl.validate(m, [], x={"x": 1.001 * right})) == ["wrong"]
+    report = wl.validate(m, PEERS)
+    assert verdicts(report)[:3] == ["valid", "agrees", "agrees"]
+    assert report["mpec_minlp"].verdict == "agrees" or "recursion" in report["mpec_minlp"].note
+
+
+def test_the_limit_ends_the_reading():
+    report = wl.validate(market(), time_limit=0)
+    assert verdicts(report) == ["unconfirmed"] and "time limit" in report.summary
+
+
+def test_ctrl_c_is_not_mistaken_for_a_callbacks_request():
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        wl.validate(market(), [], callback=interrupt)
+    assert verdicts(wl.validate(market(), [], callback=lambda _: True)) == ["failed"]
+
+
+def cournot():
+    m = pyo.ConcreteModel()
+    m.q, m.total = pyo.Var(range(3)), pyo.Var()
+    m.add = pyo.Constraint(expr=m.total == sum(m.q.values()))
+    m.best = Complementarity(
+        range(3),
+        rule=lambda m, i: complements(m.q[i] >= 0, 5 * i + m.q[i] / 50 >= 90 - m.total / 50),
+    )
+    return m
+
+
+def roads():
+    """Two origins share three roads, whose times and loads have names of their own."""
+    m, roads = pyo.ConcreteModel(), range(3)
+    m.flow, m.use, m.time, m.best = (
+        pyo.Var(*s) for s in ([[0, 1], roads], [roads], [roads], [[0, 1]])
+    )
+    m.delay = pyo.Constraint(
+        roads, rule=lambda m, a: m.time[a] == 5 + a + m.use[a] / (200 + 300 * a)
+    )
+    m.total = pyo.Constraint(roads, rule=lambda m, a: sum(m.flow[:, a]) == m.use[a])
+    m.trips = pyo.Constraint([0, 1], rule=lambda m, o: 4000 + 1000 * o == sum(m.flow[o, :]))
+    m.choice = Complementarity(
+        m.flow.index_set(),
+        rule=lambda m, o, a: complements(m.flow[o, a] >= 0, 60 * m.time[a] + o * a >= m.best[o]),
+    )
+    return m
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        cournot,
+        roads,
+        Electricity(Network.ring(), 12, weight=730).model,
+        Electricity(Network.ring(), 12, cournot=0, elastic=0).model,
+        partial(gas, 6, 3, 4),
+    ],
+)
+def test_clarabel_confirms_models_that_are_monotone_once_their_rows_are_scaled(build):
+    report = wl.validate(build(), "clarabel")
+    assert report.ok and report["clarabel"].verdict in ("agrees", "different but valid"), report

@@ -1,4 +1,7 @@
-"""The default backend: a long-step predictor-corrector method with an exact finish."""
+"""The default backend: a long-step predictor-corrector method with an exact finish.
+
+`_attempts` is the strategy. The shortcuts come first, then the path, then the last resorts.
+"""
 
 from collections.abc import Iterator
 
