@@ -12,7 +12,6 @@ from wlcp_plugin.backends.pc import pivoting
 from wlcp_plugin.backends.pc.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.pc.dense_shortcut import dense_shortcut
 from wlcp_plugin.backends.pc.interior_point import follow_path
-from wlcp_plugin.backends.pc.path import remote_limits
 from wlcp_plugin.backends.pc.sifting import sift
 from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
@@ -43,15 +42,12 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
 
     work = Workspace(problem, monitor)
     scaled = work.problem
-    has_remote_limits = any(limits.any() for limits in remote_limits(scaled))
     if monitor.x0 is not None:
         x = scaled.clip(scaled.scaled_point(monitor.x0))
         yield _as_it_stands(work, x)
         yield _finish_from(work, x)
-        yield follow_path(work, x, trusting=has_remote_limits)
+        yield follow_path(work, x)
     yield _as_it_stands(work, scaled.nearest)
-    if has_remote_limits:
-        yield follow_path(work, trusting=True)
     yield follow_path(work)
 
     if problem.n <= _CHEAP_REFUTATION:

@@ -22,10 +22,10 @@ _FAR = 1e7
 
 
 def follow_path(
-    work: Workspace, x0: Vector | None = None, trusting: bool = False, cautious: bool = False
+    work: Workspace, x0: Vector | None = None, cautious: bool = False
 ) -> Outcome | None:
     """Follow the weighted path to a solution or a certificate; None if it leads to neither."""
-    path = Path(work, trusting)
+    path = Path(work)
     if not path.n_pairs:
         return solve_on_active_set(work, work.problem.nearest, *path.guess(), patience=1)
     progress, finish = _Progress(0 if cautious else _MOST_WIDENINGS), _Finish(work, path)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wlcp_plugin.backends.pc.scaling import ScaledProblem
 from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.linalg.matrices import dot, largest_size, multiply
@@ -19,17 +18,8 @@ _LEAST_REGULARIZATION = 1e-16
 _MOST_CORRECTORS = 2
 _MOST_HALVINGS = 5
 _VAST = 1e3
-_REMOTE = 1e7
 _WIDENING = 10.0
 _TINY = 1e-300
-
-
-def remote_limits(problem: ScaledProblem) -> tuple[Mask, Mask, Mask]:
-    """The vast slacks, lower bounds and upper bounds: most likely they stand for infinity.
-
-    Their size drowns the other rows, and the path would make for the middle of the room they leave.
-    """
-    return problem.pressed(_REMOTE), *problem.remote_bounds(_REMOTE)
 
 
 @dataclass(slots=True)
@@ -42,10 +32,7 @@ class _Direction:
 
 
 class Path:
-    """The current point. One of the `start` methods must come first.
-
-    A `trusting` path assumes that no remote limit binds, and leaves them out.
-    """
+    """The current point. One of the `start` methods must come first."""
 
     x: Vector
     move: Vector
@@ -53,13 +40,10 @@ class Path:
     infeasibility: float
     """The share of the start's linear errors that remains."""
 
-    def __init__(self, work: Workspace, trusting: bool) -> None:
+    def __init__(self, work: Workspace) -> None:
         self._system = work.system
         self._problem = problem = work.problem
         held, has_lower, has_upper = problem.fixed, problem.lower > -np.inf, problem.upper < np.inf
-        if trusting:
-            pressed, below, above = remote_limits(problem)
-            held, has_lower, has_upper = held | pressed, has_lower & ~below, has_upper & ~above
         self._held = held if held.any() else None
         self._unbounded = ~(has_lower | has_upper)
         lower, upper = np.flatnonzero(has_lower & ~held), np.flatnonzero(has_upper & ~held)
@@ -165,11 +149,7 @@ class Path:
 
         These are the pairs whose y the predictor shrank faster than their z, in any units.
         """
-        problem = self._problem
-        at_lower, at_upper = np.zeros((2, problem.n), dtype=bool)
-        if self._held is not None:
-            at_lower = self._held & (problem.nearest == problem.lower)
-            at_upper = self._held & ~at_lower
+        at_lower, at_upper = self._problem.fixed.copy(), np.zeros(self._problem.n, dtype=bool)
         at_lower[self._rows[: self._n_lower]] = self._vanishing[: self._n_lower]
         at_upper[self._rows[self._n_lower :]] = self._vanishing[self._n_lower :]
         return at_lower, at_upper

@@ -81,14 +81,6 @@ class ScaledProblem:
         on_bound = self.nearest == np.where(s > 0, self.lower, self.upper)
         return on_bound & (np.abs(s) > force) & (self.weights == 0)
 
-    def remote_bounds(self, distance: float) -> tuple[Mask, Mask]:
-        """The lower and upper bounds of unweighted variables that lie this far from `nearest`."""
-        below, above = (
-            (room > distance) & (room < np.inf) & (self.weights == 0)
-            for room in (self.nearest - self.lower, self.upper - self.nearest)
-        )
-        return below, above
-
     def weighted_distances(self, x: Vector) -> Vector:
         """x minus its one bound, for the weighted rows: negative below an upper bound."""
         lower = self.lower[self.weighted]
