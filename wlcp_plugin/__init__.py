@@ -1,10 +1,18 @@
 """Solve equilibrium models as weighted linear complementarity problems."""
 
+import logging
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from wlcp_plugin import pyomo as pyomo  # Registers wlcp_pc with Pyomo.
 from wlcp_plugin._version import __version__
+
+try:
+    from wlcp_plugin import pyomo as pyomo  # Registers wlcp_pc with Pyomo.
+except Exception as error:
+    # Every `pyomo` command imports this package, and would fail with it.
+    logging.getLogger(__name__).warning(
+        "wlcp_pc is not available in this Pyomo; it needs version 6.10.1 to 6.11: %r", error
+    )
 
 if TYPE_CHECKING:
     from wlcp_plugin.backends.dispatch import solve

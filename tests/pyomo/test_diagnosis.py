@@ -11,6 +11,7 @@ from pyomo.mpec import Complementarity
 from pytest import approx
 
 import wlcp_plugin as wl
+from examples.benchmarks.energy import Electricity, Network
 from tests.pyomo.models import attempt, chain, infeasible_market, market, model, pair, solve, values
 
 
@@ -20,14 +21,22 @@ def refusal(m):
     return str(error.value)
 
 
-def test_too_many_conditions():
+def test_too_many_pairs():
     m = market()
     m.y = pyo.Var()
-    m.first, m.second = pyo.Constraint(expr=m.y == 1), pyo.Constraint(expr=m.y == 2)
+    m.first, m.second = pair(m.y >= 0, m.y >= 1), pair(m.y >= 0, m.y >= 2)
     message = refusal(m)
     assert "4 conditions (pairs and equations) for 3 variables" in message
     assert "Over-determined: 2 conditions (second, first) on only 1 variable (y)" in message
     assert "clearing" not in message
+
+
+def test_a_forgotten_equation_is_found_in_a_large_model():
+    m = Electricity(Network.ring(), 6).model()
+    m.balance[4, 3].deactivate()
+    message = refusal(m)
+    assert "Look first at what no pair owns: price[4,3]." in message
+    assert len(message) < 400
 
 
 def test_too_few_conditions():
@@ -93,11 +102,12 @@ def test_side_conditions_that_hold_are_harmless():
 
 def test_a_bound_that_fails_is_named_with_its_remedy():
     m = market()
-    m.q.bounds = (0, 3)
+    m.sold = pyo.Var(bounds=(0, 3))
+    m.sales = pyo.Constraint(expr=m.sold == 10 - m.q * 1.5)
     results = attempt(m)
     assert not pyo.check_optimal_termination(results)
-    assert "breaks the bounds [0, 3] of q (by 1)" in results.solver.message
-    assert "complements(inequality(0, q, 3)" in results.solver.message
+    assert "breaks the bounds [0, 3] of sold (by 1)" in results.solver.message
+    assert "complements(inequality(0, sold, 3)" in results.solver.message
     assert m.q.value is None
 
 
@@ -117,9 +127,9 @@ def test_a_price_ceiling_is_judged_in_the_units_of_prices(unit):
     m.p.setub(6 * unit)
     solve(m)
     m.p.setub(5.9999 * unit)
-    results = attempt(m)
-    assert not pyo.check_optimal_termination(results)
-    assert "breaks the bounds" in results.solver.message
+    with pytest.warns(UserWarning, match="do not hold as written: clearing"):
+        solve(m)
+    assert m.p.value == approx(5.9999 * unit, rel=1e-12)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e6])
@@ -140,15 +150,6 @@ def test_redundant_balances_leave_prices_to_the_side_conditions(floor, unit):
     assert values(m.x) == approx([5, 1, 0, 4])
     assert (values(m.p) - m.p["a"].value) / unit == approx([0, 2, 1, 4])
     assert floor is None or values(m.p).min() >= floor
-
-
-def test_an_objective_with_pairs():
-    m = market()
-    m.welfare = pyo.Objective(expr=m.q)
-    message = refusal(m)
-    assert all(word in message for word in ("welfare", "Deactivate", "mpec_nlp", "mpec_minlp"))
-    m.welfare.deactivate()
-    solve(m)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +174,7 @@ def test_an_objective_with_pairs():
         (lambda m: pair(m.y >= 0, m.y >= m.held), "bad uses the fixed variable held, which has"),
         (lambda m: pair(m.held >= 0, m.y >= 1), "bad uses the fixed variable held, which has"),
         (lambda m: pair(m.y >= 0, m.held * m.y >= 1), "bad uses the fixed variable held"),
-        (lambda m: pair(m.y, m.y - 1), "Neither side of bad is an inequality"),
+        (lambda m: pair(2 * m.y, m.y - 1), "Neither side of bad is an inequality"),
         (lambda m: pair(m.y >= m.q, m.y), "ambiguous"),
         (lambda m: pair(m.y > 0, m.y >= 1), "bad has a strict inequality"),
         (lambda m: pair(m.y == 0, m.q == 0), "bad pairs two equalities"),
@@ -182,7 +183,6 @@ def test_an_objective_with_pairs():
         (lambda m: pair(pyo.inequality(0, m.y, m.q), m.y), "upper limit of bad must be constant"),
         (lambda m: pair(m.y >= 0, m.many), "bad uses a whole component"),
         (lambda m: pair((0, m.y, 1), m.y), "A side of bad is a tuple"),
-        (lambda m: pair(m.y >= 0, m.y >= pyo.Expr_if(True, m.y, 1)), "bad has the nonlinear term"),
         (lambda m: pair(m.y >= 0, None), "bad has a coefficient or constant"),
     ],
 )

@@ -1,10 +1,14 @@
 """Pyomo's conventions, in the legacy interface, the newer one and on the command line."""
 
+import gc
 import io
 import json
+import os
 import pickle
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pyomo.environ as pyo
 import pytest
@@ -12,6 +16,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoDualsError, NoOptimalSolutionError
 from pytest import approx
+from threadpoolctl import threadpool_info
 
 import wlcp_plugin as wl
 from tests.pyomo.models import attempt, chain, infeasible_market, market, solve, values
@@ -248,7 +253,7 @@ def test_a_warm_start_takes_few_factorisations(make):
     m.load_factor = 1.001
     warm = solver.solve(m, warmstart=True).solver.factorizations
     x = values(m.x)
-    assert warm <= 2 < solver.solve(m).solver.factorizations
+    assert warm <= 2 < solver.solve(m, warmstart=False).solver.factorizations
     assert x == approx(values(m.x))
 
 
@@ -290,3 +295,66 @@ def test_the_command_line_needs_no_import(tmp_path):
 def test_registering_the_solver_loads_no_numerical_code():
     script = "import sys, wlcp_plugin; print({'numpy', 'scipy', 'cvxpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def run_command(folder, model, *arguments, **environment):
+    (folder / "model.py").write_text(model)
+    command = [sys.executable, "-m", "pyomo.scripting.pyomo_main", *arguments]
+    return subprocess.run(
+        command, cwd=folder, capture_output=True, text=True, env=os.environ | environment
+    )
+
+
+SMALL_MODEL = """
+import pyomo.environ as pyo
+from pyomo.mpec import Complementarity
+model = m = pyo.ConcreteModel()
+m.x = pyo.Var(initialize=5)
+m.pair = Complementarity(expr=(m.x >= 0, {} - m.x >= 0))
+"""
+
+
+@pytest.mark.parametrize(("limit", "shown"), [(5, ":   5.0 :"), (-1, "No solutions reported")])
+def test_the_command_line_takes_a_start_and_paths_options_and_prints_a_summary(
+    tmp_path, limit, shown
+):
+    arguments = "solve", "--solver=wlcp_pc", "--solver-options=con_tol=1e-7 nms=no", "--summary"
+    run = run_command(tmp_path, SMALL_MODEL.format(limit), *arguments, "model.py")
+    assert run.returncode == 0 and shown in run.stdout, run.stdout + run.stderr
+    assert "no effect on wlcp_pc: nms." in run.stderr
+
+
+def test_a_pyomo_that_we_cannot_use_keeps_its_command(tmp_path):
+    breaks = "import pyomo.environ, pyomo.contrib.solver.common.util as u; del u.NoDualsError"
+    (tmp_path / "sitecustomize.py").write_text(breaks)
+    run = run_command(tmp_path, "", "--version", PYTHONPATH=str(tmp_path))
+    assert run.returncode == 0 and "wlcp_pc is not available" in run.stdout + run.stderr
+
+
+def test_the_best_point_of_a_stall_can_be_loaded():
+    wl.register_backend("near", lambda problem, monitor: wl.Outcome([4.0, 5.0]))
+    m = market()
+    m.solutions.load_from(attempt(m, options={"backend": "near"}))
+    assert (m.q.value, m.p.value) == (4, 5)
+
+
+def test_overlapping_solves_keep_their_logs_apart_and_leave_the_process_alone(tmp_path):
+    before = sys.stdout, gc.isenabled(), threadpool_info()
+    together, first_done = threading.Barrier(2), threading.Event()
+
+    def run(n):
+        def callback(entry):
+            if entry.iteration == 1:
+                together.wait(60)
+                assert n == 40 or first_done.wait(60)
+
+        solve(chain(n), logfile=tmp_path / f"{n}.log", threads=1, options={"callback": callback})
+        first_done.set()
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(run, (40, 50)))
+    assert (sys.stdout, gc.isenabled()) == before[:2]
+    assert all(library in threadpool_info() for library in before[2])
+    for n in (40, 50):
+        log = (tmp_path / f"{n}.log").read_text()
+        assert log.count("WLCP(n=") == log.count(f"WLCP(n={n},") == log.count("Status:") == 1

@@ -74,3 +74,31 @@ def test_netlib(data_dir, name):
     worse = lp.c @ x >= lp.c @ best + 1e-4 * np.abs(lp.c) @ np.abs(best)
     cp.Problem(problem.objective, [*limits, worse]).solve(solver=cp.HIGHS)
     assert not wl.validate(problem, [], x=x.value).ok
+
+
+@pytest.mark.parametrize(
+    ("cost", "point"),
+    [
+        (lambda x, y: 1e4 * (x - y) ** 2 + x, [100, 100]),
+        (lambda x, y: 1e4 * (x - y) ** 2 - x, [100, 100]),
+        (lambda x, y: (x - 3000) ** 2 + y, [3000, 3]),
+    ],
+)
+def test_curvature_across_a_valley_excuses_no_slope_along_it(cost, point):
+    x = cp.Variable(2, nonneg=True)
+    problem = cp.Problem(cp.Minimize(cost(x[0], x[1])))
+    assert not wl.validate(problem, [], x=point).ok
+    assert not wl.validate(problem, "clarabel", x=point).ok
+
+
+def test_an_interior_optimum_may_be_rounded():
+    x, A = cp.Variable(3), np.array([[2, 1, 0], [1, 3, 1], [0, 1, 4]])
+    problem, best = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 7))), np.linalg.solve(A, [7] * 3)
+    assert wl.validate(problem, [], x=best.round(7)).ok
+    assert not wl.validate(problem, [], x=best.round(4)).ok
+
+
+def test_a_peer_that_gains_by_being_infeasible_refutes_nothing():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.abs(x[1]) + x[0]), [x[0] >= x[2], x[2] >= 1])
+    assert wl.validate(problem, lambda _: [1 - 2.8e-6, 0, 1 - 1.4e-6], x=[1, 0, 1]).ok

@@ -83,9 +83,19 @@ def test_a_feasible_point_must_be_optimal(cost, size):
     )
 
 
+def misread(monkeypatch, factor):
+    """Make the translation multiply every constant."""
+    finish = Reader.finish
+
+    def faulty(reader):
+        rows, tape = finish(reader)
+        return rows.minus((1 - factor) * rows.constant), tape
+
+    monkeypatch.setattr(Reader, "finish", faulty)
+
+
 def test_a_faulty_translation_is_caught(monkeypatch):
-    read = Reader.affine
-    monkeypatch.setattr(Reader, "affine", lambda *a: (read(*a)[0], 1.5 * read(*a)[1]))
+    misread(monkeypatch, 1.5)
     report = wl.validate(market(), PEERS)
     assert verdicts(report) == ["wrong", "inexact", "refutes", "refutes"]
 
@@ -98,8 +108,7 @@ def test_infeasibility_is_confirmed_in_the_models_own_terms(monkeypatch):
         return m
 
     assert verdicts(wl.validate(model(-1), PEERS[1:])) == ["valid", "agrees", "failed"]
-    read = Reader.affine
-    monkeypatch.setattr(Reader, "affine", lambda *a: (read(*a)[0], -read(*a)[1]))
+    misread(monkeypatch, -1.0)
     assert verdicts(wl.validate(model(1), [])) == ["unconfirmed"]
     assert verdicts(wl.validate(model(1), "mpec_minlp")) == ["wrong", "refutes"]
 
@@ -252,3 +261,13 @@ def roads():
 def test_clarabel_confirms_models_that_are_monotone_once_their_rows_are_scaled(build):
     report = wl.validate(build(), "clarabel")
     assert report.ok and report["clarabel"].verdict in ("agrees", "different but valid"), report
+
+
+def test_shared_expressions_are_read_once():
+    m = pyo.ConcreteModel()
+    m.x, m.stock = pyo.Var(), pyo.Expression(range(201))
+    m.stock[0] = m.x
+    for t in range(200):
+        m.stock[t + 1] = m.stock[t] + 0.05 * m.stock[t]
+    m.pair = Complementarity(expr=complements(m.x >= 0, m.stock[200] >= 50))
+    assert wl.validate(m, []).ok and wl.validate(m, [], x={"x": 50 / 1.05**200}).ok

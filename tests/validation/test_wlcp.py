@@ -152,3 +152,8 @@ def test_an_unguarded_script_runs_once_and_imports_no_cvxpy(tmp_path):
     )
     run = subprocess.run([sys.executable, "-W", "error", script], capture_output=True, text=True)
     assert (run.stdout.split(), run.stderr) == (["agrees", "False"], "")
+
+
+def test_clarabel_takes_a_one_way_interaction_in_any_units():
+    problem = wl.WLCP([[100, 50], [0, 1]], [-200, -1])
+    assert verdicts(wl.validate(problem, "clarabel")) == ["valid", "agrees"]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from wlcp_plugin.backends import log
 from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
 from wlcp_plugin.backends.registry import backend_options, find_backend
+from wlcp_plugin.core import log
 from wlcp_plugin.core.arrays import Vector, as_vector
 from wlcp_plugin.core.certificate import proves_infeasible
 from wlcp_plugin.core.check import Checker

@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from wlcp_plugin.backends import log
+from wlcp_plugin.core import log
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.options import Options

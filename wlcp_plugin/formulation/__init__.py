@@ -16,6 +16,9 @@ and `KKT(program)` in `kkt` translate them, or raise ModelError. Both offer:
   called twice; `Run` in `run` is one that shares the limits and adds up the statistics. The
   verdict is `solved` only if the point satisfies the model's own conditions.
 
+`Equilibrium(conditions)` in `equilibrium` adds what models written for PATH rely on: `boxes`,
+`redundancy`, and proofs that side conditions conflict. `isolation` tests for an MPEC.
+
 `violations(model, x)` in `violations` judges any point against a `Conditions`, or against the
 constraints of a `Program`, without translating it. `NamedWLCP.of(formulation)` in `named` is what
 a framework's `to_wlcp` returns.

@@ -43,3 +43,5 @@ class Answer:
     farkas: Vector | None = None
     """For an infeasible program, the multipliers of the constraints that prove it so, with the
     signs of `duals`."""
+    warnings: tuple[str, ...] = ()
+    """What the modeller may have meant differently."""

@@ -13,15 +13,15 @@ from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.model import Namer
 
-_MOST_NAMES = 8
+MOST_NAMES = 8
 _SEARCH_SECONDS = 2.0
 
 
 def listing(indices: Indices | Iterable[int], name: Namer) -> str:
     """The first few names, and how many more there are."""
     chosen = np.fromiter(indices, dtype=np.intp)
-    shown = ", ".join(name(int(k)) for k in chosen[:_MOST_NAMES])
-    hidden = len(chosen) - _MOST_NAMES
+    shown = ", ".join(name(int(k)) for k in chosen[:MOST_NAMES])
+    hidden = len(chosen) - MOST_NAMES
     return f"{shown} and {hidden:,} more" if hidden > 0 else shown
 
 
@@ -54,25 +54,6 @@ def surplus_rows(incidence: Matrix) -> tuple[Indices, Indices]:
     return reached[reached < m], reached[reached >= m] - m
 
 
-def describe_imbalance(incidence: Matrix, condition: Namer, variable: Namer) -> str:
-    """The over- and under-determined parts of a system; empty if it has neither."""
-    sentences = []
-    rows, columns = surplus_rows(incidence)
-    if rows.size:
-        sentences.append(
-            f"Over-determined: {counted(len(rows), 'condition')} ({listing(rows, condition)}) "
-            f"on only {counted(len(columns), 'variable')} ({listing(columns, variable)})."
-        )
-    columns, rows = surplus_rows(incidence.T)
-    if columns.size:
-        where = f"only {counted(len(rows), 'condition')} ({listing(rows, condition)})"
-        sentences.append(
-            f"Under-determined: {counted(len(columns), 'variable')} "
-            f"({listing(columns, variable)}) in {where if rows.size else 'no pair or equation'}."
-        )
-    return " ".join(sentences)
-
-
 def smallest_conflict(problem: WLCP, certificate: Vector) -> tuple[Indices, Indices, Indices]:
     """The rows, the lower bounds and the upper bounds that a valid certificate cannot do without.
 
@@ -103,6 +84,9 @@ def smallest_conflict(problem: WLCP, certificate: Vector) -> tuple[Indices, Indi
 
 def describe_conflict(conditions: Indices, name: Namer) -> str:
     distinct = conditions[np.sort(np.unique(conditions, return_index=True)[1])]
+    # Both sides of a pair may take part, under one name.
+    shown = {name(k): k for k in distinct[: 2 * MOST_NAMES].tolist()}
+    distinct = np.append(list(shown.values()), distinct[2 * MOST_NAMES :]).astype(np.intp)
     verb = "This condition cannot hold" if len(distinct) == 1 else "These conditions conflict"
     return f"The model has no solution. {verb}: {listing(distinct, name)}."
 

@@ -171,8 +171,8 @@ class KKT:
         if result.status is Status.solved:
             if self._passes_only_because_small(result, tol):
                 return self._solve_magnified(solver, tol)
-            multipliers = self._duals(result.x, self._binding_slack(result, tol), x)
-            return Answer(Verdict.solved, x, result.message, result, *multipliers)
+            rates, costs = self._duals(result.x, self._binding_slack(result, tol), x)
+            return Answer(Verdict.solved, x, result.message, result, rates, costs)
         if result.status is Status.infeasible:
             return self._explain_no_optimum(result, solver)
         worst = diagnosis.describe_worst_rows(self.problem, result.x, self.row_name, tol)

@@ -1,13 +1,16 @@
 """What a framework hands over: affine conditions on one vector x, with their names."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+
+if TYPE_CHECKING:
+    from wlcp_plugin.formulation.tape import Tape
 
 Namer: TypeAlias = Callable[[int], str]
 
@@ -48,6 +51,14 @@ class Affine:
 
     def minus(self, amounts: Vector) -> "Affine":
         return Affine(self.matrix, self.constant - amounts)
+
+    def reaches(self, n: int) -> Mask:
+        """The expressions that have an entry beyond the first n columns."""
+        beyond = np.append(0, np.cumsum(self.matrix.indices >= n))
+        return np.diff(beyond[self.matrix.indptr]) > 0
+
+    def cut(self, n: int) -> "Affine":
+        return self if n == self.matrix.shape[1] else Affine(self.matrix[:, :n], self.constant)
 
     def size(self, x: Vector) -> Vector:
         """The sum of the magnitudes of each expression's terms."""
@@ -99,6 +110,10 @@ class Constraints:
     def is_equation(self) -> Mask:
         return self.lower == self.upper
 
+    def __getitem__(self, rows: Indices) -> "Constraints":
+        limits = self.lower[rows], self.upper[rows]
+        return Constraints(self.body[rows], *limits, lambda k: self.name(int(rows[k])))
+
 
 @dataclass(frozen=True, slots=True)
 class Pairs:
@@ -117,6 +132,12 @@ class Pairs:
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def second_limits(self) -> tuple[Vector, Vector]:
+        """What the limits of the first sides imply for the signs of the second."""
+        least = np.where(np.isfinite(self.upper), -np.inf, 0.0)
+        return least, np.where(np.isfinite(self.lower), np.inf, 0.0)
 
     def __getitem__(self, rows: Indices) -> "Pairs":
         return Pairs(
@@ -141,11 +162,58 @@ class Pairs:
 
 @dataclass(frozen=True, slots=True)
 class Conditions:
-    """An equilibrium. Inequality constraints and the variables' bounds are only checked."""
+    """An equilibrium. Inequality constraints and the variables' bounds are only checked.
+
+    With a `tape`, all but the first `n` variables stand for the values of its operations.
+    """
 
     variables: Variables
     pairs: Pairs
     constraints: Constraints
+    tape: "Tape | None" = None
+    redundant: tuple[int, ...] = ()
+    """The equations that are only checked, since there are too many."""
+
+    @property
+    def n(self) -> int:
+        return len(self.variables) if self.tape is None else self.tape.n
+
+    @property
+    def is_equation(self) -> Mask:
+        unlimited = np.isinf(self.pairs.lower) & np.isinf(self.pairs.upper)
+        return np.append(unlimited, self.constraints.is_equation)
+
+    def extend(self, x: Vector) -> Vector:
+        return x if self.tape is None else self.tape.extend(x)
+
+    def involved(self, magnitudes: Matrix) -> Matrix:
+        """For these rows, positive entries at the first n variables that they depend on."""
+        return magnitudes if self.tape is None else magnitudes @ self.tape.pattern
+
+    def linearized(self, x: Vector) -> "Conditions":
+        if self.tape is None:
+            return self
+        point = self.tape.extend(x)
+        slopes = self.tape.jacobian(point)
+        with np.errstate(all="ignore"):
+            levels = point - slopes @ x
+            return self._with_rows(lambda rows: Affine(rows.matrix @ slopes, rows(levels)))
+
+    def simplified(self) -> "Conditions":
+        """Without the tape, unless a condition needs it."""
+        sides = self.pairs.first, self.pairs.second, self.constraints.body
+        if self.tape is not None and any(side.reaches(self.n).any() for side in sides):
+            return self
+        return self._with_rows(lambda rows: rows.cut(self.n))
+
+    def _with_rows(self, change: Callable[[Affine], Affine]) -> "Conditions":
+        variables, pairs, n = self.variables, self.pairs, self.n
+        return Conditions(
+            Variables(variables.lower[:n], variables.upper[:n], variables.name),
+            replace(pairs, first=change(pairs.first), second=change(pairs.second)),
+            replace(self.constraints, body=change(self.constraints.body)),
+            redundant=self.redundant,
+        )
 
     def name(self, k: int) -> str:
         """Conditions are numbered through the pairs and then the constraints."""

@@ -88,6 +88,7 @@ class Pairing:
     ) -> Answer:
         """`tol` is the solver's own; the model's conditions are held to it as well."""
         result = solver(self.problem, None if start is None else self.to_problem(start))
+        self._seconds = getattr(solver, "seconds_left", np.inf)
         answer = self._judge(result, self.to_model(result.x), self._certificate(result), tol)
         if answer.verdict is not Verdict.stalled or not self._arrangement.reduction.steps:
             return answer
@@ -145,9 +146,9 @@ class Pairing:
     ) -> Answer:
         if found.largest <= tol:
             return Answer(Verdict.solved, x, result.message, result)
-        other = solution_within(self.model, x, tol)
+        other = solution_within(self.model, x, tol, self._seconds)
         if other is not None:
             message = f"{result.message} Moved to another solution that meets the side conditions."
             return Answer(Verdict.solved, other, message, result)
-        message = describe_failures(self.model, x, found.above(tol) - len(self.model.pairs))
+        message = describe_failures(self.model, x, found.above(tol))
         return Answer(Verdict.side_condition_failed, x, message, result)

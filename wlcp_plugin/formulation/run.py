@@ -1,9 +1,11 @@
 """One call of `solve` on a model, which may take several solves of WLCPs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from wlcp_plugin.core import log
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.options import DEFAULT_TOL
@@ -26,6 +28,16 @@ class Run:
         self._options = dict(options)
         self._results: list[Result] = []
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether no iteration is left."""
+        return self._options.get("max_iter") == 0
+
+    @property
+    def seconds_left(self) -> float:
+        limit = self._options.get("time_limit")
+        return math.inf if limit is None else limit
+
     def __call__(self, problem: WLCP, x0: Vector | None) -> Result:
         result = self._solve(problem, x0=x0, **self._options)
         self._results.append(result)
@@ -37,7 +49,7 @@ class Run:
     def finish(self, answer: Answer) -> Answer:
         """The answer, with the model's own message and the work of every solve in its result."""
         if self._options.get("verbose") and answer.message != answer.result.message:
-            print(f"In the model's terms: {answer.message}")
+            log.write(f"In the model's terms: {answer.message}")
         result = replace(
             answer.result,
             message=answer.message,

@@ -1,12 +1,24 @@
 """Bounds and inequalities that no pair states: they choose among solutions, but create none."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from wlcp_plugin.core.arrays import Indices, Vector
-from wlcp_plugin.formulation.diagnosis import listing
-from wlcp_plugin.formulation.model import Affine, Conditions, Pairs
+from wlcp_plugin.formulation.answer import Solver, Verdict
+from wlcp_plugin.formulation.diagnosis import counted, listing
+from wlcp_plugin.formulation.kkt import KKT
+from wlcp_plugin.formulation.model import (
+    Affine,
+    Conditions,
+    Constraints,
+    Logarithms,
+    Pairs,
+    Program,
+    Variables,
+)
 from wlcp_plugin.formulation.violations import (
     constraints_and_bounds,
     limit_residuals,
@@ -18,7 +30,7 @@ from wlcp_plugin.formulation.violations import (
 _SEARCH_SECONDS = 10.0
 
 
-def solution_within(model: Conditions, x: Vector, tol: float) -> Vector | None:
+def solution_within(model: Conditions, x: Vector, tol: float, seconds: float) -> Vector | None:
     """A solution that meets the side conditions, among those with the same active sides as x.
 
     Where prices are not unique, x may break a bound that other solutions keep.
@@ -39,7 +51,7 @@ def solution_within(model: Conditions, x: Vector, tol: float) -> Vector | None:
         np.zeros(len(x)),
         constraints=rows,
         bounds=Bounds(-np.inf, np.inf),
-        options={"time_limit": _SEARCH_SECONDS},
+        options={"time_limit": min(seconds, _SEARCH_SECONDS)},
     ).x
     if found is None:
         return None
@@ -62,9 +74,37 @@ def _limits_of_sides(pairs: Pairs, x: Vector) -> tuple[Vector, Vector]:
     )
 
 
+def contradiction(model: Conditions, solver: Solver) -> str:
+    """The linear equations and inequalities that are proved unable to hold together, if any."""
+    pairs, limits, n, count = model.pairs, model.constraints, model.n, len(model.pairs)
+    least, most = pairs.second_limits
+    everything = Constraints(
+        Affine.stack(pairs.first, pairs.second, limits.body),
+        np.concatenate([pairs.lower, least, limits.lower]),
+        np.concatenate([pairs.upper, most, limits.upper]),
+        lambda k: model.name(k if k < count else k - count),
+    )
+    linear = everything[np.flatnonzero(~everything.body.reaches(n))]
+    nearest = Program(
+        Variables(model.variables.lower[:n], model.variables.upper[:n], model.variables.name),
+        replace(linear, body=linear.body.cut(n)),
+        np.zeros(n),
+        sp.eye_array(n, format="csr"),
+        Logarithms(Affine.empty(n), np.zeros(0), str),
+    )
+    answer = KKT(nearest).solve(solver)
+    return answer.message if answer.verdict is Verdict.infeasible else ""
+
+
 def describe_failures(model: Conditions, x: Vector, failed: Indices) -> str:
-    """`failed` counts through the constraints and then the variables' bounds."""
-    limits = constraints_and_bounds(model)
+    """`failed` counts through the pairs, the constraints and then the variables' bounds."""
+    if surplus := [k for k in failed.tolist() if k in model.redundant]:
+        return (
+            f"The model has {counted(len(model.redundant), 'equation')} too many, and the "
+            f"solution of the other conditions conflicts with {listing(surplus, model.name)}. "
+            "Correct the data, remove the equation, or add the variable that it prices."
+        )
+    limits, failed = constraints_and_bounds(model), failed - len(model.pairs)
     values = limits.body(x)
     excess = np.maximum(limits.lower - values, values - limits.upper)
     names = listing(failed, lambda k: f"{limits.name(k)} (by {excess[k]:.3g})")

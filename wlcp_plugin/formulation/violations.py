@@ -68,6 +68,12 @@ def constraints_and_bounds(model: Conditions | Program) -> Constraints:
     )
 
 
+def failing_pairs(pairs: Pairs, model: Conditions, x: Vector, tol: float) -> Indices:
+    """Those of these pairs, which the model does not enforce, that fail in their own units."""
+    point = model.extend(x)
+    return np.flatnonzero(pair_residuals(pairs, point, typical_sizes(model, point)) > tol)
+
+
 def pair_residuals(pairs: Pairs, x: Vector, units: Vector | None = None) -> Vector:
     """The residual of a WLCP's row, with each side measured against the size of its terms.
 

@@ -5,6 +5,7 @@ from typing import Any
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr import identify_variables
 from pyomo.core.kernel.block import IBlock
 from pyomo.mpec.complementarity import Complementarity, ComplementarityData
 
@@ -28,7 +29,16 @@ class Components:
         self.constraints: list[Any] = []
         self.objectives: list[Any] = []
         self._seen = {id(model)}
+        self._scaled: list[Any] = []
         self._add_block(model)
+        while (model := model.parent_block()) is not None:
+            self._note_scaling(model)
+        for factors in self._scaled:
+            _require_unscaled(self.pairs, factors)
+
+    def _note_scaling(self, block: Any) -> None:
+        if factors := block.__dict__.get("component_scaling_factor_map"):
+            self._scaled.append(factors)
 
     def _add_block(self, block: Any) -> None:
         is_pair = isinstance(block, ComplementarityData)
@@ -36,6 +46,7 @@ class Components:
             self.pairs.append(block)
         # Most pairs have no children, and Pyomo's search is slow to find that out.
         if block._decl:
+            self._note_scaling(block)
             for component in block.component_objects(active=True, descend_into=False):
                 if not (is_pair and component.local_name in _RESTATEMENTS):
                     self._add_component(component)
@@ -62,6 +73,18 @@ class Components:
                 f"{component.name} is a {kind.__name__}, which wlcp_pc cannot solve. It takes "
                 "pairs, constraints and one objective. Deactivate or transform the component."
             )
+
+
+def _require_unscaled(pairs: list[Any], factors: Any) -> None:
+    for pair in pairs:
+        for side in (*pair._args, getattr(pair, "weight", 0)):
+            for variable in identify_variables(side):
+                if factors.get(variable, 1) != 1:
+                    raise ModelError(
+                        f"core.scale_model has scaled {variable.name}, but it does not rewrite "
+                        f"pairs such as {pair.name}. Solve the unscaled model: wlcp_pc chooses its "
+                        "own scales."
+                    )
 
 
 def _require_concrete(model: Any) -> None:

@@ -1,4 +1,4 @@
-"""Read constraints: linear ones as they are, and `u * beta == budget` as a weighted pair."""
+"""Read constraints, and tell which of them are weighted pairs: `u * beta == budget`."""
 
 import math
 from typing import Any
@@ -6,30 +6,21 @@ from typing import Any
 import numpy as np
 from pyomo.common.errors import InvalidConstraintError
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.model import Affine, Constraints, Pairs, Variables
-from wlcp_plugin.pyomo.expressions import (
-    Columns,
-    Reader,
-    Rows,
-    as_floats,
-    not_a_number,
-    not_linear,
-)
+from wlcp_plugin.formulation.tape import Tape
+from wlcp_plugin.pyomo.expressions import Reader
+from wlcp_plugin.pyomo.messages import not_a_number
 
 
 class ConstraintTable:
-    """The constraints read so far: the linear ones in `owners`, and the others in `products`."""
+    """The constraints read so far. `owners` holds the component that each one comes from."""
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
-        self._bodies = Rows()
-        self._limits: list[tuple[float, float]] = []
-        self._factors = Rows(), Rows()
-        self._targets: list[Any] = []
+        self._records: list[tuple[int, float, float]] = []
         self.owners: list[Any] = []
-        self.products: list[Any] = []
 
     def read(self, constraint: Any) -> None:
         try:
@@ -39,38 +30,31 @@ class ConstraintTable:
         if body is None:
             return
         reader = self._reader
-        lower = -math.inf if low is None else reader.number(low, constraint, "lower limit")
-        upper = math.inf if high is None else reader.number(high, constraint, "upper limit")
+        lower = -math.inf if low is None else reader.number(constraint, low, "lower limit")
+        upper = math.inf if high is None else reader.number(constraint, high, "upper limit")
         if math.inf in (lower, -upper):
             raise not_a_number(constraint)
-        parts = reader.linear(body, constraint)
-        if parts.nonlinear is None:
-            self.owners.append(constraint)
-            self._bodies.append((parts.linear, parts.constant))
-            self._limits.append((lower, upper))
-            return
-        multiple, factors = reader.factors(parts.nonlinear, constraint)
-        if lower != upper or parts.linear or len(factors) != 2 or not multiple:
-            raise not_linear(constraint, parts.nonlinear)
-        self.products.append(constraint)
-        self._targets.append((lower - parts.constant) / multiple)
-        for rows, factor in zip(self._factors, factors, strict=True):
-            rows.append(reader.affine(factor, constraint))
+        self._records.append((reader.row(constraint, body), lower, upper))
+        self.owners.append(constraint)
 
-    def to_constraints(self, columns: Columns) -> Constraints:
-        owners = self.owners
-        lower, upper = np.array(self._limits, dtype=np.float64).reshape(-1, 2).T
-        body = self._bodies.to_affine(columns, owners.__getitem__)
-        return Constraints(body, lower, upper, lambda k: owners[k].name)
+    def to_constraints(self, rows: Affine) -> Constraints:
+        owners, table = self.owners, np.array(self._records, dtype=np.float64).reshape(-1, 3).T
+        numbers = table[0].astype(np.intp)
+        body = self._reader.require_numbers(rows[numbers], numbers)
+        return Constraints(body, table[1], table[2], lambda k: owners[k].name)
 
-    def to_products(self, columns: Columns) -> Pairs:
-        """The products as they were written, with no regard yet for their factors' signs."""
-        owners, targets = self.products, as_floats(self._targets)
-        if not np.isfinite(targets).all():
-            raise not_a_number(owners[np.isfinite(targets).argmin()])
-        first, second = (rows.to_affine(columns, owners.__getitem__) for rows in self._factors)
-        lower, upper = np.zeros(len(owners)), np.full(len(owners), np.inf)
-        return Pairs(first, second, lower, upper, targets, lambda k: owners[k].name)
+
+def products(constraints: Constraints, tape: Tape) -> tuple[Indices, Pairs]:
+    """The equations that set a product of linear factors to a constant, whatever their signs."""
+    column, multiple = constraints.body.bare()
+    found = np.flatnonzero(constraints.is_equation & (column >= tape.n))
+    found = found[tape.names[column[found] - tape.n] == "prod"]
+    first, second = (tape.argument(column[found] - tape.n, side) for side in (0, 1))
+    targets = ((constraints.lower - constraints.body.constant) / multiple)[found]
+    limits = np.zeros(len(found)), np.full(len(found), np.inf)
+    pairs = Pairs(first, second, *limits, targets, constraints[found].name)
+    linear = np.flatnonzero(~first.reaches(tape.n) & ~second.reaches(tape.n))
+    return found[linear], pairs[linear]
 
 
 def oriented_products(
@@ -112,8 +96,7 @@ def _implied_bounds(
 ) -> tuple[Vector, Vector]:
     """The declared bounds, tightened by each condition on a single variable."""
     lower, upper = variables.lower.copy(), variables.upper.copy()
-    least = np.where(np.isfinite(pairs.upper), -np.inf, 0.0)
-    most = np.where(np.isfinite(pairs.lower), np.inf, 0.0)
+    least, most = pairs.second_limits
     for body, low, high in (
         (pairs.first, pairs.lower, pairs.upper),
         (pairs.second, least, most),

@@ -1,244 +1,232 @@
-"""Read Pyomo expressions into sparse rows over the model's unfixed variables."""
+"""One walk over a model's expressions, which yields rows that are affine in two kinds of column:
+the unknowns, and the operations of a tape. The arguments of those are rows in their turn.
+"""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.common.errors import InvalidValueError
+from pyomo.core import expr
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import (
-    DivisionExpression,
-    EqualityExpression,
-    InequalityExpression,
-    NegationExpression,
-    ProductExpression,
-    RangedExpression,
-    identify_mutable_parameters,
-    identify_variables,
-    is_fixed,
-)
-from pyomo.repn.linear import LinearRepnVisitor
-from pyomo.repn.quadratic import QuadraticRepnVisitor
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_variables
 
-from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.arrays import Indices
 from wlcp_plugin.core.errors import ModelError
-from wlcp_plugin.formulation.model import Affine, Variables
+from wlcp_plugin.formulation.model import Affine
+from wlcp_plugin.formulation.operations import OPERATIONS
+from wlcp_plugin.formulation.tape import SAME, Tape, without_copies
+from wlcp_plugin.pyomo.constants import NUMBERS, Constants, WholeComponentError
+from wlcp_plugin.pyomo.messages import not_a_number, quote, whole_component
 
-Terms = tuple[dict[int, Any], Any]
-"""An affine expression: the coefficients, by the id of their variable, and the constant."""
-
-RELATIONS = (EqualityExpression, InequalityExpression, RangedExpression)
-_PLAIN_NUMBERS = frozenset({int, float, np.float64})
-_EVALUATION_ERRORS = (ValueError, TypeError, ArithmeticError, InvalidValueError)
-_LONGEST_QUOTE = 120
+RELATIONS = (expr.EqualityExpression, expr.InequalityExpression, expr.RangedExpression)
 
 
 class Reader:
-    """Evaluates Params and fixed variables as they are now, so it serves for one solve only."""
+    """Read every row, and then call `finish`."""
 
-    def __init__(self) -> None:
-        self.var_map: dict[int, Any] = {}
-        self.var_order: dict[int, int] = {}
-        self._linear = LinearRepnVisitor({}, var_recorder=self)
-        self._quadratic = QuadraticRepnVisitor({}, var_recorder=self)
-        # Pyomo's shared table fails on a comparison of Params, as in the test of an Expr_if, and
-        # from then on evaluates every comparison, even one of variables. So we keep our own.
-        for visitor in (self._linear, self._quadratic):
-            table = visitor.before_child_dispatcher = type(visitor.before_child_dispatcher)()
-            table.update(dict.fromkeys(RELATIONS, table._before_general_expression))
+    def __init__(self, pins: bool) -> None:
+        self.constants = Constants(pins)
+        self.variables: list[Any] = []
+        self.owners: list[Any] = []
+        """The component that each row was read for."""
+        self._column_of: dict[int, int] = {}
+        # The entries of the rows. Operation k has the column ~k until the unknowns are counted.
+        self._columns: list[int] = []
+        self._coefficients: list[float] = []
+        self._ends = [0]
+        self._levels: list[float] = []
+        self._operation_of: dict[int, int] = {}
+        self._names: list[str] = []
+        self._nodes: list[Any] = []
+        self._first_arguments: list[int] = []
+        self._unread: deque[Any] = deque()
+        self._sums_seen: set[int] = set()
+        # Nodes are known by their ids, so those that Pyomo made for us must not be freed.
+        self._roots: list[Any] = []
 
-    def add(self, variable: Any) -> None:
-        """Record a variable for Pyomo's visitors. Their own recorder adds its unused siblings."""
-        self.var_order.setdefault(id(variable), len(self.var_map))
-        self.var_map[id(variable)] = variable
+    def row(self, owner: Any, plus: Any, minus: Any = 0, scale: float = 1.0) -> int:
+        """Read scale * (plus - minus), and return the number of its row."""
+        number = len(self.owners)
+        try:
+            if minus.__class__ in NUMBERS:
+                self._walk(owner, [(plus, scale)], -scale * minus)
+            else:
+                self._walk(owner, [(plus, scale), (minus, -scale)], 0.0)
+            while self._unread:
+                self._first_arguments.append(len(self.owners))
+                for argument in self._unread.popleft():
+                    self._sums_seen.discard(id(argument))
+                    self._walk(owner, [(argument, 1.0)], 0.0)
+        except WholeComponentError:
+            raise whole_component(owner) from None
+        self._roots.append(plus)
+        return number
 
-    def linear(self, expression: Any, owner: Any) -> Any:
-        return self._walk(self._linear, expression, owner)
+    def value(self, owner: Any, expression: Any) -> float | None:
+        """None if the expression depends on an unknown."""
+        self._roots.append(expression)
+        try:
+            return self.constants(expression)
+        except WholeComponentError:
+            raise whole_component(owner) from None
 
-    def quadratic(self, expression: Any, owner: Any) -> Any:
-        return self._walk(self._quadratic, expression, owner)
-
-    def affine(self, expression: Any, owner: Any) -> Terms:
-        if expression.__class__ in _PLAIN_NUMBERS:
-            return {}, expression
-        if expression.__class__ is VarData and not expression.fixed:
-            self.add(expression)
-            return {id(expression): 1.0}, 0.0
-        parts = self.linear(expression, owner)
-        if parts.nonlinear is not None:
-            raise not_linear(owner, parts.nonlinear)
-        return parts.linear, parts.constant
-
-    def number(self, expression: Any, owner: Any, role: str) -> float:
+    def number(self, owner: Any, expression: Any, role: str) -> float:
         """The value of a limit or a weight, which may be infinite."""
-        coefficients, value = self.affine(expression, owner)
-        if coefficients:
+        value = expression if expression.__class__ in NUMBERS else self.value(owner, expression)
+        if value is None:
             raise ModelError(
                 f"The {role} of {owner.name} must be constant, but it is {quote(expression)}."
             )
-        if math.isnan(number := _as_float(value)):
+        if value != value:
             raise not_a_number(owner)
-        return number
+        return value
 
-    def factors(self, expression: Any, owner: Any) -> tuple[float, list[Any]]:
-        """An expression as a number times the factors that hold variables."""
-        if is_fixed(expression):
-            return self.number(expression, owner, "coefficient"), []
-        if isinstance(expression, NegationExpression):
-            number, factors = self.factors(expression.arg(0), owner)
-            return -number, factors
-        if isinstance(expression, ProductExpression):
-            (left, these), (right, those) = (self.factors(arg, owner) for arg in expression.args)
-            return left * right, these + those
-        if isinstance(expression, DivisionExpression) and is_fixed(expression.arg(1)):
-            number, factors = self.factors(expression.arg(0), owner)
-            return number / self.number(expression.arg(1), owner, "divisor"), factors
-        return 1.0, [expression]
+    def finish(self) -> tuple[Affine, Tape]:
+        # Variables with zero coefficients still get values, within their bounds.
+        for part in self.constants.vanished:
+            for variable in identify_variables(part):
+                if self.constants.of_variable(variable) is None:
+                    self._column(variable)
+        n, count = len(self.variables), len(self._names)
+        columns = np.array(self._columns, dtype=np.intp)
+        columns[columns < 0] = n + ~columns[columns < 0]
+        entries = np.array(self._coefficients, dtype=np.float64), columns, self._ends
+        matrix = sp.csr_array(entries, shape=(len(self.owners), n + count))
+        rows = Affine(matrix, np.array(self._levels, dtype=np.float64))
+        names, first = np.array(self._names, dtype=str), np.array(self._first_arguments, np.intp)
+        rows, kept = without_copies(rows, names, first)
+        self.nodes = [self._nodes[k] for k in kept.tolist()]
+        """The expression that each operation of the tape stands for."""
+        self._first_rows = first[kept]
+        counts = np.array([node.nargs() for node in self.nodes], dtype=np.intp)
+        return rows, Tape(rows, names[kept], first[kept], counts, self.describe)
 
-    @staticmethod
-    def _walk(visitor: Any, expression: Any, owner: Any) -> Any:
-        try:
-            return visitor.walk_expression(expression)
-        except _EVALUATION_ERRORS as error:
-            raise not_a_number(owner, str(error)) from error
-        except NotImplementedError as error:
-            raise ModelError(
-                f"{owner.name} uses a whole component where a number or a variable belongs. "
-                "Is an index missing?"
-            ) from error
+    def describe(self, k: int) -> str:
+        return f"{quote(self.nodes[k])} in {self.owners[self._first_rows[k]].name}"
 
-
-class Columns:
-    """The variables that a reader met, numbered. Make this once everything has been read."""
-
-    def __init__(self, reader: Reader) -> None:
-        self.variables = list(reader.var_map.values())
-        self._by_id = reader.var_order
-
-    def __len__(self) -> int:
-        return len(self.variables)
-
-    def of(self, ids: Iterable[int]) -> Indices:
-        return np.fromiter(map(self._by_id.__getitem__, ids), np.intp)
-
-    def name(self, j: int) -> str:
-        return self.variables[j].name
-
-    def declared(self, used: Mask) -> Variables:
-        """The bounds. A variable that is not `used` is held where it is, or else near zero."""
-        continuous: set[int] = set()
-        for variable, is_used in zip(self.variables, used.tolist(), strict=True):
-            if is_used and id(variable.domain) not in continuous:
-                _require_continuous(variable)
-                continuous.add(id(variable.domain))
-        lower, upper = np.array(list(self._bounds()), dtype=np.float64).reshape(-1, 2).T
-        lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)  # None has become NaN.
-        idle = np.flatnonzero(~used)
-        values = np.nan_to_num(values_of(self.variables[j] for j in idle))
-        lower[idle] = upper[idle] = np.clip(values, lower[idle], upper[idle])
-        return Variables(lower, upper, self.name)
-
-    def _bounds(self) -> Iterator[tuple[float | None, float | None]]:
-        # Asking a variable for its bounds takes longer than reading its pair.
-        known: dict[tuple[int, int, int], tuple[float | None, float | None]] = {}
-        for variable in self.variables:
-            key = id(variable.domain), id(variable._lb), id(variable._ub)
-            if key not in known:
-                try:
-                    known[key] = variable.bounds
-                except _EVALUATION_ERRORS as error:
-                    message = f"A bound of {variable.name} is not a number: {error}"
-                    raise ModelError(message) from error
-            yield known[key]
-
-
-class Rows:
-    """Affine expressions, gathered one at a time."""
-
-    def __init__(self) -> None:
-        self._ids: list[int] = []
-        self._coefficients: list[Any] = []
-        self._constants: list[Any] = []
-        self._ends = [0]
-
-    def append(self, terms: Terms) -> None:
-        coefficients, constant = terms
-        self._ids += coefficients
-        self._coefficients += coefficients.values()
-        self._constants.append(constant)
-        self._ends.append(len(self._ids))
-
-    def to_affine(self, columns: Columns, owner: Callable[[int], Any]) -> Affine:
-        coefficients, constants = as_floats(self._coefficients), as_floats(self._constants)
-        flawed = ~np.isfinite(constants)
-        entries = np.flatnonzero(~np.isfinite(coefficients))
-        flawed[np.searchsorted(self._ends, entries, side="right") - 1] = True
+    def require_numbers(self, rows: Affine, numbers: Indices) -> Affine:
+        """These rows, which came from those `numbers`, unless one has data that are not finite."""
+        flawed = ~np.isfinite(rows.constant)
+        flawed[np.repeat(np.arange(len(rows)), rows.lengths)[~np.isfinite(rows.matrix.data)]] = True
         if flawed.any():
-            raise not_a_number(owner(int(flawed.argmax())))
-        shape = len(constants), len(columns)
-        return Affine(
-            sp.csr_array((coefficients, columns.of(self._ids), self._ends), shape), constants
-        )
+            raise not_a_number(self.owners[numbers[flawed.argmax()]])
+        return rows
+
+    def _walk(self, owner: Any, stack: list[tuple[Any, float]], level: float) -> None:
+        """Push each multiplier down to the terms. This is the hot loop of every solve."""
+        column_of, add_column = self._column_of, self._columns.append
+        add_coefficient = self._coefficients.append
+        while stack:
+            node, scale = stack.pop()
+            for term in node.args if node.__class__ is LinearExpression else (node,):
+                kind, factor = term.__class__, scale
+                if kind is MonomialTermExpression:
+                    multiple, term = term.args
+                    if multiple.__class__ not in NUMBERS:
+                        multiple = self._multiple(multiple)
+                    factor = scale * multiple
+                elif kind is not VarData:
+                    if kind in NUMBERS:
+                        level += scale * term
+                    else:
+                        level += self._descend(owner, term, scale, stack)
+                    continue
+                if (column := column_of.get(id(term))) is None:
+                    if (value := self.constants.of_variable(term)) is not None:
+                        level += factor and factor * value
+                        continue
+                    column = self._add_variable(term)
+                add_column(column)
+                add_coefficient(factor)
+        self._ends.append(len(self._columns))
+        self._levels.append(level)
+        self.owners.append(owner)
+
+    def _multiple(self, node: Any) -> float:
+        value = self.constants(node)
+        return math.nan if value is None else value
+
+    def _add_variable(self, variable: Any) -> int:
+        column = self._column_of[id(variable)] = len(self.variables)
+        self.variables.append(variable)
+        return column
+
+    def _descend(
+        self, owner: Any, node: Any, scale: float, stack: list[tuple[Any, float]]
+    ) -> float:
+        """Put the node's terms on the stack or the tape, and return what is constant."""
+        constant, multiple = self.constants, None
+        if isinstance(node, expr.SumExpression):
+            if id(node) in self._sums_seen:
+                # Reading a shared sum again and again could take for ever.
+                return self._operation(SAME, node, (node,), scale)
+            self._sums_seen.add(id(node))
+            stack += [(arg, scale) for arg in reversed(node.args)]
+            return 0.0
+        if isinstance(node, expr.NegationExpression):
+            part, multiple = node.args[0], -1.0
+        elif isinstance(node, expr.ProductExpression):
+            left, part = node.args
+            if (multiple := constant(left)) is None:
+                part, multiple = left, constant(part)
+        elif (value := constant(node)) is not None:
+            return scale * value
+        elif node.is_variable_type():
+            self._columns.append(self._column(node))
+            self._coefficients.append(scale)
+            return 0.0
+        else:
+            part, multiple = self._linear_part(node)
+        if multiple is None:
+            return self._operation(_name(owner, node), node, node.args, scale)
+        if multiple:
+            stack.append((part, scale * multiple))
+        else:
+            constant.vanished.append(part)
+        return 0.0
+
+    def _column(self, variable: Any) -> int:
+        column = self._column_of.get(id(variable))
+        return self._add_variable(variable) if column is None else column
+
+    def _linear_part(self, node: Any) -> tuple[Any, Any]:
+        """The node as a part and its constant multiple, which is None if there is none."""
+        constant, args = self.constants, node.args
+        if node.is_named_expression_type():
+            return args[0], 1.0
+        if isinstance(node, expr.DivisionExpression) and (by := constant(args[1])) is not None:
+            return args[0], 1.0 / by if by else math.nan
+        if isinstance(node, expr.PowExpression) and (power := constant(args[1])) in (0, 1):
+            return args[0] if power else 1.0, 1.0
+        if isinstance(node, expr.Expr_ifExpression) and (test := constant(args[0])) is not None:
+            return args[1 if test else 2], 1.0 if test == test else math.nan
+        return node, None
+
+    def _operation(self, name: str, node: Any, arguments: Any, scale: float) -> float:
+        if (k := self._operation_of.get(id(node))) is None:
+            k = self._operation_of[id(node)] = len(self._names)
+            self._names.append(name)
+            self._nodes.append(node)
+            self._unread.append(arguments)
+        self._columns.append(~k)
+        self._coefficients.append(scale)
+        return 0.0
 
 
-def values_of(variables: Iterable[Any]) -> Vector:
-    """The variables' values, with NaN where they have none."""
-    return np.array([variable.value for variable in variables], dtype=np.float64)
-
-
-def as_floats(numbers: list[Any]) -> Vector:
-    """The numbers, with NaN for each that Pyomo could not evaluate."""
-    try:
-        return np.array(numbers, dtype=np.float64)
-    except _EVALUATION_ERRORS:
-        return np.array([_as_float(number) for number in numbers])
-
-
-def _as_float(number: Any) -> float:
-    try:
-        return float(number)
-    except _EVALUATION_ERRORS:
-        return math.nan
-
-
-def _require_continuous(variable: Any) -> None:
-    if not variable.is_continuous():
+def _name(owner: Any, node: Any) -> str:
+    """The operation's name on the tape."""
+    if isinstance(node, expr.InequalityExpression):
+        return "<" if node.strict else "<="
+    if isinstance(node, expr.RangedExpression):
+        return " ".join("<" if strict else "<=" for strict in node.strict)
+    if isinstance(node, expr.ExternalFunctionExpression):
         raise ModelError(
-            f"The variable {variable.name} has the discrete domain {variable.domain}, and wlcp_pc "
-            "solves for continuous variables only. Fix it or relax its domain."
+            f"{owner.name} calls the external function {node.getname()} on an unknown, which "
+            "wlcp_pc cannot do. Write it with Pyomo's own functions, or use wlcp_plugin.MCP."
         )
-
-
-def quote(expression: Any) -> str:
-    try:
-        text = str(expression)
-    except InvalidValueError:
-        return "with a value that is missing or not a number"
-    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
-
-
-def not_linear(owner: Any, term: Any) -> ModelError:
-    return ModelError(
-        f"{owner.name} has the nonlinear term {quote(term)}. Pairs and constraints must be linear, "
-        "except for a constraint of the form u * v == constant with nonnegative factors."
-    )
-
-
-def not_a_number(owner: Any, cause: str = "") -> ModelError:
-    """The error for a component that cannot be evaluated, naming the input at fault if any is."""
-    is_pair = hasattr(owner, "_args")
-    expressions = (*owner._args, getattr(owner, "weight", 0)) if is_pair else (owner.expr,)
-    for expression in expressions:
-        fixed = [variable for variable in identify_variables(expression) if variable.fixed]
-        for source in (*fixed, *identify_mutable_parameters(expression)):
-            value = source(exception=False)
-            if math.isnan(_as_float(value)):
-                kind = "fixed variable" if source.is_variable_type() else "Param"
-                state = "has no value" if value is None else f"is {value}"
-                return ModelError(f"{owner.name} uses the {kind} {source.name}, which {state}.")
-    return ModelError(
-        f"{owner.name} has a coefficient or constant that is NaN, infinite or undefined. "
-        f"{cause}".strip()
-    )
+    name = "==" if isinstance(node, expr.EqualityExpression) else node.getname()
+    if name not in OPERATIONS:
+        raise ModelError(f"{owner.name} has the term {quote(node)}, which wlcp_pc cannot evaluate.")
+    return name

@@ -11,7 +11,7 @@ import numpy as np
 from wlcp_plugin.core.arrays import Indices
 from wlcp_plugin.formulation.diagnosis import largest_matching, surplus_rows
 from wlcp_plugin.formulation.model import Conditions
-from wlcp_plugin.formulation.square import Structure
+from wlcp_plugin.formulation.structure import Structure
 
 
 def dropped_pairs(model: Conditions, candidates: Indices) -> Indices:

@@ -8,7 +8,6 @@ import logging
 from typing import Any
 
 from pyomo.common.config import ConfigDict
-from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import (
@@ -21,7 +20,9 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core import SymbolMap, Var, maximize, minimize
 from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import SolutionSet
 
+from wlcp_plugin.pyomo.environment import without_collection
 from wlcp_plugin.pyomo.loader import Loader
 from wlcp_plugin.pyomo.solver import STATISTICS, Solver, as_options
 
@@ -31,8 +32,9 @@ _logger = logging.getLogger("pyomo.solvers.wlcp_pc")
 _WITHOUT_EFFECT = frozenset(
     {"executable", "file_determinism", "keepfiles", "solnfile", "solver_io", "suffixes", "validate"}
 )
+# Pyomo would call these errors, and then refuse to load the best point.
 _FINISHED_WITHOUT_SOLUTION = frozenset(
-    {"infeasible", "unbounded", "infeasible_or_unbounded", "side_condition_failed"}
+    {"infeasible", "unbounded", "infeasible_or_unbounded", "side_condition_failed", "stalled"}
 )
 
 
@@ -77,11 +79,13 @@ class LegacySolver(LegacySolverWrapper, Solver):
         loader, solved = results.solution_loader, info.status == "solved"
         if strict and not solved:
             raise NoOptimalSolutionError(info.message)
-        with PauseGC():
+        with without_collection():
             if solved and results.solver_config.load_solutions:
                 _remember_in_model(model, results)
                 if self._on_command_line:
                     _fill_unused(model)
+            elif self._on_command_line:
+                object.__setattr__(legacy.solution, "__class__", _NoSolutions)
             elif loader.get_number_of_solutions():
                 _attach_solution(legacy, results)
         if not solved and results.solver_config.load_solutions:
@@ -89,6 +93,13 @@ class LegacySolver(LegacySolverWrapper, Solver):
         if report_timing:
             print(results.timing_info.timer)
         return legacy
+
+
+class _NoSolutions(SolutionSet):
+    """`pyomo solve --summary` asks for the first solution even if there is none."""
+
+    def __call__(self, index: int = 1) -> Solution:
+        return Solution()
 
 
 def _modernised(settings: dict[str, Any]) -> dict[str, Any]:
@@ -150,9 +161,8 @@ def _remember_in_model(model: Any, results: Results) -> None:
         solution = ModelSolution()
         solution._metadata["status"] = legacy_solution_status_map(results)
         solution._metadata["message"] = results.extra_info.message
-        solution._entry["variable"], solution._entry["constraint"] = _entries(
-            results.solution_loader
-        )
+        entries = _entries(results.solution_loader)
+        solution._entry["variable"], solution._entry["constraint"] = entries
         model.solutions.clear(clear_symbol_maps=False)
         model.solutions.solutions.append(solution)
         model.solutions.index = 0

@@ -28,14 +28,10 @@ class Loader(SolutionLoader):
         return 0 if self._answer.verdict in _WITHOUT_A_POINT else 1
 
     def values(self) -> Iterator[tuple[Any, float]]:
-        """A variable with only zero coefficients keeps its value, if it has one."""
         if not self.get_number_of_solutions():
             raise NoSolutionError(f"{NoSolutionError.default_message} {self._answer.message}")
-        translation = self._translation
-        for variable, value, used in zip(
-            translation.variables, (self._answer.x + 0.0).tolist(), translation.used, strict=True
-        ):
-            yield variable, value if used or variable.value is None else variable.value
+        yield from zip(self._translation.variables, (self._answer.x + 0.0).tolist(), strict=True)
+        yield from self._translation.pinned
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         chosen = self.values() if vars_to_load is None else self.get_vars(vars_to_load).items()
@@ -63,7 +59,8 @@ class Loader(SolutionLoader):
             raise NoReducedCostsError(
                 f"{NoReducedCostsError.default_message} {self._why_no_duals()}"
             )
-        costs = ComponentMap(self._rates(self._translation.variables, self._answer.reduced_costs))
+        costs = ComponentMap((variable, 0.0) for variable, _ in self._translation.pinned)
+        costs.update(self._rates(self._translation.variables, self._answer.reduced_costs))
         return _select(costs, vars_to_load)
 
     def _rates(self, components: list[Any], rates: Any) -> Iterator[tuple[Any, float]]:

@@ -1,90 +1,70 @@
-"""Read an objective: linear, quadratic and weighted-logarithm terms."""
+"""Read an objective as a convex program's: linear, quadratic and weighted-logarithm terms."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.core.expr import SumExpression, UnaryFunctionExpression
 
-from wlcp_plugin.core.arrays import Matrix
+from wlcp_plugin.core.arrays import Indices, Mask
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.convexity import nonconvex_variables
 from wlcp_plugin.formulation.diagnosis import listing
 from wlcp_plugin.formulation.model import Affine, Logarithms
-from wlcp_plugin.pyomo.expressions import Columns, Reader, Rows, as_floats, not_a_number, quote
-
-_LOGARITHMS = {"log": 1.0, "log10": 1.0 / math.log(10.0)}
+from wlcp_plugin.formulation.tape import Tape
+from wlcp_plugin.pyomo.expressions import Reader
+from wlcp_plugin.pyomo.messages import quote
 
 
 class ObjectiveTerms:
-    """The terms of the function to minimise, which is `sense` times the objective."""
+    """The terms of a row to minimise: offset + cost'x + x'(hessian)x / 2 - logarithms."""
 
-    def __init__(self, reader: Reader, objective: Any) -> None:
-        self._reader = reader
-        self.owner = objective
-        self.sense = 1.0 if objective.is_minimizing() else -1.0
-        parts = reader.quadratic(objective.expr, objective)
-        self._constant = parts.constant
-        self._quadratic = parts.quadratic or {}
-        self._logarithms = [] if parts.nonlinear is None else list(self._logs(parts.nonlinear))
-        self._linear, self._arguments = Rows(), Rows()
-        self._linear.append((parts.linear, self._constant))
-        for _, logarithm in self._logarithms:
-            self._arguments.append(reader.affine(logarithm.arg(0), objective))
-        self.is_constant = not (parts.linear or self._quadratic or self._logarithms)
+    def __init__(self, objective: Any, row: Affine, tape: Tape, reader: Reader) -> None:
+        self._owner, self._tape, self._nodes = objective, tape, reader.nodes
+        n, entries = tape.n, row.matrix.toarray().ravel()
+        terms = np.flatnonzero(entries[n:])
+        names, weights = tape.names[terms], entries[n + terms]
+        is_logarithm, is_product = np.isin(names, ["log", "log10"]), names == "prod"
+        is_square = names == "pow"
+        exponents = tape.argument(terms[is_square], 1)
+        is_square[is_square] = (exponents.lengths == 0) & (exponents.constant == 2)
+        self._refuse(terms, ~(is_logarithm | is_product | is_square))
 
-    def linear(self, columns: Columns) -> Affine:
-        return self._linear.to_affine(columns, lambda _: self.owner).times(np.array([self.sense]))
+        left = self._linear(np.append(terms[is_product], terms[is_square]), 0)
+        right = Affine.stack(self._linear(terms[is_product], 1), self._linear(terms[is_square], 0))
+        left = left.times(np.append(weights[is_product], weights[is_square]))
+        half = sp.csr_array(left.matrix.T @ right.matrix)
+        self.hessian = half + half.T
+        self.cost = entries[:n] + left.matrix.T @ right.constant + right.matrix.T @ left.constant
+        self.offset = float(row.constant[0] + left.constant @ right.constant)
+        if (flawed := nonconvex_variables(self.hessian)).size:
+            found = listing(flawed, lambda j: reader.variables[j].name)
+            raise self._not_convex(f"its quadratic terms in {found}")
 
-    def hessian(self, columns: Columns) -> Matrix:
-        coefficients = self.sense * as_floats(list(self._quadratic.values()))
-        if not np.isfinite(coefficients).all():
-            raise not_a_number(self.owner)
-        rows, cols = (columns.of(key[side] for key in self._quadratic) for side in (0, 1))
-        half = sp.csr_array((coefficients, (rows, cols)), shape=(len(columns), len(columns)))
-        hessian = half + half.T
-        if (flawed := nonconvex_variables(hessian)).size:
-            raise self._not_convex(f"its quadratic terms in {listing(flawed, columns.name)}")
-        return hessian
+        logs = terms[is_logarithm]
+        rewards = -(weights / np.where(names == "log10", math.log(10.0), 1.0))[is_logarithm]
+        if (rewards < 0).any():
+            raise self._not_convex(f"the sign of {quote(self._nodes[logs[rewards.argmin()]])}")
+        arguments = self._linear(logs, 0)
+        self.logarithms = Logarithms(arguments, rewards, lambda k: tape.describe(logs[k]))
 
-    def logarithms(self, columns: Columns) -> Logarithms:
-        terms, owner = self._logarithms, self.owner
-        weights = -self.sense * np.array([weight for weight, _ in terms])
-        if not np.isfinite(weights).all():
-            raise not_a_number(owner)
-        if (weights < 0).any():
-            raise self._not_convex(f"the sign of {quote(terms[weights.argmin()][1])}")
-        arguments = self._arguments.to_affine(columns, lambda _: owner)
-        return Logarithms(arguments, weights, lambda k: f"{quote(terms[k][1])} in {owner.name}")
+    def _linear(self, terms: Indices, position: int) -> Affine:
+        arguments, n = self._tape.argument(terms, position), self._tape.n
+        self._refuse(terms, arguments.reaches(n))
+        return arguments.cut(n)
 
-    def _logs(self, expression: Any, weight: float = 1.0) -> Iterator[tuple[float, Any]]:
-        multiple, factors = self._reader.factors(expression, self.owner)
-        term = factors[0] if len(factors) == 1 else None
-        if not weight * multiple:
-            return
-        if not factors:
-            # What zero coefficients leave of a term such as log(2 + a * x).
-            self._constant += weight * multiple
-        elif isinstance(term, SumExpression):
-            for arg in term.args:
-                yield from self._logs(arg, weight * multiple)
-        elif (
-            isinstance(term, UnaryFunctionExpression)
-            and term.getname() in _LOGARITHMS
-            and term.arg(0).polynomial_degree() == 1
-        ):
-            yield weight * multiple * _LOGARITHMS[term.getname()], term
-        else:
+    def _refuse(self, terms: Indices, flawed: Mask) -> None:
+        if flawed.any():
             raise ModelError(
-                f"The objective {self.owner.name} has the nonlinear term {quote(expression)}. "
-                "It may hold linear and quadratic terms, and logarithms of linear expressions."
+                f"The objective {self._owner.name} has the nonlinear term "
+                f"{quote(self._nodes[terms[flawed.argmax()]])}. It may hold linear and quadratic "
+                "terms, and logarithms of linear expressions."
             )
 
     def _not_convex(self, cause: str) -> ModelError:
-        shape = "convex, as a minimised" if self.sense > 0 else "concave, as a maximised"
+        is_minimised = self._owner.is_minimizing()
+        shape = "convex, as a minimised" if is_minimised else "concave, as a maximised"
         return ModelError(
-            f"The objective {self.owner.name} is not {shape} one must be, because of {cause}. "
+            f"The objective {self._owner.name} is not {shape} one must be, because of {cause}. "
             "wlcp_pc does not solve nonconvex programs."
         )

@@ -1,8 +1,7 @@
 """Read complementarity conditions, in every form that Pyomo lets them take."""
 
 import math
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 from pyomo.core.expr import (
@@ -10,25 +9,21 @@ from pyomo.core.expr import (
     InequalityExpression,
     RangedExpression,
     identify_variables,
-    is_fixed,
 )
 
+from wlcp_plugin.core.arrays import Indices
 from wlcp_plugin.core.errors import ModelError
-from wlcp_plugin.formulation.model import Pairs
-from wlcp_plugin.pyomo.expressions import RELATIONS, Columns, Reader, Rows, Terms, quote
+from wlcp_plugin.formulation.model import Affine, Pairs
+from wlcp_plugin.pyomo.constants import NUMBERS
+from wlcp_plugin.pyomo.expressions import RELATIONS, Reader
+from wlcp_plugin.pyomo.messages import not_a_number, quote
+from wlcp_plugin.pyomo.variables import bounds_of
 from wlcp_plugin.pyomo.weighted import WeightedComplementarityData
 
+_Side: TypeAlias = tuple[Any, Any, float, float]
+"""(plus, minus, lower, upper), which says that lower <= plus - minus <= upper."""
 
-class _Side(NamedTuple):
-    """lower <= terms <= upper."""
-
-    terms: Terms
-    lower: float = -math.inf
-    upper: float = math.inf
-
-    @property
-    def limits(self) -> int:
-        return (self.lower > -math.inf) + (self.upper < math.inf)
+_INF = math.inf
 
 
 class PairTable:
@@ -36,121 +31,143 @@ class PairTable:
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
-        self._first, self._second = Rows(), Rows()
-        self._numbers: list[tuple[float, float, float]] = []
+        self._records: list[tuple[int, int, float, float, float]] = []
         self.owners: list[Any] = []
-        self.with_fixed_side: list[int] = []
         self.ignored_inequalities: list[int] = []
         """The pairs in which an equality overrides an inequality."""
 
     def read(self, pair: Any) -> None:
-        left, right = pair._args
+        (left, right), row = pair._args, self._reader.row
         weight = self._weight(pair) if isinstance(pair, WeightedComplementarityData) else 0.0
-        if right.__class__ is EqualityExpression:
-            left, right = right, left
-        if left.__class__ is EqualityExpression:
-            self._read_equality(pair, left, right, weight)
-            return
-        first, second = self._side(left, pair), self._side(right, pair)
-        if (not first.terms[0] and _is_fixed_variable(left)) or (
-            not second.terms[0] and _is_fixed_variable(right)
-        ):
-            self.with_fixed_side.append(len(self.owners))
-        if first.limits == second.limits == 1:
-            self._read_inequalities(pair, first, second, weight)
+        if EqualityExpression in (left.__class__, right.__class__):
+            first, second, sign = self._equality(pair)
         else:
-            self._read_box(pair, first, second, weight)
+            first, second, sign = self._sides(pair, left, right)
+        rows = row(pair, first[0], first[1]), row(pair, second[0], second[1], sign)
+        self._records.append((*rows, first[2], first[3], weight))
+        self.owners.append(pair)
 
-    def append(
-        self,
-        owner: Any,
-        first: Terms,
-        second: Terms,
-        lower: float = 0.0,
-        upper: float = math.inf,
-        weight: float = 0.0,
-    ) -> None:
-        if weight and math.isfinite(lower) == math.isfinite(upper):
+    def to_pairs(self, rows: Affine) -> Pairs:
+        owners, table = self.owners, np.array(self._records, dtype=np.float64).reshape(-1, 5).T
+        numbers, (lower, upper, weights) = table[:2].astype(np.intp), table[2:]
+        first, second = rows[numbers[0]], rows[numbers[1]]
+        if not np.isfinite([first.constant, second.constant]).all():
+            first, second = self._without_infinities(first, second, lower, upper)
+        if (flawed := (weights > 0) & (np.isfinite(lower) == np.isfinite(upper))).any():
+            k = flawed.argmax()
             raise ModelError(
-                f"{owner.name} has the weight {weight:g}, which needs two single inequalities "
-                "with finite limits. An equality or a range takes no weight."
+                f"{owners[k].name} has the weight {weights[k]:g}, which needs two single "
+                "inequalities with finite limits. An equality or a range takes no weight."
             )
-        self.owners.append(owner)
-        self._first.append(first)
-        self._second.append(second)
-        self._numbers.append((lower, upper, weight))
+        first, second = map(self._reader.require_numbers, (first, second), numbers)
+        return Pairs(first, second, lower, upper, weights, lambda k: owners[k].name)
 
-    def to_pairs(self, columns: Columns) -> Pairs:
-        owners = self.owners
-        lower, upper, weights = np.array(self._numbers, dtype=np.float64).reshape(-1, 3).T
-        return Pairs(
-            self._first.to_affine(columns, owners.__getitem__),
-            self._second.to_affine(columns, owners.__getitem__),
-            lower,
-            upper,
-            weights,
-            lambda k: owners[k].name,
-        )
+    def with_fixed_side(self, pairs: Pairs) -> Indices:
+        """The pairs of which a side has variables, all of them fixed."""
+        constants, found = self._reader.constants, []
+        is_constant = (pairs.first.lengths == 0) | (pairs.second.lengths == 0)
+        for k in np.flatnonzero(is_constant & constants.has_fixed).tolist():
+            for side in self.owners[k]._args:
+                values = [constants.of_variable(v) for v in identify_variables(side)]
+                if values and None not in values and side.__class__ is not EqualityExpression:
+                    found.append(k)
+        return np.unique(np.array(found, dtype=np.intp))
 
-    def _read_inequalities(self, pair: Any, first: _Side, second: _Side, weight: float) -> None:
-        limit = second.lower if second.upper == math.inf else second.upper
-        slack = second.terms[0], second.terms[1] - limit
-        if (first.upper == math.inf) != (second.upper == math.inf):
-            slack = _difference(({}, 0.0), slack)
-        self.append(pair, first.terms, slack, first.lower, first.upper, weight)
+    def _without_infinities(
+        self, first: Affine, second: Affine, lower: Any, upper: Any
+    ) -> tuple[Affine, Affine]:
+        """An infinite limit leaves slack for ever, so the other inequality is tight."""
+        sign = np.isfinite(lower) - 1.0 * np.isfinite(upper)
+        with np.errstate(invalid="ignore"):
+            loose = [sign * side.constant == _INF for side in (first, second)]
+        loose[1] &= [all(isinstance(a, RELATIONS) for a in pair._args) for pair in self.owners]
+        if (both := loose[0] & loose[1]).any():
+            raise _no_finite_limit(self.owners[both.argmax()])
+        count, either = len(first), loose[0] | loose[1]
+        tight = first.minus(np.where(loose[1], np.where(sign > 0, lower, upper), 0.0))
+        lower[either], upper[either] = -_INF, _INF
+        emptied = Affine(first.matrix, np.where(either, 0.0, first.constant)).times(1.0 - either)
+        return emptied, Affine.stack(second, tight)[np.arange(count) + count * loose[1]]
 
-    def _read_box(self, pair: Any, first: _Side, second: _Side, weight: float) -> None:
-        """One side has limits, if only infinite ones, and the other is free."""
-        left, right = pair._args
-        if not isinstance(left, RELATIONS) and not first.limits:
-            first, second, left, right = second, first, right, left
-        if not isinstance(right, RELATIONS) and not second.limits:
-            _require_limits(pair, left, first)
-            self.append(pair, first.terms, second.terms, first.lower, first.upper, weight)
-        elif first.limits + second.limits <= 1:
-            # An infinite limit leaves slack for ever, so the other inequality is tight.
-            tight = first if first.limits else second
-            limit = tight.lower if tight.lower > -math.inf else tight.upper
-            if not tight.limits:
-                raise ModelError(f"Neither inequality of {pair.name} has a finite limit.")
-            equation = tight.terms[0], tight.terms[1] - limit
-            self.append(pair, ({}, 0.0), equation, -math.inf, math.inf, weight)
-        else:
+    def _sides(self, pair: Any, left: Any, right: Any) -> tuple[_Side, _Side, float]:
+        """The side whose limits decide, the other, and the factor that orients that."""
+        first, second = self._side(pair, left), self._side(pair, right)
+        if first is None or second is None:
+            limited, free = (right, left) if first is None and second is not None else (left, right)
+            if first is None and second is None and not _is_variable(left):
+                limited, free = right, left
+            return self._box(pair, limited, first or second), (free, 0, -_INF, _INF), 1.0
+        limits = [(side[2] > -_INF) + (side[3] < _INF) for side in (first, second)]
+        if limits == [0, 0]:
+            raise _no_finite_limit(pair)
+        if 2 in limits:
             raise ModelError(
                 f"{pair.name} pairs a range with another inequality. The range alone decides the "
                 "other side's sign: write complements(inequality(lower, x, upper), expression)."
             )
+        if 0 in limits:
+            first, second = (0, 0, -_INF, _INF), (first if limits[0] else second)
+        plus, minus, lower, upper = second
+        minus = (upper if lower == -_INF else lower) or minus
+        return (
+            first,
+            (plus, minus, 0.0, _INF),
+            1.0 if (first[3] == _INF) == (upper == _INF) else -1.0,
+        )
 
-    def _read_equality(self, pair: Any, equality: Any, partner: Any, weight: float) -> None:
+    def _box(self, pair: Any, expression: Any, side: _Side | None) -> _Side:
+        """Opposite a free expression, it must be plain which way the limits face."""
+        if side is None:
+            if not _is_variable(expression):
+                raise ModelError(
+                    f"Neither side of {pair.name} is an inequality, an equality or a variable. "
+                    "Write complements(x >= 0, expression >= 0), or complements(x, expression) "
+                    "to let the bounds of x decide."
+                )
+            lower, upper = (None, None) if expression.fixed else bounds_of(expression)
+            if lower is not None and upper is not None and lower > upper:
+                lower = upper = None  # As a side condition, they are proved infeasible.
+            return self._range(pair, lower, expression, upper)
+        if expression.__class__ is not InequalityExpression or side[1].__class__ in NUMBERS:
+            return side
+        smaller, larger = expression.args
+        low, high = (self._reader.value(pair, arg) for arg in expression.args)
+        if high is not None and (low is None or list(identify_variables(smaller))):
+            return self._range(pair, None, smaller, larger)
+        if low is None:
+            raise ModelError(
+                f"{pair.name} pairs {quote(expression)} with a free expression, whose sign is then "
+                "ambiguous. Make that an inequality too, such as expression >= 0."
+            )
+        return self._range(pair, smaller, larger, None)
+
+    def _equality(self, pair: Any) -> tuple[_Side, _Side, float]:
+        equality, partner = pair._args
+        if equality.__class__ is not EqualityExpression:
+            equality, partner = partner, equality
         if partner.__class__ is EqualityExpression:
             raise ModelError(
                 f"{pair.name} pairs two equalities. Make each a Constraint if both must hold, "
                 "or pair two inequalities if one of them must be tight."
             )
-        if _is_fixed_variable(partner):
-            self.with_fixed_side.append(len(self.owners))
         if isinstance(partner, RELATIONS):
             self.ignored_inequalities.append(len(self.owners))
-        equation = _difference(*(self._reader.affine(arg, pair) for arg in equality.args))
-        self.append(pair, ({}, 0.0), equation, -math.inf, math.inf, weight)
+        for variable in identify_variables(partner):
+            self._reader.constants.of_variable(variable)  # It must know of each that is fixed.
+        return (0, 0, -_INF, _INF), (equality.arg(0), equality.arg(1), 0.0, 0.0), 1.0
 
-    def _side(self, expression: Any, pair: Any) -> _Side:
-        kind, reader = expression.__class__, self._reader
+    def _side(self, pair: Any, expression: Any) -> _Side | None:
+        """None for a free expression."""
+        kind = expression.__class__
         if kind is InequalityExpression and not expression.strict:
-            return self._inequality(expression.arg(0), expression.arg(1), pair)
+            smaller, larger = expression.args
+            if smaller.__class__ in NUMBERS and smaller < _INF:
+                return larger, 0, smaller, _INF
+            if larger.__class__ in NUMBERS and larger > -_INF:
+                return smaller, 0, -_INF, larger
+            return larger, smaller, 0.0, _INF
         if kind is RangedExpression and not any(expression.strict):
-            lower, body, upper = expression.args
-            side = _Side(
-                reader.affine(body, pair),
-                -math.inf if lower is None else reader.number(lower, pair, "lower limit"),
-                math.inf if upper is None else reader.number(upper, pair, "upper limit"),
-            )
-            if side.lower > side.upper or math.inf in (side.lower, -side.upper):
-                raise ModelError(
-                    f"The limits of {pair.name} are crossed or leave no finite value: "
-                    f"[{side.lower:g}, {side.upper:g}]."
-                )
-            return side
+            return self._range(pair, *expression.args)
         if kind in RELATIONS:
             raise ModelError(f"{pair.name} has a strict inequality. Use <= or >=.")
         if isinstance(expression, tuple | list):
@@ -160,55 +177,34 @@ class PairTable:
             )
         if isinstance(expression, bool | np.bool_):
             # Python has already compared two numbers, as it does with an empty sum.
-            return _Side(({}, 1.0 if expression else -1.0), lower=0.0)
-        return _Side(reader.affine(expression, pair))
+            return 1.0 if expression else -1.0, 0, 0.0, _INF
+        if expression is None:
+            raise not_a_number(pair)
+        return None
 
-    def _inequality(self, smaller: Any, larger: Any, pair: Any) -> _Side:
-        low, high = self._reader.affine(smaller, pair), self._reader.affine(larger, pair)
-        if low[1] == -math.inf or high[1] == math.inf:
-            return _Side((_difference(high, low)[0], 0.0))
-        if not high[0] and (low[0] or _is_fixed_variable(smaller)) and _is_finite(high[1]):
-            return _Side(low, upper=high[1])
-        if not low[0] and _is_finite(low[1]):
-            return _Side(high, lower=low[1])
-        return _Side(_difference(high, low), lower=0.0)
+    def _range(self, pair: Any, low: Any, body: Any, high: Any) -> _Side:
+        lower = -_INF if low is None else self._reader.number(pair, low, "lower limit")
+        upper = _INF if high is None else self._reader.number(pair, high, "upper limit")
+        if lower > upper or _INF in (lower, -upper):
+            raise ModelError(
+                f"The limits of {pair.name} are crossed or leave no finite value: "
+                f"[{lower:g}, {upper:g}]."
+            )
+        return body, 0, lower, upper
 
     def _weight(self, pair: Any) -> float:
-        weight = self._reader.number(pair.weight, pair, "weight")
-        if not 0 <= weight < math.inf:
+        weight = self._reader.number(pair, pair.weight, "weight")
+        if not 0 <= weight < _INF:
             raise ModelError(
                 f"The weight of {pair.name} is {weight:g}; it must be finite and not negative."
             )
         return weight
 
 
-def _require_limits(pair: Any, expression: Any, side: _Side) -> None:
-    """Opposite a free expression, it must be plain which way the limits face."""
-    if not isinstance(expression, RELATIONS) and not side.limits:
-        raise ModelError(
-            f"Neither side of {pair.name} is an inequality or an equality. Write "
-            "complements(x >= 0, expression >= 0), or complements(expression == 0, x)."
-        )
-    if expression.__class__ is InequalityExpression and not any(map(is_fixed, expression.args)):
-        raise ModelError(
-            f"{pair.name} pairs {quote(expression)} with a free expression, whose sign is then "
-            "ambiguous. Make that an inequality too, such as expression >= 0."
-        )
+def _is_variable(expression: Any) -> bool:
+    is_pyomos = hasattr(expression, "is_variable_type")
+    return is_pyomos and expression.is_variable_type() and not expression.is_indexed()
 
 
-def _is_finite(number: Any) -> bool:
-    # Checking against an abstract class is slow, so the usual types go first.
-    return isinstance(number, (float, int, Real)) and math.isfinite(number)
-
-
-def _is_fixed_variable(expression: Any) -> bool:
-    """Whether the expression has variables, and all of them are fixed."""
-    fixed = [variable.fixed for variable in identify_variables(expression)]
-    return bool(fixed) and all(fixed)
-
-
-def _difference(plus: Terms, minus: Terms) -> Terms:
-    coefficients = dict(plus[0])
-    for key, coefficient in minus[0].items():
-        coefficients[key] = coefficients.get(key, 0.0) - coefficient
-    return coefficients, plus[1] - minus[1]
+def _no_finite_limit(pair: Any) -> ModelError:
+    return ModelError(f"Neither inequality of {pair.name} has a finite limit.")

@@ -49,7 +49,8 @@ class Config(SolverConfig):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.declare(
-            "warmstart", ConfigValue(False, Bool, "Start from the variables' current values.")
+            "warmstart",
+            ConfigValue(None, Bool, "Start from the variables' values; by default, with pc."),
         )
         self.declare("logfile", ConfigValue(None, description="A file to write the log to."))
 
@@ -93,11 +94,12 @@ class Solver(SolverBase):
         from wlcp_plugin.pyomo.translation import Translation
 
         timestamp, started = datetime.now(UTC), perf_counter()
-        config, options = self._configure(settings)
+        config, options, notes = self._configure(settings)
         timer = config.timer or HierarchicalTimer()
         with _timed(timer, "translate"):
             translation = Translation(model)
-        start = self._warm_start(model, translation) if config.warmstart else ()
+        is_warm = translation.takes_start(options) if config.warmstart is None else config.warmstart
+        start = self._warm_start(model, translation) if is_warm else ()
         with _timed(timer, "solve"), environment(config) as log:
             answer = translation.solve(*start, **options)
         results = self._results(model, translation, answer)
@@ -114,13 +116,15 @@ class Solver(SolverBase):
         timing = results.timing_info
         timing.start_timestamp, timing.wall_time = timestamp, perf_counter() - started
         timing.solve_time, timing.timer = answer.result.solve_time, timer
-        for note in translation.warnings:
+        for note in (*notes, *answer.warnings):
             warnings.warn(note, stacklevel=3)
         return results
 
-    def _configure(self, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """The configuration of one call, and its options for `wlcp_plugin.solve`."""
+    def _configure(self, settings: dict[str, Any]) -> tuple[Any, dict[str, Any], list[str]]:
+        """The configuration of one call, its options for `wlcp_plugin.solve`, and any warning."""
         from wlcp_plugin.backends.dispatch import check_option_names
+        from wlcp_plugin.backends.registry import backend_options
+        from wlcp_plugin.pyomo import path_options
 
         own = as_options(settings.pop("solver_options", None))
         if "timelimit" in settings:
@@ -131,14 +135,25 @@ class Solver(SolverBase):
             config = self.config(value=settings, preserve_implicit=True)
         except ValueError as error:
             raise ModelError(f"solve was given a bad argument: {error}") from error
-        options = as_options(self.config.solver_options) | own
-        config.solver_options.set_value(options)
+        lasting = as_options(self.config.solver_options)
+        config.solver_options.set_value(lasting | own)
+        backend = (lasting | own).get("backend", "pc")
+        ours = backend_options(backend)
+        options: dict[str, Any] = {}
+        ignored: list[str] = []
+        for given in (lasting, own):
+            translated, unused = path_options.translate(given, given if ours is None else ours)
+            options, ignored = options | translated, ignored + unused
         if "time_limit" in settings or "time_limit" not in options:
             options["time_limit"] = config.time_limit
+        config.logfile = options.pop("logfile", config.logfile)
         if config.tee or config.logfile is not None:
-            options["verbose"] = True
-        check_option_names(options.get("backend", "pc"), options)
-        return config, options
+            options.setdefault("verbose", True)
+        check_option_names(backend, options)
+        note = (
+            f"These options of PATH have no effect on wlcp_pc: {', '.join(dict.fromkeys(ignored))}."
+        )
+        return config, options, [note] if ignored else []
 
     def _warm_start(self, model: Any, translation: "Translation") -> tuple[Any, ...]:
         import numpy as np
@@ -147,10 +162,9 @@ class Solver(SolverBase):
         given = suffix if isinstance(suffix, Suffix) else {}
         duals = [
             translation.sense * given[row] if row in given else self._last_duals.get(id(row), 0.0)
-            for row in translation.constraints
+            for row in (() if translation.has_pairs else translation.constraints)
         ]
-        point = np.nan_to_num(translation.point(), posinf=0.0, neginf=0.0)
-        return point, np.array(duals), self._last_slopes
+        return translation.point(), np.array(duals), self._last_slopes
 
     def _results(self, model: Any, translation: "Translation", answer: "Answer") -> Results:
         results = Results()
@@ -158,10 +172,12 @@ class Solver(SolverBase):
         results.termination_condition, results.solution_status = _OUTCOMES[answer.verdict]
         results.solution_loader = Loader(model, translation, answer)
         if answer.verdict == "solved":
-            results.incumbent_objective = results.objective_bound = translation.objective(answer.x)
+            results.incumbent_objective = results.objective_bound = translation.objective_value(
+                answer.x
+            )
         info = results.extra_info
         info.status, info.message = str(answer.verdict), answer.message
-        info._sense = translation.sense if translation.has_objective else None
+        info._sense = None if translation.objective is None else translation.sense
         info._variables, info._conditions = int(translation.used.sum()), translation.conditions
         for name in STATISTICS:
             info[name] = getattr(answer.result, name)

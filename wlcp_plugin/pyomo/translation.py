@@ -1,32 +1,31 @@
-"""A Pyomo model as a WLCP. Nothing here changes the model."""
+"""Solve a Pyomo model that has been read, and say what its author may have meant differently."""
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 
 from wlcp_plugin.backends.dispatch import solve
-from wlcp_plugin.core.arrays import Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result
 from wlcp_plugin.formulation.answer import Answer, Verdict
+from wlcp_plugin.formulation.boxes import with_boxes
 from wlcp_plugin.formulation.diagnosis import listing
+from wlcp_plugin.formulation.equilibrium import Equilibrium
+from wlcp_plugin.formulation.isolation import loose_variables
 from wlcp_plugin.formulation.kkt import KKT
-from wlcp_plugin.formulation.model import Conditions, Constraints, Pairs, Program
+from wlcp_plugin.formulation.model import Program
 from wlcp_plugin.formulation.named import NamedWLCP
-from wlcp_plugin.formulation.pairing import Pairing
 from wlcp_plugin.formulation.run import Run
-from wlcp_plugin.formulation.violations import pair_residuals, typical_sizes
-from wlcp_plugin.pyomo.components import Components
-from wlcp_plugin.pyomo.constraints import ConstraintTable, oriented_products
-from wlcp_plugin.pyomo.expressions import Columns, Reader, values_of
-from wlcp_plugin.pyomo.fixed import dropped_pairs
-from wlcp_plugin.pyomo.objective import ObjectiveTerms
-from wlcp_plugin.pyomo.pairs import PairTable
+from wlcp_plugin.formulation.violations import failing_pairs
+from wlcp_plugin.pyomo.reading import Reading
+from wlcp_plugin.pyomo.variables import values_of
 
 # A dropped pair that the others imply carries the errors of them all.
 _DROPPED_SLACK = 100.0
@@ -36,91 +35,30 @@ _POSITION = re.compile(r"\b(x0?\[|row |equation )\d")
 
 def to_wlcp(model: Any) -> NamedWLCP:
     """The WLCP that `wlcp_pc` would solve, with `row_names` and `column_names` from the model."""
-    return NamedWLCP.of(Translation(model).formulation)
+    formulation = Translation(model).formulation
+    return NamedWLCP.of(formulation if isinstance(formulation, KKT) else formulation.written)
 
 
-class Translation:
-    """A point x holds a value for each of `variables`, and duals one for each of `constraints`."""
-
-    def __init__(self, model: Any, tick: Callable[[], None] = lambda: None) -> None:
-        """`tick` is called before each component is read, and may raise to end the reading."""
-        self.dropped: list[Any] = []
-        """The pairs that drop out because their variable is fixed."""
-        self.warnings: list[str] = []
-        """After a solve, what the modeller may have meant differently."""
-        with PauseGC():
-            components, reader = Components(model), Reader()
-            self._pairs, self._constraints = PairTable(reader), ConstraintTable(reader)
-            for pair in components.pairs:
-                tick()
-                self._pairs.read(pair)
-            for constraint in components.constraints:
-                tick()
-                self._constraints.read(constraint)
-            self.conditions = len(components.pairs) + len(components.constraints)
-            self.has_pairs = bool(self._pairs.owners or self._constraints.products)
-            self._objective = self._read_objective(reader, components.objectives)
-            self._columns = Columns(reader)
-            self.variables, self.constraints = self._columns.variables, self._constraints.owners
-            self.has_objective = self._objective is not None
-            self.sense = 1.0 if self._objective is None else self._objective.sense
-            self._dropped: Pairs | None = None
-            linear = self._constraints.to_constraints(self._columns)
-            self.formulation: Pairing | KKT = (
-                Pairing(self._conditions(linear))
-                if self.has_pairs or self._objective is None
-                else KKT(self._program(linear, self._objective))
-            )
-
-    def _read_objective(self, reader: Reader, objectives: list[Any]) -> ObjectiveTerms | None:
-        if self.has_pairs:
-            for objective in objectives:
-                parts = reader.linear(objective.expr, objective)
-                if parts.linear or parts.nonlinear is not None:
-                    raise self._objective_with_pairs(objective)
-        terms = [ObjectiveTerms(reader, objective) for objective in objectives]
-        real = [term for term in terms if not term.is_constant]
-        if len(real) > 1:
-            names = listing(range(len(real)), lambda k: real[k].owner.name)
-            raise ModelError(f"The model has several objectives: {names}. Deactivate all but one.")
-        return next(iter(real + terms), None)
-
-    def _objective_with_pairs(self, objective: Any) -> ModelError:
-        pair = (self._pairs.owners or self._constraints.products)[0]
-        return ModelError(
-            f"The model has both the objective {objective.name} and complementarity conditions, "
-            f"such as {pair.name}, which makes it an MPEC. Deactivate the objective to solve for "
-            "the equilibrium, or use the solver mpec_nlp or mpec_minlp."
-        )
-
-    def _program(self, constraints: Constraints, objective: ObjectiveTerms) -> Program:
-        columns = self._columns
-        linear, hessian = objective.linear(columns), objective.hessian(columns)
-        logarithms = objective.logarithms(columns)
-        self.used = _used(
-            linear.matrix, hessian, logarithms.arguments.matrix, constraints.body.matrix
-        )
-        cost, offset = linear.matrix.toarray().ravel(), linear.constant[0]
-        return Program(columns.declared(self.used), constraints, cost, hessian, logarithms, offset)
-
-    def _conditions(self, constraints: Constraints) -> Conditions:
-        pairs = self._pairs.to_pairs(self._columns)
-        products = self._constraints.to_products(self._columns)
-        sides = (pairs.first, pairs.second, products.first, products.second, constraints.body)
-        self.used = _used(*(side.matrix for side in sides))
-        variables = self._columns.declared(self.used)
-        candidates = np.array(self._pairs.with_fixed_side, dtype=np.intp)
-        if len(products):
-            certain = pairs[np.delete(np.arange(len(pairs)), candidates)]
-            pairs = pairs.followed_by(oriented_products(products, variables, certain, constraints))
-        model = Conditions(variables, pairs, constraints)
-        dropped = dropped_pairs(model, candidates)
-        if not dropped.size:
-            return model
-        self.dropped = [self._pairs.owners[k] for k in dropped]
-        self._dropped, pairs = pairs[dropped], pairs[np.delete(np.arange(len(pairs)), dropped)]
-        self.used = _used(pairs.first.matrix, pairs.second.matrix, constraints.body.matrix)
-        return replace(model, variables=self._columns.declared(self.used), pairs=pairs)
+class Translation(Reading):
+    def __init__(
+        self, model: Any, tick: Callable[[], None] = lambda: None, pins: bool = True
+    ) -> None:
+        super().__init__(model, tick, pins)
+        self._unpinned = partial(Translation, model, tick, pins=False)
+        self.formulation: Equilibrium | KKT
+        if isinstance(self.model, Program):
+            self.formulation, self.has_pairs = KKT(self.model), False
+            return
+        self.has_pairs = len(self.model.pairs) + len(self.dropped) > 0
+        try:
+            self.formulation = Equilibrium(self.model)
+        except ModelError as error:
+            if self.has_real_objective:
+                raise self._mpec(str(error)) from error
+            raise
+        if (undetermined := self.objective_variables() & ~self.used).any():
+            names = listing(np.flatnonzero(undetermined), self.model.variables.name)
+            raise self._mpec(f"Only the objective would determine {names}.")
 
     def solve(
         self,
@@ -137,48 +75,92 @@ class Translation:
             if slopes is not None and len(slopes) != len(self.formulation.model.logarithms.weights):
                 slopes = None
             return run.finish(self.formulation.solve(run, start, run.tol, duals, slopes))
-        answer = self.formulation.solve(run, start, run.tol)
-        self.warnings = list(self._warnings(answer, run.tol))
-        return run.finish(replace(answer, message=" ".join([answer.message, *self.warnings])))
+        answer = self.formulation.solve(run, start)
+        if self.pinned and (answer.verdict is Verdict.stalled or self._unmet(answer, run.tol)):
+            answer = self._as_written(run, start) or answer
+        warnings = (*answer.warnings, *self._warnings(answer, run.tol))
+        message = " ".join([answer.message, *warnings])
+        return run.finish(replace(answer, message=message, warnings=warnings))
 
-    def point(self) -> Vector:
-        """The values now in the model; NaN where a variable has none."""
-        idle = self.formulation.model.variables.lower
-        return np.where(self.used, values_of(self.variables), idle)
+    def takes_start(self, options: dict[str, Any]) -> bool:
+        """Whether to use the initial values unasked. Other backends may need a special start."""
+        return options.get("backend", "pc") == "pc"
+
+    def point(self) -> Vector | None:
+        """The model's values, with zeros within the bounds for those missing. None if all are."""
+        values, variables, n = values_of(self.variables), self.model.variables, len(self.variables)
+        if not (known := np.isfinite(values) & self.used).any():
+            return None
+        return np.where(known, values, np.clip(0.0, variables.lower[:n], variables.upper[:n]))
 
     def slopes(self, x: Vector) -> Vector:
-        """The derivative of each logarithm in the objective, at a solution."""
-        if not isinstance(self.formulation, KKT):
-            return np.zeros(0)
-        logarithms = self.formulation.model.logarithms
-        return logarithms.weights / logarithms.arguments(x)
+        """The derivative of each logarithm in a program's objective, at a solution."""
+        assert isinstance(self.model, Program)
+        return self.model.logarithms.weights / self.model.logarithms.arguments(x)
 
-    def objective(self, x: Vector) -> float | None:
-        """The objective's value, in its own sense; None if the model has none."""
-        if isinstance(self.formulation, KKT):
-            return self.sense * self.formulation.model.objective(x)
-        if self._objective is None:
-            return None
-        return self.sense * float(self._objective.linear(self._columns).constant[0])
+    def _as_written(self, run: Run, start: Vector | None) -> Answer | None:
+        """A point at which even the pairs of the variables with equal bounds hold."""
+        with suppress(ModelError):
+            other = self._unpinned()
+            assert isinstance(other.formulation, Equilibrium)
+            answer = other.formulation.written.solve(
+                run, None if start is None else other.point(), run.tol
+            )
+            if answer.verdict is Verdict.solved:
+                values = dict(zip(map(id, other.variables), answer.x.tolist(), strict=True))
+                return replace(answer, x=np.array([values[id(v)] for v in self.variables]))
+        return None
+
+    def _unmet(self, answer: Answer, tol: float) -> str:
+        """The names of the dropped pairs that fail at a solution."""
+        dropped = self.dropped_conditions
+        if (
+            dropped is None
+            or answer.verdict is not Verdict.solved
+            or isinstance(self.model, Program)
+        ):
+            return ""
+        return listing(
+            failing_pairs(dropped, self.model, answer.x, _DROPPED_SLACK * tol), dropped.name
+        )
 
     def _warnings(self, answer: Answer, tol: float) -> Iterator[str]:
-        if ignored := self._pairs.ignored_inequalities:
+        if ignored := self.pairs.ignored_inequalities:
             yield (
                 "An equality is paired with an inequality in "
-                f"{listing(ignored, lambda k: self._pairs.owners[k].name)}. As always in Pyomo, "
+                f"{listing(ignored, lambda k: self.pairs.owners[k].name)}. As always in Pyomo, "
                 "the equality holds and the inequality is ignored. To let the variable's bounds "
                 "decide, as in GAMS, write complements(inequality(lower, x, upper), expression)."
             )
-        if self._dropped is not None and answer.verdict is Verdict.solved:
-            assert isinstance(self.formulation, Pairing)
-            units = typical_sizes(self.formulation.model, answer.x)
-            residuals = pair_residuals(self._dropped, answer.x, units)
-            failed = np.flatnonzero(residuals > _DROPPED_SLACK * tol)
-            if failed.size:
-                yield (
-                    "A pair drops out when its variable is fixed, and these do not hold at the "
-                    f"solution: {listing(failed, self._dropped.name)}."
-                )
+        if unmet := self._unmet(answer, tol):
+            yield (
+                "A pair drops out when its variable is fixed, and these do not hold at the "
+                f"solution: {unmet}."
+            )
+        if self.has_real_objective and answer.verdict is Verdict.solved:
+            self._require_isolated(answer)
+            yield (
+                f"The objective {self.objective.name} played no part: the conditions have an "
+                "isolated solution. If they have others, it may be better at one of those."
+            )
+
+    def _require_isolated(self, answer: Answer) -> None:
+        assert not isinstance(self.model, Program)
+        model = with_boxes(self.model)[0] if answer.warnings else self.model
+        if (loose := loose_variables(model, answer.x)) is None:
+            raise self._mpec("The conditions could not be shown to have an isolated solution.")
+        if loose.size:
+            names = listing(loose, model.variables.name)
+            raise self._mpec(f"The conditions leave it a choice of {names}.")
+
+    def _mpec(self, reason: str) -> ModelError:
+        assert not isinstance(self.model, Program)
+        pair = self.dropped[0].name if self.dropped else self.model.name(0)
+        return ModelError(
+            f"The model has both the objective {self.objective.name} and complementarity "
+            f"conditions, such as {pair}, which makes it an MPEC. {reason} Deactivate the "
+            "objective to solve for the equilibrium, or use the solver mpec_nlp or mpec_minlp."
+        )
 
 
 def _solve(problem: WLCP, **options: Any) -> Result:
@@ -191,10 +173,3 @@ def _solve(problem: WLCP, **options: Any) -> Result:
             f"{error} Here x and its rows are those of to_wlcp(model), which has their names, "
             "and x0 is the warm start."
         ) from error
-
-
-def _used(*matrices: Matrix) -> Mask:
-    used = np.zeros(matrices[0].shape[1], dtype=bool)
-    for matrix in matrices:
-        used[matrix.indices] = True
-    return used

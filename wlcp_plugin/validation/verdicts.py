@@ -65,7 +65,8 @@ def _compare_objectives(attempts: list[Attempt], tol: float) -> None:
     for attempt, found in feasible:
         excess = (found.objective or 0.0) - (best.objective or 0.0)
         size = max(found.objective_size, best.objective_size, excess)
-        if found.is_unproved and excess > found.residual * size:
+        # The leader may owe its lead to being a little infeasible.
+        if found.is_unproved and excess > max(found.residual, CLOSE * best.residual) * size:
             fault = (
                 f"the objective: {leader.solver} has a feasible point that is {excess:.3g} better"
             )

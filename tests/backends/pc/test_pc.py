@@ -196,3 +196,21 @@ def test_a_sparse_problem_too_large_to_be_dense():
     M = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     x = np.arange(n) % 3.0
     assert_allclose(solved(wl.WLCP(M, (x == 0) - M @ x)).x, x, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("family", "size"),
+    [(families.obstacle, 40), (families.spatial_market, 20), (families.dense_monotone, 150)],
+)
+def test_a_useless_start_costs_one_factorisation_at_most(family, size):
+    problem = family(size)
+    cold = solved(problem).factorizations
+    for x0 in (np.zeros(problem.n), np.ones(problem.n), np.random.default_rng(0).random(problem.n)):
+        assert solved(problem, x0=x0).factorizations <= cold + 1
+
+
+@storages
+def test_no_iteration_is_needed_to_confirm_a_start(storage):
+    problem = wl.WLCP(storage(np.eye(3) + np.eye(3, k=1) / 3), [-2, -4, -3])
+    assert solved(problem, x0=[1, 3, 3 + 1e-10], max_iter=0).iterations == 0
+    assert wl.solve(problem, x0=[1, 3, 3.001], max_iter=0).status == "iteration_limit"

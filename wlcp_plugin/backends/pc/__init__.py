@@ -13,6 +13,7 @@ from wlcp_plugin.backends.pc.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.pc.dense_shortcut import dense_shortcut
 from wlcp_plugin.backends.pc.interior_point import follow_path
 from wlcp_plugin.backends.pc.sifting import sift
+from wlcp_plugin.backends.pc.starts import SLACK_WEIGHT
 from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
@@ -35,20 +36,24 @@ def pc(problem: WLCP, monitor: Monitor) -> Outcome:
 
 
 def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
+    if monitor.x0 is not None and monitor._options.max_iter == 0:
+        yield _check_start(Workspace(problem, monitor), monitor.x0)
     unweighted = not np.count_nonzero(problem.weights)
     if unweighted and isinstance(matrix := best_storage(problem.M), np.ndarray):
         yield dense_shortcut(problem, matrix, monitor)
     yield sift(problem, monitor, pc)
 
     work = Workspace(problem, monitor)
-    scaled = work.problem
-    if monitor.x0 is not None:
-        x = scaled.clip(scaled.scaled_point(monitor.x0))
-        yield _as_it_stands(work, x)
-        yield _finish_from(work, x)
-        yield follow_path(work, x)
-    yield _as_it_stands(work, scaled.nearest)
+    start, is_near = work.problem.start(monitor.x0)
+    if start is not None:
+        yield _as_it_stands(work, start)
+        yield _finish_from(work, start, patience=1 if is_near else -1)
+        if is_near:
+            yield follow_path(work, start)
+    yield _as_it_stands(work, work.problem.nearest)
     yield follow_path(work)
+    if start is not None and not is_near:
+        yield follow_path(work, start)
 
     if problem.n <= _CHEAP_REFUTATION:
         yield work.refutation
@@ -71,6 +76,12 @@ def _pivot(work: Workspace) -> Iterator[Outcome | None]:
         yield outcome
 
 
+def _check_start(work: Workspace, x0: Vector) -> Outcome | None:
+    x = work.problem.clip(work.problem.scaled_point(x0))
+    work.monitor.method = "the starting point"
+    return work.conclude(x) if work.accepts(x) else None
+
+
 def _as_it_stands(work: Workspace, x: Vector) -> Outcome | None:
     work.monitor.check_limits()
     if work.checker.slack_errors(x)[0].max() <= ROUNDING and work.accepts(x):
@@ -79,10 +90,10 @@ def _as_it_stands(work: Workspace, x: Vector) -> Outcome | None:
     return None
 
 
-def _finish_from(work: Workspace, x: Vector) -> Outcome | None:
+def _finish_from(work: Workspace, x: Vector, patience: int = 1) -> Outcome | None:
     problem = work.problem
-    estimate = x - problem.slack(x)
+    estimate = x - SLACK_WEIGHT * problem.slack(x)
     with work.system.detour(speculative=True):
         return solve_on_active_set(
-            work, x, estimate <= problem.lower, estimate >= problem.upper, patience=1
+            work, x, estimate <= problem.lower, estimate >= problem.upper, patience
         )

@@ -27,6 +27,7 @@ def solve_on_active_set(
 ) -> Outcome | None:
     """An exact solution, or None after `patience` + 1 steps that made too little progress.
 
+    With a `patience` of -1, only the first guess is tried.
     This is a semismooth Newton method. Where the solution is not unique, the regularisation
     picks the one nearest x.
     """
@@ -60,6 +61,8 @@ def solve_on_active_set(
         s = problem.slack(unclipped) / size
         release = np.where(at_lower, s < -ROUNDING, at_upper & (s > ROUNDING)) & ~problem.fixed
         wrong = int(np.count_nonzero(release | (np.abs(unclipped - x) > ROUNDING)))
+        if wrong and patience < 0:
+            break
         if wrong < 0.7 * fewest_wrong or error < 0.1 * least_error:
             fewest_wrong, least_error = min(fewest_wrong, wrong), min(least_error, error)
         elif 0 < wrong <= _NEARLY_RIGHT and extra_steps:

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from wlcp_plugin.backends.monitor import Monitor, Outcome
 from wlcp_plugin.backends.pc.active_set import ROUNDING
 from wlcp_plugin.backends.pc.splitting import splitting_estimate
+from wlcp_plugin.backends.pc.starts import SLACK_WEIGHT, is_promising
 from wlcp_plugin.backends.pc.workspace import NOTABLE_GROWTH
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.problem import WLCP
@@ -27,11 +28,9 @@ def dense_shortcut(problem: WLCP, M: Matrix, monitor: Monitor) -> Outcome | None
     largest = np.maximum.reduce(checker.magnitudes if M is problem.M else np.abs(M), axis=1)
     if np.count_nonzero(largest) < len(q):
         largest[largest == 0] = 1.0
-    if monitor.x0 is None:
+    if (estimate := _estimate_from(monitor.x0, problem, M, largest)) is None:
         monitor.factorizations += 1
         estimate = splitting_estimate(problem, M, largest)
-    else:
-        estimate = monitor.x0 - (multiply(M, monitor.x0) + q) / largest
     fewest_wrong, patience = np.inf, 2
     for _ in range(_MOST_STEPS):
         monitor.check_limits()
@@ -60,6 +59,15 @@ def dense_shortcut(problem: WLCP, M: Matrix, monitor: Monitor) -> Outcome | None
             break
         fewest_wrong = min(fewest_wrong, wrong)
     return None
+
+
+def _estimate_from(x0: Vector | None, problem: WLCP, M: Matrix, largest: Vector) -> Vector | None:
+    if x0 is None:
+        return None
+    s = (multiply(M, x0) + problem.q) / largest
+    errors = np.minimum(np.maximum(s, x0 - problem.upper), x0 - problem.lower)
+    is_near = is_promising(errors, problem.q / largest, M.diagonal())
+    return x0 - SLACK_WEIGHT * s if is_near else None
 
 
 def _solve_rows(M: Matrix, q: Vector, x: Vector, moving: Indices, largest: Vector) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wlcp_plugin.backends.pc.starts import is_promising
 from wlcp_plugin.backends.pc.units import Sizes
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.equations import align_equations
@@ -56,6 +57,14 @@ class ScaledProblem:
 
     def scaled_point(self, x: Vector) -> Vector:
         return x / self._columns
+
+    def start(self, x0: Vector | None) -> tuple[Vector | None, bool]:
+        """The user's start, unless it is the same as none, and whether it is promising."""
+        if x0 is None or np.array_equal(x := self.clip(self.scaled_point(x0)), self.nearest):
+            return None, False
+        s, forces = self.slack(x), np.abs(self.slack(self.nearest)) + np.sqrt(self.weights)
+        s[self.weighted] -= self.weights[self.weighted] / self.weighted_distances(x)
+        return x, is_promising(x - self.clip(x - s), forces, self.M.diagonal() * ~self.free)
 
     def original_point(self, x: Vector) -> Vector:
         return self.clip(x) * self._columns

@@ -45,6 +45,8 @@ def sift(problem: WLCP, monitor: Monitor, method: Method) -> Outcome | None:
     if not pool.is_worth_sifting:
         return None
     start = None if monitor.x0 is None else np.clip(monitor.x0, problem.lower, problem.upper)
+    if start is not None and not 0 < (start > problem.lower)[pool.members].mean() < 0.25:
+        start = None  # It does not tell the few that move from the many that rest.
     rough = start is None
     if start is None:
         working = pool.best(pool.first_scores())
@@ -79,21 +81,21 @@ class _Pool:
         self._problem, M = problem, problem.M
         self._candidates = (np.diff(M.indptr) <= _MOST_NEIGHBOURS) & (M.diagonal() == 0)
         self._candidates &= np.isfinite(problem.lower) & (problem.weights == 0)
-        self._members = np.flatnonzero(self._candidates)
-        self._links = M[np.flatnonzero(~self._candidates)][:, self._members]
+        self.members = np.flatnonzero(self._candidates)
+        self._links = M[np.flatnonzero(~self._candidates)][:, self.members]
         self._hubs = np.count_nonzero(np.diff(self._links.indptr))
-        independent = self._links.nnz > 0.9 * np.diff(M.indptr)[self._members].sum()
-        numerous = self._candidates.mean() > 0.9 and len(self._members) >= _LEAST_RATIO * self._hubs
+        independent = self._links.nnz > 0.9 * np.diff(M.indptr)[self.members].sum()
+        numerous = self._candidates.mean() > 0.9 and len(self.members) >= _LEAST_RATIO * self._hubs
         self.is_worth_sifting = independent and numerous
 
     def first_scores(self) -> Vector:
         """With no prices yet, prefer a low cost and a large coefficient in every hub."""
-        links, cost = abs(self._links), self._problem.q[self._members]
+        links, cost = abs(self._links), self._problem.q[self.members]
         largest = links.max(axis=1).toarray().ravel()
-        weakest = np.ones(len(self._members))
+        weakest = np.ones(len(self.members))
         np.minimum.at(weakest, links.indices, links.data / largest[entry_rows(links)])
         scores = np.zeros(self._problem.n)
-        scores[self._members] = (cost / (np.abs(cost).max() or 1.0) - weakest) / 2
+        scores[self.members] = (cost / (np.abs(cost).max() or 1.0) - weakest) / 2
         return scores
 
     def relative_slack(self, x: Vector) -> Vector:
@@ -103,18 +105,18 @@ class _Pool:
     def typical(self, x: Vector) -> Vector:
         """The level above which a candidate is among the largest, one for each hub."""
         lower = self._problem.lower
-        return lower + np.partition((x - lower)[self._members], -self._hubs)[-self._hubs]
+        return lower + np.partition((x - lower)[self.members], -self._hubs)[-self._hubs]
 
     def best(self, scores: Vector) -> Mask:
         """All but the candidates, and the same share of each hub's lowest scores in [-1, 1]."""
         links, hub = self._links, entry_rows(self._links)
         # Ties fall at random, or every hub would pick the same few neighbours.
-        scores = scores[self._members] + 1e-7 * np.random.default_rng(0).random(links.shape[1])
+        scores = scores[self.members] + 1e-7 * np.random.default_rng(0).random(links.shape[1])
         order = np.argsort(4.0 * hub + scores[links.indices])
-        quota = np.diff(links.indptr) * (_PICKS_PER_HUB * self._hubs / len(self._members))
+        quota = np.diff(links.indptr) * (_PICKS_PER_HUB * self._hubs / len(self.members))
         picked = order[np.arange(links.nnz) - links.indptr[hub] < quota[hub]]
         chosen = ~self._candidates
-        chosen[self._members[links.indices[picked]]] = True
+        chosen[self.members[links.indices[picked]]] = True
         return chosen
 
 

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
+from scipy.sparse.linalg import LinearOperator, minres
 
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.formulation.model import Conditions
@@ -20,6 +21,8 @@ from wlcp_plugin.validation.clock import Clock
 from wlcp_plugin.validation.peers.scaling import EXACT_LP, equilibrate, typical
 
 _PROBE = 1e-6
+_CANCELLED_SHARE = 1e-5
+_MOST_STEPS = 30
 _LP_ROUNDING = 1e-14
 # On an ill-conditioned program, a move that is any less feasible can gain much by that alone.
 _FEASIBLE = 1e-10
@@ -36,12 +39,28 @@ class Slope:
         # At a minimum the terms cancel, so a nudge shows their size. An entry without a constant
         # may be all noise, and far along a ray the terms would hide any error.
         scale = np.where(gradient(np.zeros(len(x))) == 0, measures.units, np.abs(x))
-        nudge = np.minimum(scale, measures.reach) * np.random.default_rng(0).uniform(-1, 1, len(x))
+        self._gradient, self._scale = gradient, np.minimum(scale, measures.reach)
+        nudge = self._scale * np.random.default_rng(0).uniform(-1, 1, len(x))
         response = (gradient(x + _PROBE * is_smooth * nudge) - self.gradient) / _PROBE
         parts = np.nan_to_num(np.abs([self.gradient, gradient(x / 2), response]), posinf=0.0)
         self.terms = parts.max(axis=0)
         least = (self.terms * measures.units)[self.terms > 0].min(initial=1.0)
-        self.size = float(max(self.terms @ np.abs(x), least))
+        # Terms that cancel make an objective no larger, but for their rounding.
+        self.plain = parts[0] + _CANCELLED_SHARE * self.terms
+        self.size = float(max(self.plain @ np.abs(x), least))
+        self.extent = float(max(self.terms @ np.abs(x), least))
+
+    def after_nudge(self, errors: Vector, tol: float) -> Vector:
+        """What is left of errors in the gradient once x has moved against them, by up to `tol`."""
+        x, scale = self.measures.x, self._scale
+
+        def change(move: Vector) -> Vector:
+            length = np.abs(move).max() / _PROBE or 1.0
+            return scale * (self._gradient(x + scale * move / length) - self.gradient) * length
+
+        curvature = LinearOperator((len(x), len(x)), change, dtype=float)
+        move = minres(curvature, -scale * errors, rtol=1e-10, maxiter=_MOST_STEPS)[0]
+        return errors + self._gradient(x + scale * move.clip(-tol, tol)) - self.gradient
 
 
 def judge_optimality(slope: Slope, feasible: Judgement, tol: float, clock: Clock) -> Judgement:
@@ -57,7 +76,7 @@ def judge_optimality(slope: Slope, feasible: Judgement, tol: float, clock: Clock
     money = typical(slope.terms * columns)
     scaled = sp.diags_array(rows) @ normals @ sp.diags_array(columns)
     # Each variable may move until it matters as much as the whole objective.
-    bounds = np.outer(slope.size / (slope.terms * columns), [-1.0, 1.0])
+    bounds = np.outer(slope.extent / (slope.terms * columns), [-1.0, 1.0])
     program = gradient * columns / money, -scaled, rows * room
     found = clock.call(partial(linprog, *program, bounds=bounds, options=EXACT_LP), scaled.nnz)
     if found is None or not found.success:
@@ -66,14 +85,22 @@ def judge_optimality(slope: Slope, feasible: Judgement, tol: float, clock: Clock
     y = (-found.ineqlin.marginals).clip(0.0)
     noise = _LP_ROUNDING * y.max(initial=0.0) * abs(scaled).sum(axis=0) * money / columns
     y *= rows * money
-    unbalanced = (np.abs(gradient - normals.T @ y) - noise).clip(0.0)
-    unbalanced *= reciprocal(slope.terms + abs(normals).T @ y)
-    error = max(feasible.residual, unbalanced.max(initial=0.0), y @ room / slope.size)
+    left, sizes = gradient - normals.T @ y, slope.plain + abs(normals).T @ y
+
+    def unbalanced(errors: Vector) -> float:
+        return ((np.abs(errors) - noise).clip(0.0) * reciprocal(sizes)).max(initial=0.0)
+
+    # Curvature excuses an error only if a nudge really removes it; along a valley none does.
+    if (error := unbalanced(left)) > tol and (
+        np.abs(left) <= noise + tol * (sizes + slope.terms)
+    ).all():
+        error = unbalanced(slope.after_nudge(left, tol))
+    error = max(error, feasible.residual, y @ room / slope.size)
     if error <= tol:
         return feasible._replace(residual=float(error), is_unproved=False)
 
     move = found.x * columns
-    gain = -(gradient @ move) / max(slope.size, slope.terms @ np.abs(move))
+    gain = -(gradient @ move) / max(slope.extent, slope.terms @ np.abs(move))
     excess = errors(Measures(slacks, measures.x + move)).max(initial=0.0)
     if not (gain > tol and excess <= max(2 * feasible.residual, _FEASIBLE)):
         return feasible

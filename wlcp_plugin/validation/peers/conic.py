@@ -37,7 +37,9 @@ def solve_wlcp(original: WLCP) -> Vector | str:
             duals = None if problem.weights.any() else multipliers(symmetric, skew)
             answer = _solve_monotone(problem, symmetric, duals)
             return answer if isinstance(answer, str) else units * answer
-    raise NotImplementedError("The problem is not monotone, even with its rows scaled.")
+    raise NotImplementedError(
+        "The problem is not monotone, nor was a scaling of its rows found that makes it so."
+    )
 
 
 def _solve_monotone(problem: WLCP, symmetric: Matrix, duals: Mask | None) -> Vector | str:

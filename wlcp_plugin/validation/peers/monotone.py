@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
-from wlcp_plugin.core.arrays import Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP
 
@@ -17,9 +17,15 @@ def rewritings(problem: WLCP) -> Iterator[WLCP]:
     M = sp.csr_array(problem.M)
     order, signs = align_equations(M, np.isinf(problem.lower) & np.isinf(problem.upper))
     M = sp.diags_array(signs) @ M[order]
-    scales = _balancing_scales(M)
-    q, weights = scales * signs * problem.q[order], scales * problem.weights
-    yield WLCP(sp.diags_array(scales) @ M, q, weights, problem.lower, problem.upper)
+    logs, part = _balancing_logs(M)
+    # Parts that act on each other one way only may be levelled by their diagonals.
+    has_own = M.diagonal() > 0
+    own = np.bincount(part, np.log(np.where(has_own, M.diagonal(), 1.0)) + logs * has_own)
+    levels = own / np.maximum(np.bincount(part, has_own), 1)
+    for choice in (logs, logs - levels[part]):
+        scales = np.exp(np.clip(choice - choice.mean(), -100.0, 100.0))
+        q, weights = scales * signs * problem.q[order], scales * problem.weights
+        yield WLCP(sp.diags_array(scales) @ M, q, weights, problem.lower, problem.upper)
 
 
 def multipliers(symmetric: Matrix, skew: Matrix) -> Mask | None:
@@ -31,8 +37,8 @@ def multipliers(symmetric: Matrix, skew: Matrix) -> Mask | None:
     return None if (first == second).any() else first > second
 
 
-def _balancing_scales(M: Matrix) -> Vector:
-    """Positive row scales that give the entries of a spanning tree the size of their mirror images.
+def _balancing_logs(M: Matrix) -> tuple[Vector, Indices]:
+    """Logarithms of row scales that balance the entries of a spanning forest; each row's tree.
 
     Beside a zero on the diagonal, a monotone matrix has no choice, so those entries come first,
     and then the others of opposite signs.
@@ -46,8 +52,9 @@ def _balancing_scales(M: Matrix) -> Vector:
     graph = sp.csr_array((np.append(rank, np.full(n, 4.0)), ends), shape=(n + 1, n + 1))
     order, parent = breadth_first_order(minimum_spanning_tree(graph), n, directed=False)
     children, logs = order[1:][parent[order[1:]] < n], np.zeros(n)
+    part = np.arange(n)
     if children.size:
         steps = np.log(np.abs(M[parent[children], children] / M[children, parent[children]]))
         for child, step in zip(children.tolist(), steps.tolist(), strict=True):
-            logs[child] = logs[parent[child]] + step
-    return np.exp(np.clip(logs - logs.mean(), -100.0, 100.0))
+            logs[child], part[child] = logs[parent[child]] + step, part[parent[child]]
+    return logs, part

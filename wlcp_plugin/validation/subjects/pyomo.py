@@ -5,13 +5,16 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.environ import ComponentUID, Var
 
 from wlcp_plugin.core.arrays import Vector, as_vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.formulation.boxes import with_boxes
+from wlcp_plugin.formulation.kkt import KKT
+from wlcp_plugin.formulation.pairing import Pairing
+from wlcp_plugin.pyomo.environment import without_collection
 from wlcp_plugin.pyomo.translation import Translation
 from wlcp_plugin.validation.clock import Clock
 from wlcp_plugin.validation.peers.pyomo import READ_PAIRS, pyomo_solver, solver_name
@@ -23,8 +26,9 @@ from wlcp_plugin.validation.subjects.pyomo_reading import PyomoReading
 class PyomoSubject(ModelSubject):
     def __init__(self, model: Any, clock: Clock) -> None:
         self._translation = Translation(model, clock.tick)
-        with PauseGC():
-            reading = PyomoReading(model, self._translation.dropped, clock.tick)
+        with without_collection():
+            is_program = isinstance(self._translation.formulation, KKT)
+            reading = PyomoReading(model, self._translation.dropped, is_program, clock.tick)
         super().__init__(reading, clock)
         self._model = _Model(model, reading.variables)
         self.default_peers = (*BUILT_IN, *(READ_PAIRS if self.pairs else ("ipopt",)))
@@ -33,16 +37,20 @@ class PyomoSubject(ModelSubject):
         return self._model.point(x)
 
     def solve(self, **options: Any) -> tuple[Claim, str]:
-        answer = self._translation.solve(**options)
+        translation = self._translation
+        start = translation.point() if translation.takes_start(options) else None
+        answer = translation.solve(start, **options)
         solved = answer.verdict == "solved"
         return self._reorder(answer.x) if solved else answer.verdict, answer.message
 
     def translation(self) -> tuple[WLCP, Callable[[Vector], Vector]]:
-        formulation = self._translation.formulation
+        ours = self._translation.formulation
+        formulation = ours if isinstance(ours, KKT) else Pairing(with_boxes(ours.model)[0])
         return formulation.problem, lambda z: self._reorder(formulation.to_model(z))
 
     def _reorder(self, x: Vector) -> Vector:
         values = dict(zip(map(id, self._translation.variables), x.tolist(), strict=True))
+        values |= {id(variable): value for variable, value in self._translation.pinned}
         return np.array([values.get(id(variable), 0.0) for variable in self._model.variables])
 
     def peer_on_copy(self, choice: Any) -> Peer | None:

@@ -18,6 +18,7 @@ from pyomo.core.expr import (
 )
 
 from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.formulation.boxes import with_boxes
 from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Variables
 from wlcp_plugin.pyomo.components import Components
 from wlcp_plugin.validation.subjects.pyomo_tangent import Tangent, tangent, tangent_at_zero
@@ -32,7 +33,9 @@ class _Range(NamedTuple):
 class PyomoReading:
     """`dropped` are the pairs that the translation left out. That needs a fixed variable."""
 
-    def __init__(self, model: Any, dropped: list[Any], tick: Callable[[], None]) -> None:
+    def __init__(
+        self, model: Any, dropped: list[Any], is_program: bool, tick: Callable[[], None]
+    ) -> None:
         components, self._tick = Components(model), tick
         skipped = {id(pair) for pair in dropped if _has_fixed_variable(pair)}
         self._pairs = [pair for pair in components.pairs if id(pair) not in skipped]
@@ -49,7 +52,8 @@ class PyomoReading:
         self._weights = np.array([_number(getattr(p, "weight", 0.0)) for p in self._pairs])
         self._bodies = [self._read(constraint.body) for constraint in self._constraints]
         self._constraint_limits = _limits((c.lb, c.ub) for c in self._constraints)
-        self._objective = self._read(sum(int(o.sense) * o.expr for o in components.objectives))
+        goals = components.objectives if is_program else ()
+        self._objective = self._read(sum(int(o.sense) * o.expr for o in goals))
         self._bounds = _limits(variable.bounds for variable in self.variables)
         self.is_program = bool(self._objective[1].slopes)
         self.is_smooth = all(at_zero.is_linear for _, at_zero in self._bodies)
@@ -69,13 +73,14 @@ class PyomoReading:
             lower[unknown], upper[unknown] = -math.inf, math.inf
         first, second = self._affine(self._first, x), self._affine(self._second, x)
         (least, most), (low, high) = self._bounds, self._limits
-        return Conditions(
+        written = Conditions(
             Variables(least, most, lambda j: self.variables[j].name),
             Pairs(first, second, low, high, self._weights, lambda k: self._pairs[k].name),
             Constraints(
                 self._affine(self._bodies, x), lower, upper, lambda k: self._constraints[k].name
             ),
         )
+        return with_boxes(written)[0]
 
     def objective(self, x: Vector) -> float:
         return tangent(self._objective[0], dict(zip(self._column, x.tolist(), strict=True))).value
@@ -110,7 +115,8 @@ def _limits(ranges: Iterable[Sequence[Any]]) -> Any:
 
 
 def _has_fixed_variable(pair: Any) -> bool:
-    return any(variable.fixed for side in pair._args for variable in identify_variables(side))
+    variables = (variable for side in pair._args for variable in identify_variables(side))
+    return any(variable.fixed or variable.lb == variable.ub is not None for variable in variables)
 
 
 def _sides(left: Any, right: Any) -> tuple[_Range, Any]:
@@ -119,6 +125,10 @@ def _sides(left: Any, right: Any) -> tuple[_Range, Any]:
         if isinstance(side, EqualityExpression):
             return _Range(0.0), side.arg(0) - side.arg(1)
     one, other = _range(left), _range(right)
+    if one is None and other is None:
+        is_variable = hasattr(left, "is_variable_type") and left.is_variable_type()
+        variable, free = (left, right) if is_variable else (right, left)
+        return _Range(variable, *_limits([variable.bounds])[:, 0].tolist()), free
     if one is None or other is None:
         return (other or _Range(right), left) if one is None else (one, right)
     if other.lower == -math.inf and other.upper == math.inf:

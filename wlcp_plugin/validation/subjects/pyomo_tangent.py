@@ -6,9 +6,11 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from pyomo.core import expr
+from pyomo.core.base.expression import NamedExpressionData
 from pyomo.repn import generate_standard_repn
 
 _STEP = 1e-100
+_SHALLOW = 10
 
 
 class Tangent(NamedTuple):
@@ -19,13 +21,30 @@ class Tangent(NamedTuple):
 
 
 def tangent_at_zero(root: Any) -> Tangent:
-    """Pyomo's own reading is the quicker, but it is recursive and takes no slopes of curves."""
-    with suppress(RecursionError, ValueError, TypeError, ArithmeticError):
-        if (parts := generate_standard_repn(root, quadratic=False)).is_linear():
+    """Pyomo's own reading is the quicker, but takes neither depth nor curves."""
+    with suppress(ValueError, TypeError, ArithmeticError):
+        if (
+            _is_shallow(root)
+            and (parts := generate_standard_repn(root, quadratic=False)).is_linear()
+        ):
             slopes = list(zip(parts.linear_vars, parts.linear_coefs, strict=True))
             return Tangent(parts.constant, slopes, True)
     found = tangent(root, {})
     return found._replace(slopes=[term for term in found.slopes if term[1] or not found.is_linear])
+
+
+def _is_shallow(root: Any) -> bool:
+    level = [root]
+    for _ in range(_SHALLOW):
+        nested = (
+            node for node in level if isinstance(node, expr.ExpressionBase | NamedExpressionData)
+        )
+        level = [
+            a for node in nested if node.__class__ is not expr.LinearExpression for a in node.args
+        ]
+        if not level:
+            return True
+    return False
 
 
 def tangent(root: Any, point: dict[int, float]) -> Tangent:

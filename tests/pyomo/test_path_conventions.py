@@ -1,0 +1,247 @@
+"""What models written for PATH rely on."""
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
+from pyomo.mpec import Complementarity
+from pytest import approx
+
+import wlcp_plugin as wl
+from examples.benchmarks.energy import Electricity, Network
+from tests.pyomo.models import attempt, chain, market, model, pair, solve, values
+
+
+@pytest.fixture(params=[pyo.SolverFactory, NewFactory], ids=["legacy", "newer"])
+def run(request):
+    def solve_it(m, **settings):
+        pyo.assert_optimal_termination(request.param("wlcp_pc").solve(m, **settings))
+
+    return solve_it
+
+
+def cost_plus(n):
+    """Each price equals its cost at the benchmark, but a price of zero solves its pair too."""
+    m = pyo.ConcreteModel()
+    m.tariff = pyo.Param(initialize=0, mutable=True)
+    m.price = pyo.Var(range(n), initialize=lambda _, k: 50 + k)
+    m.pricing = Complementarity(
+        range(n), rule=lambda m, k: (m.price[k] >= 0, (50 + k) * (1 + m.tariff) >= m.price[k])
+    )
+    return m
+
+
+@pytest.mark.parametrize("n", [1, 30])
+@pytest.mark.parametrize("tariff", [0, 0.1, 2])
+def test_the_initial_values_choose_the_equilibrium(run, n, tariff):
+    m = cost_plus(n)
+    m.tariff = tariff
+    run(m)
+    assert values(m.price) == approx([(50 + k) * (1 + tariff) for k in range(n)])
+    run(m, warmstart=False)
+    assert not values(m.price).any()
+
+
+def test_a_start_is_kept_among_many_solutions():
+    m = model("x", "y", initialize=1)
+    m.y.value = 9
+    m.a, m.b = pair(m.x >= 0, m.x + m.y >= 10), pair(m.y >= 0, m.x + m.y >= 10)
+    solve(m)
+    assert (m.x.value, m.y.value) == (1, 9)
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_iter": 0}, {"major_iteration_limit": 0}, "cum_ite_lim=0"]
+)
+def test_no_iterations_check_the_benchmark(options):
+    m = market()
+    m.revenue = pyo.Var(initialize=24)
+    m.sales = pyo.Constraint(expr=m.revenue == 6 * m.q)
+    m.q.value, m.p.value = 4, 6 + 1e-10
+    solve(m, options=options)
+    m.revenue.value = 25
+    results = attempt(m, options=options)
+    assert results.solver.termination_condition == "maxIterations"
+    assert "The largest residuals are in: sales (" in results.solver.message
+
+
+@pytest.mark.parametrize(
+    "sides",
+    [
+        lambda q, p: (q >= 0, 12 - p >= 0),
+        lambda q, p: (12 - p >= 0, q >= 0),
+        lambda q, p: (p <= 12, 0 >= -2 * q),  # noqa: SIM300
+        lambda q, p: (pyo.inequality(0, q, 100), 12 - p),
+    ],
+)
+@pytest.mark.parametrize(("bounds", "output"), [((0, 25), 25), ((42, None), 42)])
+def test_tighter_bounds_become_the_pairs_limits(run, sides, bounds, output):
+    m = model("q", "p")
+    m.q.bounds = bounds
+    m.margin, m.demand = pair(*sides(m.q, m.p)), pyo.Constraint(expr=m.p == 90 - 2 * m.q)
+    with pytest.warns(UserWarning, match="do not hold as written: margin\\."):
+        run(m)
+    assert (m.q.value, m.p.value) == approx((output, 90 - 2 * output))
+    assert wl.validate(m, [], x=m).ok and not wl.validate(m, [], x={"q": 39, "p": 12}).ok
+
+
+def test_a_bound_that_rescues_an_infeasible_model():
+    m = model("x", bounds=(0, 4))
+    m.c = pair(m.x >= 0, -1 - m.x >= 0)
+    with pytest.warns(UserWarning, match="as written: c"):
+        solve(m)
+    assert m.x.value == 4
+
+
+def test_a_point_that_meets_everything_as_written_is_preferred():
+    m = model("x", "y")
+    m.x.setub(1)
+    m.a, m.b = pair(m.x >= 0, m.x + m.y >= 10), pair(m.y >= 0, m.x + m.y >= 10)
+    solve(m)
+    assert m.x.value <= 1 and m.x.value + m.y.value == approx(10)
+
+
+def test_equal_bounds_fix_a_variable(run):
+    m = market()
+    m.rate, m.count = pyo.Var(bounds=(2, 2)), pyo.Var(domain=pyo.Binary, bounds=(1, 1))
+    m.profit.set_value((m.q >= 0, m.rate * (m.count + m.q) >= m.p))
+    run(m)
+    assert (m.q.value, m.p.value, m.rate.value, m.count.value) == approx((8 / 3, 22 / 3, 2, 1))
+    assert not m.rate.fixed
+    m.p.bounds = 6, 6
+    with pytest.warns(UserWarning, match="do not hold at the solution: clearing"):
+        run(m)
+    assert (m.q.value, m.p.value) == approx((2, 6))
+
+
+def test_equal_bounds_keep_their_pair_where_it_can_hold():
+    m = model("x", "y")
+    m.x.bounds = 0, 0
+    m.a, m.b = pair(m.x >= 0, m.y >= 3), pair(m.y >= 0, m.x >= 0)
+    solve(m)
+    assert m.y.value >= 3 - 1e-9
+
+
+@pytest.mark.parametrize(
+    "sides",
+    [lambda x, f: (x, f), lambda x, f: (f, x), lambda x, f: (pyo.inequality(x.lb, x, x.ub), f)],
+)
+@pytest.mark.parametrize(
+    ("bounds", "answer"), [((None, None), -1.5), ((0, None), 0), ((None, -2), -2), ((-1, 1), -1)]
+)
+def test_a_bare_variables_bounds_decide(run, sides, bounds, answer):
+    m = model("x", bounds=bounds)
+    m.c = pair(*sides(m.x, 4 * m.x + 6))
+    run(m)
+    assert m.x.value == approx(answer)
+    assert wl.validate(m, [], x=m).ok
+
+
+def roads(arrivals=30):
+    m = model("a", "b", "time")
+    m.road, m.ring = pair(m.a >= 0, 6 + m.a >= m.time), pair(m.b >= 0, 12 + 2 * m.b >= m.time)
+    m.origin = pyo.Constraint(expr=m.a + m.b == 30)
+    m.destination = pyo.Constraint(expr=2 * (arrivals - m.a - m.b) == 0)
+    return m
+
+
+def test_a_redundant_equation_is_checked_and_named():
+    m = roads()
+    assert "Redundant, and checked: destination." in solve(m).solver.message
+    assert (m.a.value, m.time.value) == approx((22, 28))
+    assert wl.validate(m, "clarabel")["clarabel"].verdict == "agrees"
+    results = attempt(roads(31))
+    assert results.solver.termination_condition == "infeasible"
+    assert "conflict: origin, destination." in results.solver.message
+
+
+def test_a_redundant_equation_in_every_hour_leaves_the_symmetry():
+    m = Electricity(Network.ring(), 8).model()
+    solve(m)
+    prices = values(m.price)
+    # The operator's conditions add up to minus the one that the reference bus would have.
+    m.reference = pyo.Constraint(
+        range(8), rule=lambda m, t: sum(c.body for c in m.operator[:, t]) == 0
+    )
+    results = solve(m, warmstart=False)
+    assert values(m.price) == approx(prices, rel=1e-6)
+    assert (
+        "checked: reference[0]" in results.solver.message and "LDL" in results.solver.linear_solver
+    )
+
+
+def test_an_equation_that_only_the_solution_implies():
+    m = market()
+    m.spent, m.idle = pyo.Var(), pyo.Var()
+    m.walras = pyo.Constraint(expr=m.spent == m.q + m.p)
+    m.income = pyo.Constraint(expr=m.spent == m.demand)
+    m.other = pyo.Constraint(expr=m.idle == m.q)
+    solve(m)
+    assert (m.spent.value, m.idle.value) == approx((10, 4))
+    m.income.set_value(m.spent == 11)
+    results = attempt(m)
+    assert not pyo.check_optimal_termination(results)
+    assert "1 equation too many" in results.solver.message
+    assert "conflicts with income" in results.solver.message or "walras" in results.solver.message
+
+
+@pytest.mark.parametrize("goal", [lambda m: m.q, lambda m: pyo.exp(m.q) * m.p])
+@pytest.mark.parametrize("demand", [10, 2])
+def test_a_placeholder_objective_plays_no_part(run, goal, demand):
+    m = market()
+    m.demand, m.goal = demand, pyo.Objective(expr=goal(m), sense=pyo.maximize)
+    with pytest.warns(UserWarning, match="goal played no part"):
+        run(m)
+    assert m.q.value == approx((demand - 2) / 2)
+    with pytest.warns(UserWarning, match="goal played no part"):
+        assert solve(m).problem.upper_bound == approx(pyo.value(m.goal))
+    assert wl.validate(m, [], x=m).ok
+
+
+@pytest.mark.parametrize("start", [(5, 5), (10, 0)])
+def test_an_objective_with_a_choice_makes_an_mpec(start):
+    m = model("x", "y")
+    m.x.value, m.y.value = start
+    m.a, m.b = pair(m.x >= 0, m.x + m.y >= 10), pair(m.y >= 0, m.x + m.y >= 10)
+    m.goal = pyo.Objective(expr=m.x)
+    with pytest.raises(
+        wl.ModelError, match=r"MPEC. The conditions leave it a choice of .*mpec_nlp"
+    ):
+        attempt(m)
+    assert (m.x.value, m.y.value) == start
+
+
+def test_an_objective_with_a_variable_of_its_own_makes_an_mpec():
+    m = market()
+    m.tax = pyo.Var(bounds=(0, 1))
+    m.goal = pyo.Objective(expr=m.tax)
+    with pytest.raises(wl.ModelError, match=r"MPEC\. Only the objective would determine tax"):
+        attempt(m)
+    m.profit.set_value((m.q >= 0, 2 + m.tax + m.q >= m.p))
+    with pytest.raises(wl.ModelError, match=r"MPEC\. The model is not square"):
+        attempt(m)
+
+
+def test_paths_options(capsys):
+    options = {"con_tol": 1e-7, "Output": "yes", "time_limit": 60, "major_iteration_limit": 1}
+    with pytest.warns(UserWarning, match="major_iteration_limit, cra_met, sqwarn") as caught:
+        solve(chain(), options=options | {"cra_met": "none", "sqwarn": 0})
+    assert len(caught) == 1 and "tol 1e-07" in capsys.readouterr().out
+    solve(chain(), tee=True, options={"output": "no", "convergence_tolerance": 1e-20})
+    assert not capsys.readouterr().out
+    assert attempt(chain(), options="tim_lim=0").solver.termination_condition == "maxTimeLimit"
+    for unknown in ("convergence_tolerence", "co_to", "crash"):
+        with pytest.raises(wl.ModelError, match="Unknown option"):
+            attempt(chain(), options={unknown: 1})
+
+
+@pytest.mark.parametrize(
+    "floor", [lambda m: pyo.Constraint(expr=m.x >= 12), lambda m: m.x.setlb(12)]
+)
+def test_inequalities_that_contradict_the_equations(floor):
+    m = market()
+    m.x = pyo.Var()
+    m.level, m.floor = pyo.Constraint(expr=m.x == 7), floor(m)
+    results = attempt(m)
+    assert results.solver.termination_condition == "infeasible"
+    assert "level" in results.solver.message and "profit" not in results.solver.message
+    assert wl.validate(m, []).ok

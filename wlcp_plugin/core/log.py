@@ -1,0 +1,37 @@
+"""The log that `verbose=True` prints."""
+
+import sys
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+from wlcp_plugin._version import __version__
+
+if TYPE_CHECKING:
+    from wlcp_plugin.core.result import Iteration, Result
+
+destination: ContextVar[Any] = ContextVar("destination", default=None)
+"""Where this thread's log goes, if not to standard output."""
+
+
+def write(line: str) -> None:
+    print(f"{line}\n", end="", file=destination.get() or sys.stdout, flush=True)
+
+
+def print_header(problem: object, backend: str, tol: float) -> None:
+    write(f"wlcp-plugin {__version__}: {problem}, backend {backend}, tol {tol:g}")
+    write(f"iter {'residual':>9} {'gap':>9} {'t':>9} {'step':>6} {'seconds':>8}  method")
+
+
+def print_iteration(entry: "Iteration") -> None:
+    t = "" if entry.t is None else f"{entry.t:.2e}"
+    step = "" if entry.step is None else f"{entry.step:.3f}"
+    write(
+        f"{entry.iteration:4d} {entry.residual:9.2e} {entry.gap:9.2e} {t:>9} {step:>6} "
+        f"{entry.time:8.3f}  {entry.method}"
+    )
+
+
+def print_footer(result: "Result") -> None:
+    write(f"Status: {result.status}. {result.message}")
+    if result.linear_solver:
+        write(f"Linear algebra: {result.linear_solver}; factorizations: {result.factorizations}")

@@ -1,0 +1,92 @@
+"""Solve an equilibrium by the conventions that models written for PATH rely on."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.formulation.answer import Answer, Verdict
+from wlcp_plugin.formulation.boxes import with_boxes
+from wlcp_plugin.formulation.diagnosis import describe_worst, listing
+from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.formulation.pairing import Pairing
+from wlcp_plugin.formulation.redundancy import without_surplus
+from wlcp_plugin.formulation.run import Run
+from wlcp_plugin.formulation.side_conditions import contradiction
+from wlcp_plugin.formulation.violations import failing_pairs, violations
+
+_MOST_CHOICES = 4
+_FAILED = (Verdict.side_condition_failed, Verdict.stalled)
+
+
+class Equilibrium:
+    """`written` is the model as it was written, less any equations too many."""
+
+    def __init__(self, model: Conditions) -> None:
+        self.model = without_surplus(model)
+        self.written = Pairing(self.model)
+
+    def solve(self, run: Run, start: Vector | None) -> Answer:
+        only_checks = run.is_spent and start is not None
+        model, answer = self.model, self._solve(self.written, run, start)
+        if answer.verdict not in (Verdict.solved, Verdict.interrupted, Verdict.time_limit):
+            model, answer = self._within_bounds(answer, run, start)
+        if only_checks and start is not None:
+            return _judge_start(model, start, answer, run.tol)
+        if answer.verdict is Verdict.side_condition_failed:
+            # A published backend may refuse the question.
+            with suppress(ModelError):
+                if message := contradiction(model, run):
+                    return replace(answer, verdict=Verdict.infeasible, message=message)
+        return answer
+
+    def _within_bounds(
+        self, failed: Answer, run: Run, start: Vector | None
+    ) -> tuple[Conditions, Answer]:
+        model, changed = with_boxes(self.model)
+        try:
+            answer = self._solve(Pairing(model), run, start) if changed.size else failed
+        except ModelError:
+            return model, failed  # A published backend takes no boxes.
+        if answer.verdict is not Verdict.solved:
+            return model, failed if failed.verdict is Verdict.iteration_limit else answer
+        written = self.model.pairs[changed]
+        if not (gave_way := failing_pairs(written, model, answer.x, run.tol)).size:
+            return model, answer
+        warning = (
+            "The bounds of a pair's own variable were taken as its limits, as PATH takes them. "
+            f"So these pairs do not hold as written: {listing(gave_way, written.name)}. "
+            "To say so, write complements(inequality(lower, x, upper), expression)."
+        )
+        return model, replace(answer, warnings=(warning,))
+
+    def _solve(self, pairing: Pairing, run: Run, start: Vector | None) -> Answer:
+        """If the equations set aside were the wrong ones, the answer shows a better choice."""
+        answer, tried = pairing.solve(run, start, run.tol), {pairing.model.redundant}
+        while pairing.model.redundant and answer.verdict in _FAILED and len(tried) < _MOST_CHOICES:
+            x = answer.x if np.isfinite(answer.x).all() else None
+            other = without_surplus(pairing.model, x, {k for choice in tried for k in choice})
+            if not other.redundant or other.redundant in tried:
+                break
+            tried.add(other.redundant)
+            retry = (second := Pairing(other)).solve(run, start, run.tol)
+            if retry.verdict is not Verdict.stalled:
+                pairing, answer = second, retry
+        if answer.verdict is Verdict.solved and (model := pairing.model).redundant:
+            names = listing(model.redundant, model.name)
+            return replace(answer, message=f"{answer.message} Redundant, and checked: {names}.")
+        return answer
+
+
+def _judge_start(model: Conditions, start: Vector, answer: Answer, tol: float) -> Answer:
+    """With no iterations, the question is whether the values as they stand are a solution."""
+    found = violations(model, model.extend(start))
+    if found.largest <= tol or answer.verdict not in (Verdict.solved, Verdict.iteration_limit):
+        return answer
+    worst = describe_worst(found.residuals, found.name, tol)
+    message = f"The initial values are no solution. Raise max_iter to go on. {worst}"
+    return Answer(
+        Verdict.iteration_limit, start, message, replace(answer.result, residual=found.largest)
+    )

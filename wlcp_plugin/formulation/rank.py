@@ -1,0 +1,33 @@
+"""Find linear dependences among conditions, whatever their units."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from wlcp_plugin.core.arrays import Matrix, Vector
+
+# Beside entries of 1, a smaller singular value counts as zero.
+_DAMPING = 1e-10
+_NOISE = 1e-5
+_PASSES = 10
+
+
+def dependence(matrix: Matrix) -> Vector:
+    """How strongly each row takes part in a random combination of rows that vanishes."""
+    m, n = matrix.shape
+    entries = sp.coo_array(matrix, copy=True)
+    entries.eliminate_zeros()
+    for _ in range(_PASSES):
+        for index in (entries.row, entries.col):
+            largest = np.zeros(max(m, n))
+            np.maximum.at(largest, index, np.abs(entries.data))
+            entries.data /= np.sqrt(largest[index])
+    if not entries.nnz:
+        return np.ones(m)
+    blocks = [[_DAMPING * sp.eye_array(m), entries], [entries.T, -_DAMPING * sp.eye_array(n)]]
+    factors = splu(sp.csc_matrix(sp.block_array(blocks)))
+    part = np.random.default_rng(0).standard_normal(m)
+    # This projects onto the null space. The second time removes what the damping let through.
+    for _ in range(2):
+        part = factors.solve(np.append(_DAMPING * part, np.zeros(n)))[:m]
+    return np.where(np.abs(part) > _NOISE, np.abs(part), 0.0)

@@ -1,0 +1,81 @@
+"""Choose the equations to set aside when a model has too many, as by Walras's law."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.formulation.activity import Activity
+from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.formulation.rank import dependence
+from wlcp_plugin.formulation.structure import Structure
+
+# To drop a row with less than this share in a dependence would leave the rest nearly singular.
+_LEAST_SHARE = 1e-3
+
+
+def without_surplus(
+    model: Conditions, x: Vector | None = None, avoid: Collection[int] = ()
+) -> Conditions:
+    """The model with as many equations marked `redundant` as it has too many, if it has those.
+
+    Some dependences, such as Walras's law, show only at a point `x` that nearly solves the model.
+    """
+    model = replace(model, redundant=())
+    structure = Structure.of(model)
+    surplus = len(structure.conditions) - len(structure.unknowns)
+    if surplus <= 0:
+        return model
+    rows = _newton_rows(model, x)[structure.conditions]
+    is_equation = model.is_equation[structure.conditions]
+    # An equation that mirrors no variable's column is the one that spoils the symmetry.
+    merit = (
+        1.0 + structure.lacks_mirror(model)[0] - 2.0 * np.isin(structure.conditions, list(avoid))
+    )
+    kept = np.ones(len(merit), dtype=bool)
+    # Equations that repeat each other come first, as no other choice would leave a regular system.
+    for among in (is_equation, kept.copy()):
+        while (missing := surplus - np.count_nonzero(~kept)) > 0:
+            shares = np.zeros(len(kept))
+            shares[among & kept] = dependence(rows[np.flatnonzero(among & kept)])
+            chosen = _one_from_each_dependence(rows, shares, np.where(is_equation, merit, -np.inf))
+            if not chosen:
+                break
+            kept[chosen[:missing]] = False
+    is_square = np.count_nonzero(~kept) == surplus
+    return replace(
+        model, redundant=tuple(structure.conditions[~kept].tolist()) if is_square else ()
+    )
+
+
+def _newton_rows(model: Conditions, x: Vector | None) -> Matrix:
+    """A row for each condition: at x, or else with the sides of each pair mixed at random."""
+    rng = np.random.default_rng(0)
+    linear = model.linearized(rng.uniform(0.5, 1.5, model.n) if x is None else x)
+    pairs = linear.pairs
+    if x is None:
+        mix = rng.uniform(0.5, 1.5, len(pairs)) * ~model.is_equation[: len(pairs)]
+        of_pairs = pairs.first.times(mix).matrix + pairs.second.matrix
+    else:
+        of_pairs = Activity.of(linear, x).rows
+    rows = sp.vstack([of_pairs, linear.constraints.body.matrix], format="csr")
+    rows.data = np.where(np.isfinite(rows.data), rows.data, rng.uniform(0.5, 1.5, rows.nnz))
+    return rows
+
+
+def _one_from_each_dependence(rows: Matrix, shares: Vector, merit: Vector) -> list[int]:
+    """Rows that share no variable cannot be in the same dependence, so those go at once."""
+    involved = np.flatnonzero(shares)
+    links = abs(rows[involved])
+    graph = sp.block_array([[None, links], [links.T, None]])
+    group = connected_components(graph, directed=False)[1][: len(involved)]
+    largest = np.zeros(graph.shape[0])
+    np.maximum.at(largest, group, shares[involved])
+    share = shares[involved] / largest[group]
+    score = np.where(share >= _LEAST_SHARE, merit[involved] + 0.5 * (share > 0.1), -np.inf)
+    ranked = np.lexsort((-involved, -score))  # Of equals, the one written last.
+    best = ranked[np.sort(np.unique(group[ranked], return_index=True)[1])]
+    return involved[best[score[best] > -np.inf]].tolist()

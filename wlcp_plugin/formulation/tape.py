@@ -1,0 +1,187 @@
+"""The nonlinear part of a model: operations whose arguments are affine in x and in each other.
+
+The *extended* point is x followed by the operations' values, and every condition is affine in it.
+Operations of one depth and kind are evaluated by one call into NumPy.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, require_memory
+from wlcp_plugin.formulation.model import Affine
+from wlcp_plugin.formulation.operations import OPERATIONS, Operation
+
+SAME = "same"
+"""The operation that stands for a shared row, until `without_copies` substitutes that."""
+
+
+def without_copies(rows: Affine, names: Any, arguments: Indices) -> tuple[Affine, Indices]:
+    """The rows with each `SAME` operation replaced by its argument, and the operations left."""
+    copies, kept = np.flatnonzero(names == SAME), np.flatnonzero(names != SAME)
+    n = rows.matrix.shape[1] - len(names)
+    if not copies.size:
+        return rows, kept
+    own, uses = rows.matrix[:, np.append(np.arange(n), n + kept)], rows.matrix[:, n + copies]
+    constant, source = rows.constant, arguments[copies]
+    # Each pass doubles the length of the chains that have been substituted.
+    while uses.nnz:
+        entries = np.diff(own.indptr)[source][uses.indices].sum(dtype=float)
+        require_memory(
+            40 * entries, "Expanding the shared sums", "Give some a variable of its own."
+        )
+        own, constant = own + uses @ own[source], constant + uses @ constant[source]
+        uses = uses @ uses[source]
+    return Affine(own, constant), kept
+
+
+@dataclass(slots=True)
+class _Level:
+    """Operations that need only those of earlier levels, and the entries of their arguments."""
+
+    groups: list[tuple[Operation, Indices, slice]]
+    """Each kind of operation, where its values go, and where its arguments lie, one by one."""
+    owner: Indices
+    """The column of the operation that each argument belongs to."""
+    constant: Vector
+    argument: Indices
+    column: Indices
+    coefficient: Vector
+
+    def arguments(self, point: Vector) -> Vector:
+        terms = self.coefficient * point.take(self.column)
+        return np.bincount(self.argument, terms, len(self.constant)) + self.constant
+
+
+class Tape:
+    """Operation k has the `counts[k]` arguments that begin at row `first[k]` of `rows`."""
+
+    def __init__(
+        self,
+        rows: Affine,
+        names: Any,
+        first: Indices,
+        counts: Indices,
+        describe: Callable[[int], str],
+    ) -> None:
+        self.names, self.describe = names, describe
+        self.n = rows.matrix.shape[1] - len(names)
+        self._counts, self._starts = counts, np.cumsum(counts) - counts
+        self.sources = _ranges(first, counts)
+        """The row that each argument came from."""
+        self.arguments = rows[self.sources]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def argument(self, operations: Indices, position: int) -> Affine:
+        return self.arguments[self._starts[operations] + position]
+
+    def extend(self, x: Vector) -> Vector:
+        """The extended point. What is undefined or overflows is NaN or infinite."""
+        point = np.concatenate([x[: self.n], np.empty(len(self))])
+        with np.errstate(all="ignore"):
+            for level in self._levels:
+                arguments = level.arguments(point)
+                for operation, columns, where in level.groups:
+                    point[columns] = operation.value(*arguments[where].reshape(-1, len(columns)))
+        return point
+
+    def jacobian(self, point: Vector) -> Matrix:
+        """The derivative of the extended point, on the same pattern every time."""
+        steps, order, pattern = self._chain_rule
+        entries = np.ones(pattern.nnz)
+        with np.errstate(all="ignore"):
+            for level, step in zip(self._levels, steps, strict=True):
+                arguments = level.arguments(point)
+                slopes = np.empty(len(arguments))
+                for operation, columns, where in level.groups:
+                    given = arguments[where].reshape(-1, len(columns))
+                    slopes[where] = np.ravel(operation.slopes(point[columns], *given))
+                entry, source, target, place = step
+                factors = (slopes.take(level.argument) * level.coefficient).take(entry)
+                # A branch that is not taken may be undefined.
+                products = np.where(factors == 0, 0.0, factors * entries.take(source))
+                entries[place] = np.bincount(target, products, place.stop - place.start)
+        return sp.csr_array((entries.take(order), pattern.indices, pattern.indptr), pattern.shape)
+
+    @property
+    def pattern(self) -> Matrix:
+        """Ones where an entry of the extended point depends on an entry of x."""
+        return self._chain_rule[2]
+
+    @cached_property
+    def _levels(self) -> list[_Level]:
+        kinds = np.unique(self.names, return_inverse=True)[1] * (self._counts.max(initial=0) + 1)
+        kinds += self._counts
+        return [self._level(members, kinds[members]) for members in self._by_depth()]
+
+    def _by_depth(self) -> Iterator[Indices]:
+        owner = np.repeat(np.arange(len(self)), self._counts)
+        users = self.arguments.matrix[:, self.n :].tocsc()
+        waiting = np.bincount(owner[users.indices], minlength=len(self))
+        ready = np.flatnonzero(waiting == 0)
+        while ready.size:
+            yield ready
+            starts = users.indptr[ready]
+            served = owner[users.indices[_ranges(starts, users.indptr[ready + 1] - starts)]]
+            np.subtract.at(waiting, served, 1)
+            ready = np.unique(served[waiting[served] == 0])
+
+    def _level(self, members: Indices, kinds: Indices) -> _Level:
+        groups, rows, owners, start = [], [], [], 0
+        for kind in np.unique(kinds):
+            alike = members[kinds == kind]
+            count = self._counts[alike[0]]
+            rows.append((np.arange(count)[:, None] + self._starts[alike]).ravel())
+            owners.append(np.tile(self.n + alike, count))
+            where = slice(start, start := start + count * len(alike))
+            groups.append((OPERATIONS[self.names[alike[0]]], self.n + alike, where))
+        chosen, matrix = np.concatenate(rows), self.arguments.matrix
+        lengths = matrix.indptr[chosen + 1] - matrix.indptr[chosen]
+        entries = _ranges(matrix.indptr[chosen], lengths)
+        return _Level(
+            groups,
+            np.concatenate(owners),
+            self.arguments.constant[chosen],
+            np.repeat(np.arange(len(chosen)), lengths),
+            matrix.indices[entries].astype(np.intp),
+            matrix.data[entries],
+        )
+
+    @cached_property
+    def _chain_rule(self) -> tuple[list[tuple[Indices, Indices, Indices, slice]], Indices, Matrix]:
+        """For each level, which known derivative each entry multiplies, and where that adds up."""
+        n, size = self.n, self.n + len(self)
+        starts, lengths = np.arange(size), (np.arange(size) < n).astype(np.intp)
+        variable, end, steps, work = np.arange(n), n, [], 0.0
+        for level in self._levels:
+            spread = lengths[level.column]
+            work += spread.sum()
+            remedy = "Give some of the nested expressions a variable of their own."
+            require_memory(60 * work, "Differentiating the nonlinear terms", remedy)
+            entry = np.repeat(np.arange(len(spread)), spread)
+            source = _ranges(starts[level.column], spread)
+            keys = level.owner[level.argument[entry]].astype(np.int64) * n + variable[source]
+            keys, target = np.unique(keys, return_inverse=True)
+            owners, first, counts = np.unique(
+                keys // max(n, 1), return_index=True, return_counts=True
+            )
+            starts[owners], lengths[owners] = end + first, counts
+            place = slice(end, end := end + len(keys))
+            if end > len(variable):
+                variable = np.resize(variable, 2 * end)
+            variable[place] = keys % max(n, 1)
+            steps.append((entry, source, target, place))
+        order, pointers = _ranges(starts, lengths), np.append(0, np.cumsum(lengths))
+        return steps, order, sp.csr_array((np.ones(end), variable[order], pointers), (size, n))
+
+
+def _ranges(starts: Indices, lengths: Indices) -> Indices:
+    """The ranges that begin at these starts, one after another."""
+    ends = np.cumsum(lengths, dtype=np.intp)
+    return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if ends.size else 0)

@@ -1,0 +1,134 @@
+"""A Pyomo model as `Conditions` or as a `Program`. Nothing here changes the model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.formulation.diagnosis import listing
+from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Program
+from wlcp_plugin.pyomo.components import Components
+from wlcp_plugin.pyomo.constraints import ConstraintTable, oriented_products, products
+from wlcp_plugin.pyomo.environment import without_collection
+from wlcp_plugin.pyomo.expressions import Reader
+from wlcp_plugin.pyomo.fixed import dropped_pairs
+from wlcp_plugin.pyomo.messages import quote
+from wlcp_plugin.pyomo.objective import ObjectiveTerms
+from wlcp_plugin.pyomo.pairs import PairTable
+from wlcp_plugin.pyomo.variables import Declarations
+
+
+class Reading:
+    """A point holds a value for each of `variables`, and duals one for each of `constraints`.
+
+    `tick` is called before each component is read, and may raise to end the reading. Unless `pins`
+    is off, an equilibrium takes a variable with equal bounds as fixed.
+    """
+
+    def __init__(self, model: Any, tick: Callable[[], None], pins: bool = True) -> None:
+        with without_collection():
+            components = Components(model)
+            self._reader = reader = Reader(
+                pins and bool(components.pairs or not components.objectives)
+            )
+            self.pairs, constraints = PairTable(reader), ConstraintTable(reader)
+            for table, members in (
+                (self.pairs, components.pairs),
+                (constraints, components.constraints),
+            ):
+                for member in members:
+                    tick()
+                    table.read(member)
+            goals = [reader.row(o, o.expr, scale=int(o.sense)) for o in components.objectives]
+            rows, self._tape = reader.finish()
+        self.variables, self.constraints = reader.variables, constraints.owners
+        self.pinned = reader.constants.pinned
+        self.conditions = len(components.pairs) + len(components.constraints)
+        self.dropped: list[Any] = []
+        """The pairs that drop out because their variable is fixed, and their conditions."""
+        self.dropped_conditions: Pairs | None = None
+        self._declared = Declarations(self.variables)
+        self._choose_objective(rows, goals)
+        pairs, limits = self.pairs.to_pairs(rows), constraints.to_constraints(rows)
+        self.model: Conditions | Program
+        if self.objective is None or len(pairs) or limits.body.reaches(self._tape.n).any():
+            self.model = self._conditions(pairs, limits)
+        else:
+            self.model = self._program(limits)
+
+    def _choose_objective(self, rows: Affine, goals: list[int]) -> None:
+        real = [row for row in goals if rows.lengths[row]]
+        if len(real) > 1:
+            names = listing(real, lambda row: self._reader.owners[row].name)
+            raise ModelError(f"The model has several objectives: {names}. Deactivate all but one.")
+        self._goal_row = np.array((real or goals)[:1], dtype=np.intp)
+        self._goal = rows[self._goal_row]
+        self.objective: Any = self._reader.owners[self._goal_row[0]] if goals else None
+        self.sense = 1.0 if self.objective is None else float(self.objective.sense)
+        self.has_real_objective = bool(real)
+
+    def objective_value(self, x: Vector) -> float | None:
+        """In the objective's own sense; None if the model has none, or it is undefined."""
+        with np.errstate(all="ignore"):
+            values = self.sense * self._goal(self._tape.extend(x))
+        return float(values[0]) if values.size and np.isfinite(values[0]) else None
+
+    def objective_variables(self) -> Mask:
+        return self._involved(self._goal)
+
+    def _involved(self, *parts: Affine) -> Mask:
+        columns = np.zeros(self._tape.n + len(self._tape))
+        for part in parts:
+            columns[part.matrix.indices] = 1.0
+        is_linear = not columns[self._tape.n :].any()
+        return (columns[: self._tape.n] if is_linear else self._tape.pattern.T @ columns) > 0
+
+    def _program(self, constraints: Constraints) -> Program:
+        reader, tape = self._reader, self._tape
+        reader.require_numbers(self._goal, self._goal_row)
+        reader.require_numbers(tape.arguments, tape.sources)
+        terms = ObjectiveTerms(self.objective, self._goal, tape, reader)
+        constraints = replace(constraints, body=constraints.body.cut(tape.n))
+        matrices = terms.hessian, terms.logarithms.arguments.matrix, constraints.body.matrix
+        self.used = (terms.cost != 0) | (abs(sp.vstack(matrices)).sum(axis=0) > 0)
+        variables = self._declared.variables(self.used)
+        return Program(
+            variables, constraints, terms.cost, terms.hessian, terms.logarithms, terms.offset
+        )
+
+    def _conditions(self, pairs: Pairs, constraints: Constraints) -> Conditions:
+        tape, candidates = self._tape, self.pairs.with_fixed_side(pairs)
+        self.used = self._involved(pairs.first, pairs.second, constraints.body)
+        variables = self._declared.variables(self.used, tape)
+        if len(tape) and (found := products(constraints, tape))[0].size:
+            certain = pairs[np.delete(np.arange(len(pairs)), candidates)]
+            pairs = pairs.followed_by(oriented_products(found[1], variables, certain, constraints))
+            constraints = constraints[np.delete(np.arange(len(constraints.body)), found[0])]
+        model = Conditions(variables, pairs, constraints, tape)
+        for side, name in (
+            (pairs.first, pairs.name),
+            (pairs.second, pairs.name),
+            (constraints.body, constraints.name),
+        ):
+            if (curved := side.reaches(tape.n)).any():
+                k = int(curved.argmax())
+                term = self._reader.nodes[side[np.array([k])].matrix.indices[-1] - tape.n]
+                raise ModelError(
+                    f"{name(k)} has the nonlinear term {quote(term)}. Pairs and constraints must "
+                    "be linear, except for a constraint of the form u * v == constant with "
+                    "nonnegative factors."
+                )
+        model = model.simplified()
+        if not (dropped := dropped_pairs(model, candidates)).size:
+            return model
+        self.dropped = [self.pairs.owners[k] for k in dropped]
+        self.dropped_conditions = model.pairs[dropped]
+        pairs = model.pairs[np.delete(np.arange(len(pairs)), dropped)]
+        self.used = self._involved(pairs.first, pairs.second, constraints.body)
+        return replace(
+            model, variables=self._declared.variables(self.used, model.tape), pairs=pairs
+        )

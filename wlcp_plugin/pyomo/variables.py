@@ -1,0 +1,66 @@
+"""The values and declared bounds of the unknowns."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.formulation.model import Variables
+from wlcp_plugin.formulation.tape import Tape
+from wlcp_plugin.pyomo.constants import EVALUATION_ERRORS
+
+
+def values_of(variables: Iterable[Any]) -> Vector:
+    """The variables' values, with NaN where they have none."""
+    return np.array([variable.value for variable in variables], dtype=np.float64)
+
+
+def bounds_of(variable: Any) -> tuple[float | None, float | None]:
+    try:
+        return variable.bounds
+    except EVALUATION_ERRORS as error:
+        raise ModelError(f"A bound of {variable.name} is not a number: {error}") from error
+
+
+class Declarations:
+    def __init__(self, variables: list[Any]) -> None:
+        self._variables = variables
+        lower, upper = np.array(list(_bounds(variables)), dtype=np.float64).reshape(-1, 2).T
+        self.lower, self.upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)  # None is NaN.
+
+    def variables(self, used: Mask, tape: Tape | None = None) -> Variables:
+        """A variable that is not `used` is held within its bounds, as near its value as may be."""
+        variables, n = self._variables, len(self._variables)
+        lower, upper = self.lower.copy(), self.upper.copy()
+        domains = {id(v._domain): v for v, u in zip(variables, used.tolist(), strict=True) if u}
+        for variable in domains.values():
+            if not variable.is_continuous():
+                raise ModelError(
+                    f"The variable {variable.name} has the discrete domain {variable.domain}, and "
+                    "wlcp_pc solves for continuous variables only. Fix it or relax its domain."
+                )
+        for j in np.flatnonzero(~used).tolist():
+            value = np.nan_to_num(variables[j].value or 0.0, posinf=0.0, neginf=0.0)
+            if variables[j].is_integer():
+                value, lower[j], upper[j] = round(value), np.ceil(lower[j]), np.floor(upper[j])
+            if lower[j] <= upper[j]:
+                lower[j] = upper[j] = min(max(value, lower[j]), upper[j])
+        if tape is None:
+            return Variables(lower, upper, lambda j: variables[j].name)
+        free = np.full(len(tape), np.inf)
+        return Variables(
+            np.append(lower, -free),
+            np.append(upper, free),
+            lambda j: variables[j].name if j < n else tape.describe(j - n),
+        )
+
+
+def _bounds(variables: list[Any]) -> Iterator[tuple[float | None, float | None]]:
+    # Asking a variable for its bounds takes longer than reading its pair.
+    known: dict[tuple[int, int, int], tuple[float | None, float | None]] = {}
+    for variable in variables:
+        if (key := (id(variable._domain), id(variable._lb), id(variable._ub))) not in known:
+            known[key] = bounds_of(variable)
+        yield known[key]
