@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from collections import deque, namedtuple
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,49 @@ def test_pandas_objects_are_matched_by_name(dtype):
     assert equilibrium.spending.to_dict() == approx({"ann": 3, "bob": 1})
 
 
+def record(row):
+    return np.array([tuple(row.values())], [(good, float) for good in row])[0]
+
+
+@pytest.mark.parametrize(
+    "row", [dict, pd.Series, record, lambda row: namedtuple("Row", row)(**row)]
+)
+@pytest.mark.parametrize(
+    "table", [list, tuple, deque, lambda rows: pd.Series(np.fromiter(rows, object))]
+)
+@pytest.mark.parametrize("bob", [{"jam": 3, "tea": 0}, {"jam": 3}])
+def test_labelled_rows_are_matched_by_label(table, row, bob):
+    valuations = table([row(DICTS["ann"]), row(bob)])
+    equilibrium = FisherMarket(valuations, BUDGETS, row({"jam": 2, "tea": 1})).solve()
+    assert dict(equilibrium.prices) == approx({"tea": 2, "jam": 1})
+    assert dict(equilibrium.utilities) == approx({0: 3, 1: 3})
+
+
+def test_named_series_name_the_buyers():
+    rows = [pd.Series(DICTS[buyer], name=buyer) for buyer in ("ann", "bob")]
+    for budgets in (pd.Series({"bob": 1, "ann": 3}), [pd.Series({"bob": 1, "ann": 3})]):
+        allocation = FisherMarket(rows, budgets).solve().allocation
+        pd.testing.assert_frame_equal(allocation, frame(ALLOCATION))
+
+
+@pytest.mark.parametrize(
+    "valuations",
+    [
+        [["2", 1], [" 0 ", "3e0"]],
+        np.array(TABLE).astype(str),
+        np.array(TABLE).astype(bytes),
+        {0: {0: "2", 1: "1.0"}, 1: {1: "3"}},
+        *(pd.DataFrame(TABLE).astype(str).astype(t) for t in (object, str, "string", "category")),
+    ],
+)
+@pytest.mark.parametrize(
+    "budgets", [["3", 1], {1: "1", 0: "3"}, pd.Series(BUDGETS, dtype="string")]
+)
+def test_numbers_held_as_text(valuations, budgets):
+    prices = FisherMarket(valuations, budgets, supplies="2").solve().prices
+    assert [2 * prices[0], 2 * prices[1]] == approx(PRICES)
+
+
 def test_pandas_is_optional():
     script = (
         "import sys; sys.modules['pandas'] = None; import wlcp_plugin as wl\n"
@@ -98,7 +142,18 @@ def test_spellings_of_a_utility(name):
         ((frame([[1, -2], [1, 1]]),), "buyer 'ann' for good 'jam' is -2; it must not be negative"),
         ((frame([[1, 1], [None, 1]], dtype="Int64"),), "buyer 'bob' for good 'tea' is missing"),
         (({"ann": {"tea": None}},), "buyer 'ann' for good 'tea' is missing"),
-        (([[1, "2"]],), "buyer 0 for good 1 is missing .* not a real number"),
+        (([[1, 2j]],), "buyer 0 for good 1 is missing .* not a real number"),
+        (([[1, "two"]],), "buyer 0 for good 1 is the text 'two', which is not a number"),
+        (([[1, "-2"]],), "buyer 0 for good 1 is -2; it must not be negative"),
+        ((frame([["1", "1"], ["1,5", "1"]]),), "buyer 'bob' for good 'tea' is the text '1,5'"),
+        ((frame([["1", None], ["1", "1"]], dtype="string"),), "'ann' for good 'jam' is missing"),
+        (({"ann": {"tea": 0, "jam": ""}},), "buyer 'ann' for good 'jam' is the text ''"),
+        ((np.ma.masked_equal([["1", "2"]], "2"),), "buyer 0 for good 1 is missing"),
+        ((DICTS, {"ann": 1, "bob": "$5"}), r"budget of buyer 'bob' is the text '\$5'"),
+        ((DICTS, 1, ["1", "n/a"]), "supply of good 'jam' is the text 'n/a'"),
+        (([pd.Series(DICTS["ann"]), [1, 2]],), "buyer 1 has a list"),
+        (([pd.Series([1, 2], ["tea", "tea"])],), "buyer 0 names good 'tea' more than once"),
+        ((DICTS, [pd.Series({"bob": 1}), pd.Series({"ann": 3})]), "one dict or Series, not 2"),
         ((np.ma.masked_equal(TABLE, 3),), "buyer 1 for good 1 is missing"),
         ((sp.csr_array([[1, np.inf]]),), "buyer 0 for good 1 is inf; it must be finite"),
         ((sp.csr_array([[1j]]),), "complex"),

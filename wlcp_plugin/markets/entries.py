@@ -1,0 +1,84 @@
+"""Take the names and the numbers out of whatever holds them."""
+
+import sys
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.markets.labels import quoted
+
+
+def is_pandas(value: Any, kind: str) -> bool:
+    # Whoever holds a pandas object has imported pandas already.
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, getattr(pandas, kind))
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether each entry has a name, as in a dict, a Series, a named tuple or a database's row."""
+    # SciPy's DOK matrices are dicts too.
+    if sp.issparse(value) or is_pandas(value, "DataFrame"):
+        return False
+    return hasattr(value, "keys") or bool(_fields(value))
+
+
+def named_entries(labelled: Any) -> list[tuple[Hashable, Any]]:
+    if hasattr(labelled, "items"):
+        return list(labelled.items())
+    if fields := _fields(labelled):
+        return list(zip(fields, labelled, strict=True))
+    names = labelled.keys()
+    return [(name, labelled[name]) for name in names]
+
+
+def as_array(given: Any, argument: str) -> np.ndarray:
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.where(np.ma.getmaskarray(given), np.nan, as_array(given.data, argument))
+    try:
+        array = np.asarray(given)
+        # One piece of text in a list would turn all its numbers into text.
+        return array if array.dtype.kind in "biuf" else np.asarray(given, dtype=object)
+    except ValueError as error:
+        raise ModelError(f"The rows of {argument} must all have the same length.") from error
+
+
+def as_amounts(entries: np.ndarray, subject: Callable[[int], str]) -> Vector:
+    """The entries as finite floats, 0 or more. `subject` names one by its flat, row-major index."""
+    if entries.dtype == object:
+        values = np.array([_as_float(entry) for entry in entries.flat]).reshape(entries.shape)
+    else:
+        values = np.asarray(entries, dtype=np.float64)
+    valid = (values >= 0) & (values < np.inf)
+    if not valid.all():
+        k = int(valid.argmin())
+        raise ModelError(f"{subject(k)} {_fault(entries.flat[k])}")
+    return values
+
+
+def _fields(value: Any) -> tuple[str, ...]:
+    if isinstance(value, np.void):
+        return value.dtype.names or ()
+    return getattr(value, "_fields", ()) if isinstance(value, tuple) else ()
+
+
+def _as_float(entry: Any) -> float:
+    """NaN stands for whatever is not a real number, or the text of one."""
+    if isinstance(entry, complex | np.complexfloating):
+        return np.nan
+    try:
+        return float(entry)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def _fault(entry: Any) -> str:
+    value = _as_float(entry)
+    if not np.isnan(value):
+        return f"is {value:g}; it must {'not be negative' if value < 0 else 'be finite'}."
+    if isinstance(entry, str | bytes):
+        return f"is the text {quoted(entry):.60}, which is not a number such as 1250 or 0.5."
+    return "is missing (NaN) or not a real number. Write 0 for none."
