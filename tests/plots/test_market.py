@@ -41,6 +41,44 @@ def test_long_names_stay_distinct():
     assert max(map(len, names)) <= 20
 
 
+def tick_labels(names):
+    valuations = {buyer: dict.fromkeys(names, 1) for buyer in names}
+    _, bottom = panels(wl.FisherMarket(valuations).solve())
+    assert texts(bottom.get_xticklabels()) == texts(bottom.get_yticklabels())
+    return bottom.get_xticklabels()
+
+
+def test_names_that_differ_in_the_middle_show_the_difference():
+    names = [f"Standard machine with {cores} cores, billed by the hour" for cores in (4, 8, 64)]
+    labels = texts(tick_labels([*names, "disk"]))
+    assert labels == [
+        "Stand…with 4 cores,…",
+        "Stand…with 8 cores,…",
+        "Stand…with 64 cores…",
+        "disk",
+    ]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [1, "1", " 1", "1\t", "'1'"],
+        [f"{'x' * 15}{i}{'y' * 40}{j}{'z' * 15}" for i in range(2) for j in range(2)],
+        ["abcdefghij…stuvwxyz0", "abcdefghijklmnopqrstuvwxyz0"],
+        ["a" * 30, "a" * 31],
+    ],
+)
+def test_distinct_names_never_look_alike(names):
+    labels = [" ".join(text.split()) for text in texts(tick_labels(names))]
+    assert len(set(labels)) == len(names) and max(map(len, labels)) <= 24
+
+
+def test_names_are_not_formulas():
+    names = ["$5 to $10", r"$\nonsense$", "007", "50%_{off}"]
+    labels = tick_labels(names)
+    assert texts(labels) == names and not any(label.get_parse_math() for label in labels)
+
+
 def test_a_large_market_is_ranked_and_never_made_dense():
     budgets = np.random.default_rng(0).permutation(np.geomspace(1, 1e5, 2000))
     top, bottom = panels(wl.FisherMarket(sp.eye_array(2000), budgets).solve())

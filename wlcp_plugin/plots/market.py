@@ -1,6 +1,8 @@
 """A market's prices, above its allocation."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.markets.equilibrium import Equilibrium
+from wlcp_plugin.markets.labels import quoted
 from wlcp_plugin.markets.pairs import Pairs
 from wlcp_plugin.plots import pyplot
 
@@ -111,12 +114,40 @@ def _name_ticks(axis: Any, names: Sequence[Hashable]) -> int:
     """Name every position if there is room. Returns the width of the names side by side."""
     if len(names) > _MOST_NAMES:
         return 0
-    texts = [_shortened(str(name)) for name in names]
-    axis.set_ticks(range(len(texts)), texts, parse_math=False)
+    texts = _distinct_labels(names)
+    axis.set_ticks(range(len(texts)), texts, parse_math=False, usetex=False)
     return len(texts) * (max(map(len, texts)) + 1)
+
+
+def _distinct_labels(names: Sequence[Hashable]) -> list[str]:
+    # Quotes tell 1 from "1", and show blanks that would be invisible.
+    looks = [" ".join(str(name).split()) for name in names]
+    counts = Counter(looks)
+    texts = [
+        look if counts[look] == 1 else quoted(name) for name, look in zip(names, looks, strict=True)
+    ]
+    short = [_shortened(text) for text in texts]
+    labels = [
+        _where_different(text, [t for t, s in zip(texts, short, strict=True) if s == label])
+        if short.count(label) > 1
+        else label
+        for text, label in zip(texts, short, strict=True)
+    ]
+    if len(set(labels)) == len(labels):
+        return labels
+    return [f"{label} #{k}" for k, label in enumerate(labels, start=1)]
 
 
 def _shortened(name: str) -> str:
     """Long names tend to differ at their ends, so the middle goes."""
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+
+
+def _where_different(name: str, alike: list[str]) -> str:
+    """The name's beginning, and the part in which it starts to differ from those `alike`."""
+    head = _LONGEST_NAME // 4
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*alike, strict=False))
+    start = len(list(shared)) - head
+    text = name if start <= head else f"{name[:head]}…{name[start:]}"
+    return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…"
