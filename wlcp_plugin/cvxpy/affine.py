@@ -10,6 +10,8 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.cvxpy.ids import claim, forget_compiled_forms
+from wlcp_plugin.cvxpy.lowering import lowered
 from wlcp_plugin.cvxpy.names import entry_names
 from wlcp_plugin.formulation.model import Affine, Constraints, Namer, Variables
 
@@ -34,6 +36,7 @@ class AffineReader:
     """Compiles expressions once, and reads them for the Parameters' values of the moment."""
 
     def __init__(self, expressions: Sequence[Any]) -> None:
+        self._nodes = claim(expressions)
         found = {v.id: v for expression in expressions for v in expression.variables()}
         self.variables = list(found.values())
         for variable in self.variables:
@@ -42,7 +45,7 @@ class AffineReader:
         # Reading the variables too shows which column each entry has, if it has one: a symmetric
         # or sparse variable has fewer columns than entries. CVXPY compiles nothing without any.
         self._listed = self.variables or [cp.Variable()]
-        equations = [cp.Zero(expression) for expression in (*expressions, *self._listed)]
+        equations = [cp.Zero(lowered(expression)) for expression in (*expressions, *self._listed)]
         self._problem, self._compiler = cp.Problem(cp.Minimize(0), equations), _Compiler()
 
     def read(self) -> tuple[Affine, Variables]:
@@ -51,12 +54,19 @@ class AffineReader:
         require_values(problem.parameters())
         # CVXPY's default is the fastest on many small expressions, but warns where it cannot run.
         has_default = problem._supports_cpp() and problem._max_ndim() <= 2
+        forget_compiled_forms(self._nodes)
         data = problem.get_problem_data(
             self._compiler,
             ignore_dpp=not problem.is_dpp(),
             canon_backend=None if has_default else cp.COO_CANON_BACKEND,
         )[0]
+        forget_compiled_forms(self._nodes)
         rows = Affine(data["A"], -data["b"])
+        if len(rows) != self._rows + sum(variable.size for variable in self._listed):
+            raise ModelError(
+                "CVXPY calls these conditions affine, but compiles them with constraints of its "
+                "own. Remove any nonlinear term that is multiplied by zero."
+            )
         self._column: Indices = rows[np.arange(self._rows, len(rows))].bare()[0]
         self._n = n = rows.matrix.shape[1]
         entry = np.zeros(n + 1, dtype=np.intp)

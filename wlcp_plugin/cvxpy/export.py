@@ -7,8 +7,9 @@ import cvxpy as cp
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.cvxpy.affine import require_values
 from wlcp_plugin.cvxpy.problem import ComplementarityProblem
+from wlcp_plugin.cvxpy.program import ConeProgram
 from wlcp_plugin.cvxpy.refusal import unsupported
-from wlcp_plugin.cvxpy.solver import WLCP_PC, cone_program
+from wlcp_plugin.cvxpy.solver import WLCP_PC
 from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.formulation.named import NamedWLCP
 from wlcp_plugin.formulation.pairing import Pairing
@@ -34,4 +35,4 @@ def to_wlcp(problem: Any) -> NamedWLCP:
     # A problem keeps one compilation, which may be for the user's own solver.
     twin = cp.Problem(problem.objective, problem.constraints)
     data = twin.get_problem_data(WLCP_PC, ignore_dpp=True)[0]
-    return NamedWLCP.of(KKT(cone_program(data).model))
+    return NamedWLCP.of(KKT(ConeProgram(data).model))

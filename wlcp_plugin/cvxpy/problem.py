@@ -72,7 +72,7 @@ class ComplementarityProblem:
         return replace(answer.result, status=self._status, x=x, s=s)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._conditions,)
+        return type(self), (self._conditions,), {"_status": self._status}
 
     def __repr__(self) -> str:
         shown = (c if isinstance(c, Complements) else quote(c) for c in self._conditions)

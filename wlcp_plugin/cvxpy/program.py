@@ -5,7 +5,6 @@ cones, in that order. The cone (r, k, a) says that r <= k log(a / k). It is a we
 k is a positive constant and r is one variable, found nowhere else, that the cost rewards.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +14,13 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.cvxpy.affine import linear_constraints
+from wlcp_plugin.cvxpy.chain import as_written
+from wlcp_plugin.cvxpy.geo_mean import factor_names
 from wlcp_plugin.cvxpy.names import entry_names, quote, title
 from wlcp_plugin.cvxpy.refusal import unsupported
 from wlcp_plugin.formulation.convexity import nonconvex_variables
 from wlcp_plugin.formulation.diagnosis import listing
-from wlcp_plugin.formulation.model import Affine, Logarithms, Namer, Program, Variables
+from wlcp_plugin.formulation.model import Affine, Constraints, Logarithms, Namer, Program, Variables
 
 SUPPORTED_CONES = (cp.Zero, cp.NonNeg, cp.ExpCone)
 
@@ -31,12 +32,14 @@ class ConeProgram:
     """The `Program` lacks the variables r. Its constraints are the linear rows, followed by the
     domain of each logarithm that has no weight.
 
-    `written` maps the ids of constraints to the constraints as the user wrote them.
+    `data` comes from `problem.get_problem_data(WLCP_PC)`. `mean` is the geometric mean that the
+    logarithms stand for, or None.
     """
 
-    def __init__(self, data: dict[str, Any], written: Mapping[int, Any]) -> None:
+    def __init__(self, data: dict[str, Any]) -> None:
         self._source = source = data["param_prob"]
-        self._written = written
+        written = as_written(data)
+        self._written, self.mean = written.constraints, written.mean
         self._require_supported_cones()
         self._equations = data["dims"].zero
         self.linear_rows = m = data["dims"].zero + data["dims"].nonneg
@@ -95,6 +98,22 @@ class ConeProgram:
         )
         return replace(self.model, logarithms=logarithms)
 
+    def closed_domain(self) -> Program:
+        """The constraints, and that no logarithm's argument is negative, with no objective."""
+        constraints, logarithms = self.model.constraints, self.model.logarithms
+        domain = linear_constraints(
+            logarithms.arguments, np.zeros(len(logarithms.weights), dtype=bool), logarithms.name
+        )
+        m, n = len(constraints.body), len(self._kept)
+        both = Constraints(
+            Affine.stack(constraints.body, domain.body),
+            np.append(constraints.lower, domain.lower),
+            np.append(constraints.upper, domain.upper),
+            lambda k: constraints.name(k) if k < m else domain.name(k - m),
+        )
+        none = Logarithms(Affine.empty(n), np.zeros(0), logarithms.name)
+        return replace(self.model, constraints=both, logarithms=none)
+
     def primal(self, x: Vector) -> Vector:
         full = np.empty(len(self._kept) + len(self._hypograph))
         full[self._kept] = x
@@ -146,7 +165,12 @@ class ConeProgram:
             written = self._written.get(cones[k].id)
             return f"log({quote(cones[k].args[2])})" if written is None else title(written)
 
-        return entry_names([cone.args[2].shape for cone in cones], name)
+        names = entry_names([cone.args[2].shape for cone in cones], name)
+        if self.mean is None:
+            return names
+        # The objective's cone comes first.
+        factor, count = factor_names(self.mean), cones[0].args[2].size
+        return lambda k: factor(k) if k < count else names(k)
 
     def _constraint_names(self) -> Namer:
         linear = self._source.constr_map[cp.Zero] + self._source.constr_map[cp.NonNeg]

@@ -4,7 +4,6 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
-from weakref import WeakValueDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -15,6 +14,8 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 
 from wlcp_plugin.backends.dispatch import solve
 from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.cvxpy.chain import extend_next_chain
+from wlcp_plugin.cvxpy.geo_mean import OPTIMUM_IS_ZERO, sole_mean, warn_if_rounded
 from wlcp_plugin.cvxpy.program import SUPPORTED_CONES, ConeProgram
 from wlcp_plugin.cvxpy.refusal import refuse_conic_terms
 from wlcp_plugin.formulation.answer import Answer, Verdict
@@ -32,10 +33,6 @@ _STATUSES = {
 }
 
 _HAIR = 1e-12
-
-# CVXPY hands a solver rewritten constraints, which keep only the ids of the user's own.
-# Messages alone look them up here.
-_WRITTEN: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,10 +74,13 @@ class Solver(ConicSolver):
 
     def can_solve(self, problem_form: Any) -> bool:
         """Never False, for which CVXPY gives no reason. `ConeProgram` refuses what slips by."""
-        problem = problem_form._problem
+        problem, mean = problem_form._problem, None
         if not problem_form._gp:
-            refuse_conic_terms(problem)
-        _WRITTEN.update((constraint.id, constraint) for constraint in problem.constraints)
+            mean = sole_mean(problem.objective)
+            refuse_conic_terms(problem, mean)
+        if mean is not None:
+            warn_if_rounded(mean)
+        extend_next_chain(problem, mean)
         return True
 
     def solve_via_data(
@@ -93,11 +93,15 @@ class Solver(ConicSolver):
     ) -> _ConeSolution:
         started = perf_counter()
         options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        run, program = Run(solve, {**options, "verbose": verbose}), cone_program(data)
+        run, program = Run(solve, {**options, "verbose": verbose}), ConeProgram(data)
         cache = {} if solver_cache is None else solver_cache
         # The published backends must start strictly inside the bounds, where no solution lies.
         is_warm = warm_start and options.get("backend", "pc") == "pc"
-        answer = run.finish(_solve(program, run, cache.get(self.name()) if is_warm else None))
+        answer = _solve(program, run, cache.get(self.name()) if is_warm else None)
+        # Unlike its logarithm, a geometric mean is defined where an entry is zero.
+        if never_positive := program.mean is not None and answer.verdict is Verdict.infeasible:
+            answer = _solve_for_zero_mean(program, run, answer)
+        answer = run.finish(answer)
         if answer.verdict not in _STATUSES:
             raise cp.SolverError(f"WLCP_PC failed. {answer.message}")
         statistics = {
@@ -105,9 +109,10 @@ class Solver(ConicSolver):
             settings.SETUP_TIME: perf_counter() - started - answer.result.solve_time,
             settings.NUM_ITERS: answer.result.iterations,
             settings.EXTRA_STATS: answer.result,
+            OPTIMUM_IS_ZERO: never_positive and answer.verdict is Verdict.solved,
         }
         solution = _cone_solution(data, program, answer, statistics)
-        if answer.verdict is Verdict.solved:
+        if answer.verdict is Verdict.solved and not never_positive:
             # The user's variables get views of these arrays, and may be written to.
             cache[self.name()] = deepcopy((solution.primal, solution.dual))
         return solution
@@ -127,11 +132,6 @@ class Solver(ConicSolver):
 WLCP_PC = Solver()
 
 
-def cone_program(data: dict[str, Any]) -> ConeProgram:
-    """`data` comes from `problem.get_problem_data(WLCP_PC)`."""
-    return ConeProgram(data, _WRITTEN)
-
-
 def _solve(program: ConeProgram, run: Run, previous: tuple[Vector, Vector] | None) -> Answer:
     x, duals, slopes = (previous and program.warm_start(*previous)) or (None, None, None)
     answer = KKT(program.model).solve(run, x, run.tol, duals, slopes)
@@ -142,6 +142,17 @@ def _solve(program: ConeProgram, run: Run, previous: tuple[Vector, Vector] | Non
     if inner.verdict is not Verdict.solved:
         return answer
     return replace(answer, x=answer.x + _HAIR * (inner.x - answer.x))
+
+
+def _solve_for_zero_mean(program: ConeProgram, run: Run, proof: Answer) -> Answer:
+    """`proof` shows that no feasible point has a positive mean, so any is optimal."""
+    answer = KKT(program.closed_domain()).solve(run, None, run.tol)
+    if answer.verdict is not Verdict.solved:
+        return answer
+    conflict = proof.message.removeprefix("The model has no solution. ")
+    message = f"The geometric mean is zero at every feasible point. For a positive one: {conflict}"
+    # The mean's slope at zero is infinite, so duals need not exist.
+    return replace(answer, message=message, duals=None)
 
 
 def _cone_solution(

@@ -8,12 +8,12 @@ import cloudpickle
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from wlcp_plugin.core.arrays import Vector, as_vector
 from wlcp_plugin.core.errors import ModelError, unknown_name
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.cvxpy.export import to_wlcp
+from wlcp_plugin.cvxpy.ids import first_free_id, reserve_ids
 from wlcp_plugin.cvxpy.names import quote
 from wlcp_plugin.cvxpy.problem import ComplementarityProblem
 from wlcp_plugin.cvxpy.solver import WLCP_PC
@@ -43,7 +43,7 @@ class CvxpySubject(ModelSubject):
         super().__init__(CvxpyReading(cost, conditions, self._variables, clock.tick), clock)
 
     def _copy(self) -> Any:
-        # `deepcopy` would leave stale ids in CVXPY's caches.
+        # `deepcopy` would leave marks on the user's expressions.
         return cloudpickle.loads(cloudpickle.dumps(self._problem))
 
     def point(self, x: Any) -> Vector:
@@ -83,7 +83,7 @@ class CvxpySubject(ModelSubject):
         peer = choice if callable(choice) else self._solver(choice)
         if peer is None:
             return None
-        return Peer(partial(_hand_to, peer, self._problem, ID_COUNTER.count))
+        return Peer(partial(_hand_to, peer, self._problem, first_free_id()))
 
     def _solver(self, choice: Any) -> Callable[[Any], Any] | None:
         known = {
@@ -110,9 +110,9 @@ def _require_real(problem: Any) -> None:
             )
 
 
-def _hand_to(peer: Callable[[Any], Any], problem: Any, first_free_id: int) -> Claim:
+def _hand_to(peer: Callable[[Any], Any], problem: Any, free_id: int) -> Claim:
     """Runs in the worker, on a copy. Pickling keeps the ids, so they must not be used again."""
-    ID_COUNTER.count = max(ID_COUNTER.count, first_free_id)
+    reserve_ids(free_id)
     for variable in (variables := _variables(problem)):
         variable.save_value(None)
     return own_peer(peer, problem, partial(_point, variables))

@@ -9,15 +9,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms import GeoMean
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 
 from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.cvxpy.geo_mean import factors, is_proper_mean
 from wlcp_plugin.cvxpy.names import entry_names, title
 from wlcp_plugin.cvxpy.pairs import EQUALITIES, Complements
+from wlcp_plugin.cvxpy.trees import nodes, rewritten
 from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Variables
 
-_SMOOTH = (cp.log, cp.quad_over_lin, Power, QuadForm)
+_SMOOTH = (cp.log, cp.quad_over_lin, Power, QuadForm, GeoMean)
+# CVXPY has no gradient for the first two, and none at zero for the others, even if they are affine.
+_WITHOUT_GRADIENT = (cp.real, cp.imag, GeoMean, Power)
 
 
 class CvxpyReading:
@@ -41,9 +46,11 @@ class CvxpyReading:
         self._pairs = [c for c in conditions if isinstance(c, Complements)]
         self._constraints = [c for c in conditions if not isinstance(c, Complements)]
         self._constraints += [c for variable in variables for c in _structure(variable)]
-        self._bodies = [self._slack(constraint) for constraint in self._constraints]
         self.is_program = cost is not None
-        self._cost = (cost if self.is_program else cp.Constant(0)).tree_copy(dict(self._stand_ins))
+        for mean in filter(is_proper_mean, nodes([cost] if self.is_program else [])):
+            self._constraints.append((factors(mean)[0] >= 0).set_label("the domain of geo_mean"))
+        self._bodies = [self._slack(constraint) for constraint in self._constraints]
+        self._cost = self._copy(cost if self.is_program else cp.Constant(0))
         self.is_smooth = _is_smooth(self._cost) and all(body.is_affine() for body in self._bodies)
 
     def conditions(self, x: Vector | None = None) -> Conditions:
@@ -101,10 +108,13 @@ class CvxpyReading:
 
     def _slack(self, side: Any) -> Any:
         expression = side if isinstance(side, cp.Expression) else side.expr
-        expression = expression.tree_copy(dict(self._stand_ins))
+        expression = self._copy(expression)
         return (
             -expression if isinstance(side, cp.constraints.Inequality | cp.NonPos) else expression
         )
+
+    def _copy(self, expression: Any) -> Any:
+        return rewritten(expression.tree_copy(dict(self._stand_ins)), _in_shape)
 
     def _affine(self, expression: Any, x: Vector | None) -> Affine:
         self._tick()
@@ -114,9 +124,29 @@ class CvxpyReading:
             shape = expression.size, self._ends[-1]
             return Affine(sp.csr_array(shape), np.zeros(expression.size))
         self._load(x)
-        matrix, level = self._jacobian(expression), expression.value
-        level = np.ravel(level.toarray() if sp.issparse(level) else level, order="F")
+        level = _entries(expression)
+        if expression.is_affine() and any(
+            isinstance(node, _WITHOUT_GRADIENT) and not node.is_constant()
+            for node in nodes([expression])
+        ):
+            return Affine(self._differences(expression, level), level)
+        matrix = self._jacobian(expression)
         return Affine(matrix, level - matrix @ x)
+
+    def _differences(self, expression: Any, at_zero: Vector) -> Any:
+        """The Jacobian of an affine expression, from its value at each unit vector."""
+        used = {variable.id for variable in expression.variables()}
+        is_used = np.repeat([v.id in used for v in self._plain], np.diff(self._ends))
+        matrix, x = sp.lil_array((len(is_used), expression.size)), np.zeros(len(is_used))
+        for j in np.flatnonzero(is_used):
+            self._tick()
+            x[j] = 1.0
+            self._load(x)
+            # An infinite limit stays infinite, and has no slope.
+            with np.errstate(invalid="ignore"):
+                matrix[j] = np.where(np.isinf(at_zero), 0.0, _entries(expression) - at_zero)
+            x[j] = 0.0
+        return matrix.T
 
     def _jacobian(self, expression: Any) -> Any:
         gradients = {variable.id: block for variable, block in expression.grad.items()}
@@ -135,6 +165,16 @@ class CvxpyReading:
     def _load(self, x: Vector) -> None:
         for variable, start in zip(self._plain, self._ends, strict=False):
             variable.save_value(x[start : start + variable.size].reshape(variable.shape, order="F"))
+
+
+def _in_shape(node: Any) -> Any:
+    """`upper_tri` is a column whose value is flat, which NumPy would broadcast the wrong way."""
+    return cp.reshape(node, node.shape, order="F") if isinstance(node, cp.upper_tri) else node
+
+
+def _entries(expression: Any) -> Vector:
+    value = expression.value
+    return np.array(value.toarray() if sp.issparse(value) else value).ravel(order="F")
 
 
 def _bound(variable: Any, side: int) -> Any:
