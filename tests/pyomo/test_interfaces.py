@@ -354,7 +354,7 @@ def test_overlapping_solves_keep_their_logs_apart_and_leave_the_process_alone(tm
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(run, (40, 50)))
     assert (sys.stdout, gc.isenabled()) == before[:2]
-    assert all(library in threadpool_info() for library in before[2])
+    assert [library for library in before[2] if library not in threadpool_info()] == []
     for n in (40, 50):
         log = (tmp_path / f"{n}.log").read_text()
         assert log.count("WLCP(n=") == log.count(f"WLCP(n={n},") == log.count("Status:") == 1

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.version import version_info
 from pytest import approx
 
 import wlcp_plugin as wl
@@ -77,6 +78,7 @@ def test_stored_markets_and_equilibria(stored):
     assert stored["Leontief market"].solve().prices == approx([1, 2])
 
 
+@pytest.mark.skipif(version_info < (6, 11), reason="Pyomo cannot load the models of a later Pyomo")
 def test_stored_pyomo_models_solve(stored):
     model, scalar, solver = stored["solved model"], stored["scalar model"], stored["Pyomo solver"]
     assert model.price["jam"].value == approx(2)

@@ -138,3 +138,14 @@ def test_an_expression_too_deep_for_cvxpy_is_refused():
     problem = cp.Problem(cp.Minimize(stock), [x >= 0])
     with pytest.raises(wl.ModelError, match="nested too deeply"):
         wl.validate(problem, [])
+
+
+@pytest.mark.parametrize("largest", [cp.norm_inf, lambda x: cp.cummax(x)[-1]])
+def test_atoms_without_a_gradient(largest):
+    x = cp.Variable(3)
+    for problem in (
+        cp.Problem(cp.Minimize(largest(x)), [cp.sum(x) == 3]),
+        cp.Problem(cp.Maximize(cp.sum(x)), [largest(x) <= 1]),
+    ):
+        assert wl.validate(problem, "clarabel", x=[1, 1, 1]).ok
+        assert not wl.validate(problem, "clarabel", x=[1.5, 1, 0.5]).ok

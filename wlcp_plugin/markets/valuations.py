@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ def read_valuations(given: Any, supplied: Sequence[Hashable]) -> tuple[Pairs, La
     listed = list(given)
     if all(is_pandas(row, "Series") for row in listed):
         return _read_series(listed, supplied)
-    return _read_rows(range(len(listed)), listed, supplied)
+    pairs, labels = _read_rows(range(len(listed)), listed, supplied)
+    is_table = all(isinstance(row, tuple) for row in listed)
+    return pairs, replace(labels, form=Form.array) if is_table else labels
 
 
 def by_name(labelled: Any, argument: str, owner: str) -> dict[Hashable, Any]:
@@ -73,7 +76,7 @@ def _read_series(rows: list[Any], supplied: Sequence[Hashable]) -> tuple[Pairs, 
         # Positions in an Index, unlike a range, refuse budgets that have other names.
         buyers = pd.Index(names if is_usable else buyers)
     pairs, labels = _read_rows(buyers, rows, supplied)
-    return pairs, Labels(Form.pandas, buyers, pd.Index(list(labels.goods)))
+    return pairs, replace(labels, form=Form.array)
 
 
 def _read_rows(

@@ -5,12 +5,14 @@ Solves on several threads may begin and end in any order, and must leave the pro
 
 import gc
 import io
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from threading import Lock
 from typing import Any
 
 from wlcp_plugin.core import log
+
+_COLLECTOR, _THREADS = Lock(), Lock()
 
 
 class _Log(io.StringIO):
@@ -27,41 +29,25 @@ class _Log(io.StringIO):
         return super().write(text)
 
 
-class _SharedSetting:
-    """A setting of the process, made by the first to enter and undone by the last to leave."""
-
-    def __init__(self, make: Callable[..., Callable[[], Any]]) -> None:
-        self._make, self._lock, self._users = make, Lock(), 0
-
-    @contextmanager
-    def __call__(self, *value: Any) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._undo = self._make(*value)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._undo()
+@contextmanager
+def _is_first(lock: Any) -> Iterator[bool]:
+    """A setting of the process belongs to the first solve that asks for it, which undoes it."""
+    if not lock.acquire(blocking=False):
+        yield False
+        return
+    try:
+        yield True
+    finally:
+        lock.release()
 
 
-def _stop_collecting() -> Callable[[], None]:
-    undo = gc.enable if gc.isenabled() else gc.disable
-    gc.disable()
-    return undo
-
-
-def _limit_threads(count: int) -> Callable[[], None]:
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(count).restore_original_limits
-
-
-without_collection: Callable[[], AbstractContextManager[None]] = _SharedSetting(_stop_collecting)
-_with_threads = _SharedSetting(_limit_threads)
+@contextmanager
+def without_collection() -> Iterator[None]:
+    with _is_first(_COLLECTOR) as is_ours, ExitStack() as stack:
+        if is_ours and gc.isenabled():
+            stack.callback(gc.enable)
+            gc.disable()
+        yield
 
 
 @contextmanager
@@ -73,6 +59,8 @@ def environment(config: Any) -> Iterator[_Log]:
             record.streams.append(stack.enter_context(open(config.logfile, "w", encoding="utf-8")))
         if record.streams:
             stack.callback(log.destination.reset, log.destination.set(record))
-        if config.threads:
-            stack.enter_context(_with_threads(config.threads))
+        if config.threads and stack.enter_context(_is_first(_THREADS)):
+            from threadpoolctl import threadpool_limits
+
+            stack.enter_context(threadpool_limits(config.threads))
         yield record

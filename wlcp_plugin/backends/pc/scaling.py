@@ -64,7 +64,9 @@ class ScaledProblem:
             return None, False
         s, forces = self.slack(x), np.abs(self.slack(self.nearest)) + np.sqrt(self.weights)
         s[self.weighted] -= self.weights[self.weighted] / self.weighted_distances(x)
-        return x, is_promising(x - self.clip(x - s), forces, self.M.diagonal() * ~self.free)
+        # A few vast limits must not excuse the errors in all the other rows.
+        errors, forces = (np.clip(part, -10.0, 10.0) for part in (x - self.clip(x - s), forces))
+        return x, is_promising(errors, forces, self.M.diagonal() * ~self.free)
 
     def original_point(self, x: Vector) -> Vector:
         return self.clip(x) * self._columns

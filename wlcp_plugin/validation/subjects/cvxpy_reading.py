@@ -4,6 +4,7 @@ It expects a problem that the translation has accepted.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -73,8 +74,7 @@ class CvxpyReading:
         return float(np.ravel(self._cost.value)[0])
 
     def gradient(self, x: Vector) -> Vector:
-        self._load(x)
-        return self._jacobian(self._cost).toarray().ravel()
+        return self._slopes(self._cost, x).toarray().ravel()
 
     def _read_pairs(self) -> Pairs:
         pairs = self._pairs
@@ -125,27 +125,28 @@ class CvxpyReading:
             return Affine(sp.csr_array(shape), np.zeros(expression.size))
         self._load(x)
         level = _entries(expression)
-        if expression.is_affine() and any(
-            isinstance(node, _WITHOUT_GRADIENT) and not node.is_constant()
-            for node in nodes([expression])
-        ):
-            return Affine(self._differences(expression, level), level)
-        matrix = self._jacobian(expression)
+        matrix = self._slopes(expression, x)
         return Affine(matrix, level - matrix @ x)
 
-    def _differences(self, expression: Any, at_zero: Vector) -> Any:
-        """The Jacobian of an affine expression, from its value at each unit vector."""
+    def _slopes(self, expression: Any, x: Vector) -> Any:
+        self._load(x)
+        lacking = (
+            isinstance(n, _WITHOUT_GRADIENT) and not n.is_constant() for n in nodes([expression])
+        )
+        if not (expression.is_affine() and any(lacking)):
+            # CVXPY has no gradient for some piecewise-linear atoms, and a broken one for others.
+            with suppress(NotImplementedError, ValueError):
+                return self._jacobian(expression)
         used = {variable.id for variable in expression.variables()}
         is_used = np.repeat([v.id in used for v in self._plain], np.diff(self._ends))
-        matrix, x = sp.lil_array((len(is_used), expression.size)), np.zeros(len(is_used))
+        matrix, level = sp.lil_array((len(x), expression.size)), _entries(expression)
+        step = 1.0 if expression.is_affine() else 1e-6 * (np.abs(x).max() or 1.0)
         for j in np.flatnonzero(is_used):
             self._tick()
-            x[j] = 1.0
-            self._load(x)
+            self._load(x + step * (np.arange(len(x)) == j))
             # An infinite limit stays infinite, and has no slope.
             with np.errstate(invalid="ignore"):
-                matrix[j] = np.where(np.isinf(at_zero), 0.0, _entries(expression) - at_zero)
-            x[j] = 0.0
+                matrix[j] = np.where(np.isinf(level), 0.0, _entries(expression) - level) / step
         return matrix.T
 
     def _jacobian(self, expression: Any) -> Any:
