@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from wlcp_plugin.backends.paper.theory import iteration_bound
     from wlcp_plugin.backends.registry import available_backends, register_backend
     from wlcp_plugin.core.errors import ModelError
+    from wlcp_plugin.core.mcp import MCP
     from wlcp_plugin.core.problem import WLCP
     from wlcp_plugin.core.result import Iteration, Result, Status
     from wlcp_plugin.markets.fisher import FisherMarket
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from wlcp_plugin.validation.validate import validate
 
 __all__ = [
+    "MCP",
     "WLCP",
     "FisherMarket",
     "Iteration",
@@ -50,6 +52,7 @@ __all__ = [
 
 # Every `pyomo` command imports this package, so the numerical code loads on first use.
 _HOME_OF = {
+    "MCP": "core.mcp",
     "WLCP": "core.problem",
     "FisherMarket": "markets.fisher",
     "Iteration": "core.result",

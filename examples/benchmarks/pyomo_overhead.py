@@ -54,7 +54,10 @@ class Market:
         imports = sum(m.shipped[k] for k in self.arriving[r])
         exports = sum(m.shipped[k] for k in self.leaving[r])
         supply = self.slope[r] * m.price[r] + imports - exports
-        return complements(m.price[r] >= 0, supply >= self.demand[r])
+        return complements(m.price[r] >= 0, supply >= self._demand(m, r))
+
+    def _demand(self, m: pyo.Model, r: int) -> Any:
+        return self.demand[r]
 
     def solve_with_piqp(self) -> np.ndarray:
         """The prices, as the multipliers of the program that minimises the cost of supply."""

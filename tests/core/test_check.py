@@ -102,5 +102,7 @@ def test_certificates(q, data, y, proves):
 def test_a_nonlinear_slack(function, slope, weight, x, accepted):
     pair = WLCP([[0]], [0], weight)
     limits = {"lower": pair.lower, "upper": pair.upper, "weights": pair.weights}
-    problem = SimpleNamespace(function=function, jacobian=lambda x: np.diag(slope(x)), **limits)
+    problem = SimpleNamespace(
+        function=function, jacobian=lambda x: np.diag(slope(x)), terms=np.zeros_like, **limits
+    )
     assert Checker(problem).accepts(np.array([x], dtype=float), 1e-8) == accepted

@@ -245,3 +245,40 @@ def test_inequalities_that_contradict_the_equations(floor):
     assert results.solver.termination_condition == "infeasible"
     assert "level" in results.solver.message and "profit" not in results.solver.message
     assert wl.validate(m, []).ok
+
+
+def test_two_bare_variables_are_ambiguous():
+    m = model("x", "f")
+    m.c, m.definition = pair(m.f, m.x), pyo.Constraint(expr=m.f == m.x - 5)
+    with pytest.raises(wl.ModelError, match="c pairs two bare variables"):
+        attempt(m)
+
+
+def test_the_variable_whose_bound_the_pair_repeats_is_its_own():
+    m = model("q", "p", "tax")
+    m.q.bounds, m.p.bounds = (2, 4), (0, None)
+    m.margin, m.demand = pair(m.q >= 2, m.p <= 5), pyo.Constraint(expr=m.q == 10 - m.p)
+    m.report = pyo.Constraint(expr=m.tax == 0.1 * m.p)
+    with pytest.warns(UserWarning, match="as written: margin"):
+        solve(m)
+    assert (m.q.value, m.p.value) == approx((4, 6))
+
+
+def test_equal_bounds_in_a_model_that_is_square_with_them():
+    m = model("x", "y")
+    m.y.bounds = 1, 1
+    m.c, m.total = pair(m.x >= 0, 3 - m.x - m.y >= 0), pyo.Constraint(expr=m.x + 2 * m.y == 4)
+    solve(m)
+    assert (m.x.value, m.y.value) == approx((2, 1))
+    m.y.domain, m.y.bounds = pyo.Integers, (0.5, 0.5)
+    with pytest.raises(wl.ModelError, match="discrete domain"):
+        attempt(m)
+
+
+def test_small_units_hide_no_conflict_and_no_wrong_start():
+    m = model("x", initialize=0)
+    m.c = pair(m.x >= 0, 1e-10 * m.x >= 2e-10)
+    assert attempt(m, options={"max_iter": 0}).solver.termination_condition == "maxIterations"
+    m.c.deactivate()
+    m.one, m.other = pyo.Constraint(expr=m.x == 2), pyo.Constraint(expr=1e-9 * m.x == 1e-9)
+    assert attempt(m).solver.termination_condition == "infeasible"

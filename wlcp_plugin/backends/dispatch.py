@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import fields
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +15,7 @@ from wlcp_plugin.core.arrays import Vector, as_vector
 from wlcp_plugin.core.certificate import proves_infeasible
 from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.errors import ModelError, unknown_name
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import DEFAULT_TOL, Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Result, Status
@@ -27,7 +29,7 @@ STOPPED = {
 
 
 def solve(
-    problem: WLCP,
+    problem: WLCP | MCP,
     backend: str = "pc",
     *,
     tol: float = DEFAULT_TOL,
@@ -38,10 +40,10 @@ def solve(
     callback: Callable[[Iteration], object] | None = None,
     **options: Any,
 ) -> Result:
-    """Solve a WLCP. The status is `solved` only if the answer passes an independent check.
+    """Solve a WLCP or an MCP. The status is `solved` only if the answer passes a separate check.
 
     Args:
-        backend: One of `available_backends()`.
+        backend: One of `available_backends()`. For an MCP, it solves the linearised problems.
         tol: The largest residual that counts as solved.
         max_iter: The most iterations to take. By default, the backend stops when it stalls.
         time_limit: The most seconds to take, give or take one factorisation.
@@ -51,18 +53,23 @@ def solve(
         options: The backend's own options.
     """
     started = perf_counter()
-    if not isinstance(problem, WLCP):
-        raise ModelError(f"solve takes a WLCP, not a {type(problem).__name__}.")
+    if not isinstance(problem, WLCP | MCP):
+        raise ModelError(f"solve takes a WLCP or an MCP, not a {type(problem).__name__}.")
     run = find_backend(backend)
     check_option_names(backend, options)
     start = None if x0 is None else as_vector("x0", x0, problem.n)
     shared = Options(tol, max_iter, time_limit, start, verbose, callback)
-    checker = Checker(problem)
+    if isinstance(problem, MCP):
+        from wlcp_plugin.backends.nonlinear import System, solve_nonlinear
+
+        checker, run, options = Checker(System(problem)), partial(solve_nonlinear, run, options), {}
+    else:
+        checker = Checker(problem)
     monitor = Monitor(checker, shared, backend, started)
     if verbose:
         log.print_header(problem, backend, tol)
     try:
-        outcome = run(problem, monitor, **options) if problem.n else Outcome(np.zeros(0))
+        outcome = run(checker.problem, monitor, **options) if problem.n else Outcome(np.zeros(0))
         status, x, message = _judge(outcome, checker, tol, backend)
     except (Stop, KeyboardInterrupt) as stop:
         status = stop.status if isinstance(stop, Stop) else Status.interrupted
@@ -76,7 +83,9 @@ def solve(
         message = f"Solved by {monitor.method}, with a residual of {residual:.1e}."
     elif status is not Status.infeasible:
         message += f" The best point has a residual of {residual:.1e}."
-        if residual <= tol and not checker.accepts(x, tol):
+        if residual <= tol and isinstance(problem, MCP):
+            message += " But Newton's steps do not die away there: it may vanish only at infinity."
+        elif residual <= tol and not checker.accepts(x, tol):
             message += " It is so large beside the data that it cannot be told from divergence."
     result = Result(
         status=status,
@@ -136,7 +145,7 @@ def _judge(
     return Status.stalled, x, f"{reason} {outcome.message}".strip()
 
 
-def _as_point(value: Any, problem: WLCP) -> Vector | None:
+def _as_point(value: Any, problem: WLCP | MCP) -> Vector | None:
     if type(value) is np.ndarray and value.dtype == np.float64 and value.shape == (problem.n,):
         return value
     try:
@@ -145,7 +154,7 @@ def _as_point(value: Any, problem: WLCP) -> Vector | None:
         return None
 
 
-def _best_point(problem: WLCP, monitor: Monitor, claimed: Vector | None) -> Vector:
+def _best_point(problem: WLCP | MCP, monitor: Monitor, claimed: Vector | None) -> Vector:
     start = np.clip(0.0 if monitor.x0 is None else monitor.x0, problem.lower, problem.upper)
     points = [x for x in (monitor._best_x, claimed) if x is not None and np.isfinite(x).all()]
     if monitor.x0 is not None or not points:

@@ -96,7 +96,8 @@ class Monitor:
             self._best_x, self._best_residual = x.copy(), entry.residual
             self._best_method = self.method
         if self._options.verbose:
-            log.print_iteration(entry)
+            name = getattr(self._checker.problem, "row_name", None)
+            log.print_iteration(entry, name(int(point.rows.argmax())) if name else "")
         callback = self._options.callback
         if callback is not None:
             answer = callback(entry)

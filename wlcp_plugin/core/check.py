@@ -50,7 +50,8 @@ class Checker:
     """Judges points for one problem. It knows nothing about how they were found.
 
     The problem has `lower`, `upper` and `weights`. Its s is either `M` x + `q`, or `function(x)`
-    with the derivative `jacobian(x)`. `magnitudes` is |M|, for a caller who has it already.
+    with its `jacobian(x)` and the size of its `terms(x)`.
+    `magnitudes` is |M|, for a caller who has it already.
     """
 
     def __init__(self, problem: Any, magnitudes: Matrix = None) -> None:
@@ -125,7 +126,7 @@ class Checker:
             terms = _multiply(self.magnitudes, np.abs(x)) + self._constants
             return _multiply(problem.M, x) + problem.q, terms
         # A steep slope excuses the rounding of x and no more: it need not last until s vanishes.
-        slopes = _multiply(abs(problem.jacobian(x)), np.abs(x))
+        slopes = _multiply(abs(problem.jacobian(x)), np.abs(x)) + problem.terms(x)
         return problem.function(x), ROUNDING_SHARE * np.nan_to_num(slopes, posinf=0.0)
 
     def _assess(self, x: Vector) -> Assessment:

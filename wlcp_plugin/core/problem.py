@@ -35,14 +35,9 @@ class WLCP:
         if self._M.shape != (n, n):
             raise ModelError(f"M must be square, but its shape is {self._M.shape}.")
         self._q = as_vector("q", q, n, broadcast=False)
-        self._weights = as_vector("weights", weights, n)
-        self._lower = as_vector("lower", lower, n, finite=False)
-        self._upper = as_vector("upper", upper, n, finite=False)
-        _check_bounds(self._lower, self._upper)
-        if self._weights.any():
-            _check_weights(self._weights, self._lower, self._upper)
+        self._weights, self._lower, self._upper = read_limits(n, weights, lower, upper)
         entries = self._M if isinstance(self._M, np.ndarray) else self._M.data
-        for array in (entries, self._q, self._weights, self._lower, self._upper):
+        for array in (entries, self._q):
             array.flags.writeable = False
 
     @classmethod
@@ -108,6 +103,21 @@ class WLCP:
     def __repr__(self) -> str:
         storage = f"{self._M.nnz:,} nonzeros" if sp.issparse(self._M) else "dense"
         return f"WLCP(n={self.n:,}, {storage}, {np.count_nonzero(self._weights):,} weighted)"
+
+
+def read_limits(n: int, weights: Any, lower: Any, upper: Any) -> tuple[Vector, Vector, Vector]:
+    """Read-only copies of these, once they are seen to fit together."""
+    weights = as_vector("weights", weights, n)
+    lower, upper = (
+        as_vector("lower", lower, n, finite=False),
+        as_vector("upper", upper, n, finite=False),
+    )
+    _check_bounds(lower, upper)
+    if weights.any():
+        _check_weights(weights, lower, upper)
+    for array in (weights, lower, upper):
+        array.flags.writeable = False
+    return weights, lower, upper
 
 
 def _check_bounds(lower: Vector, upper: Vector) -> None:

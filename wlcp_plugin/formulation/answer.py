@@ -6,10 +6,11 @@ from enum import StrEnum
 from typing import TypeAlias
 
 from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result
 
-Solver: TypeAlias = Callable[[WLCP, Vector | None], Result]
+Solver: TypeAlias = Callable[[WLCP | MCP, Vector | None], Result]
 """Solves a problem from a starting point, or from none."""
 
 

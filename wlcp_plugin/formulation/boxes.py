@@ -4,21 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.formulation.model import Affine, Conditions, Variables
 from wlcp_plugin.formulation.sides import choose_sides
 from wlcp_plugin.formulation.structure import Structure
 
 
-def with_boxes(model: Conditions) -> tuple[Conditions, Indices]:
-    """The model in that reading, which keeps every solution, and the pairs that change."""
+def with_boxes(model: Conditions, curved: Mask | None = None) -> tuple[Conditions, Indices]:
+    """The model in that reading, which keeps every solution, and the pairs that change.
+
+    In a linearised model, `curved` marks the first and the second sides that are no bare variables.
+    """
     pairs, variables = model.pairs, model.variables
     least, most = pairs.second_limits
     bonus = (
         _claim(pairs.first, pairs.lower, pairs.upper, variables),
         _claim(pairs.second, least, most, variables),
     )
-    turned, own = choose_sides(pairs, Structure.of(model).occurrences, bonus)
+    turned, own = choose_sides(pairs, Structure.of(model).occurrences, bonus, curved)
     low, high = _declared_range(turned.first, variables)
     lower, upper = np.maximum(turned.lower, low), np.minimum(turned.upper, high)
     changed = (lower > turned.lower) | (upper < turned.upper)
@@ -40,7 +43,8 @@ def _declared_range(side: Affine, variables: Variables) -> tuple[Vector, Vector]
 
 
 def _claim(side: Affine, lower: Vector, upper: Vector, variables: Variables) -> Vector:
-    """Of two bare sides, the pair's own has bounds that matter, and reads like x >= 0."""
+    """The pair's own side has bounds that matter, and reads like x >= 0 or repeats a bound."""
     low, high = _declared_range(side, variables)
     is_plain = (side.constant == 0) & ((lower == 0) | (upper == 0))
-    return 1.0 * ((low > lower) | (high < upper)) + 2.5 * is_plain
+    repeats = (np.isfinite(low) & (low == lower)) | (np.isfinite(high) & (high == upper))
+    return 2.1 * ((low > lower) | (high < upper)) + 4.2 * (is_plain | repeats)

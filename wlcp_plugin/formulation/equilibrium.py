@@ -2,67 +2,99 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.answer import Answer, Verdict
 from wlcp_plugin.formulation.boxes import with_boxes
 from wlcp_plugin.formulation.diagnosis import describe_worst, listing
 from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.formulation.nonlinear import NonlinearPairing
 from wlcp_plugin.formulation.pairing import Pairing
 from wlcp_plugin.formulation.redundancy import without_surplus
 from wlcp_plugin.formulation.run import Run
 from wlcp_plugin.formulation.side_conditions import contradiction
+from wlcp_plugin.formulation.structure import Structure
 from wlcp_plugin.formulation.violations import failing_pairs, violations
 
 _MOST_CHOICES = 4
+_BRIEFLY = 10
 _FAILED = (Verdict.side_condition_failed, Verdict.stalled)
 
 
-class Equilibrium:
-    """`written` is the model as it was written, less any equations too many."""
+def pairing_of(model: Conditions) -> Pairing | NonlinearPairing:
+    return Pairing(model) if model.tape is None else NonlinearPairing(model)
 
-    def __init__(self, model: Conditions) -> None:
-        self.model = without_surplus(model)
-        self.written = Pairing(self.model)
+
+class Equilibrium:
+    """`model` is the model as it was written, with any equations too many set aside."""
+
+    def __init__(self, model: Conditions, start: Vector | None = None) -> None:
+        self.model = without_surplus(model, None if model.tape is None else start)
+        Structure.of(self.model).require_square(self.model)
+
+    @cached_property
+    def written(self) -> Pairing | NonlinearPairing:
+        return pairing_of(self.model)
 
     def solve(self, run: Run, start: Vector | None) -> Answer:
         only_checks = run.is_spent and start is not None
-        model, answer = self.model, self._solve(self.written, run, start)
-        if answer.verdict not in (Verdict.solved, Verdict.interrupted, Verdict.time_limit):
-            model, answer = self._within_bounds(answer, run, start)
+        model, answer = (self._linear if self.model.tape is None else self._nonlinear)(run, start)
         if only_checks and start is not None:
             return _judge_start(model, start, answer, run.tol)
-        if answer.verdict is Verdict.side_condition_failed:
+        if answer.verdict in (_FAILED if model.tape is not None else _FAILED[:1]):
             # A published backend may refuse the question.
             with suppress(ModelError):
                 if message := contradiction(model, run):
                     return replace(answer, verdict=Verdict.infeasible, message=message)
         return answer
 
-    def _within_bounds(
-        self, failed: Answer, run: Run, start: Vector | None
-    ) -> tuple[Conditions, Answer]:
+    def _linear(self, run: Run, start: Vector | None) -> tuple[Conditions, Answer]:
+        """As written, and failing that with boxes."""
+        first = self._solve(self.written, run, start)
+        if first.verdict in (Verdict.solved, Verdict.interrupted, Verdict.time_limit):
+            return self.model, first
         model, changed = with_boxes(self.model)
         try:
-            answer = self._solve(Pairing(model), run, start) if changed.size else failed
+            answer = self._solve(Pairing(model), run, start) if changed.size else first
         except ModelError:
-            return model, failed  # A published backend takes no boxes.
-        if answer.verdict is not Verdict.solved:
-            return model, failed if failed.verdict is Verdict.iteration_limit else answer
+            return model, first  # A published backend takes no boxes.
+        if answer.verdict is not Verdict.solved and first.verdict is Verdict.iteration_limit:
+            return model, first
+        return model, self._with_warning(answer, changed, run.tol)
+
+    def _nonlinear(self, run: Run, start: Vector | None) -> tuple[Conditions, Answer]:
+        """Boxes first: where a bound binds, the written form would take every method to fail."""
+        model, changed = with_boxes(self.model)
+        try:
+            answer = self._solve(pairing_of(model), run, start)
+        except ModelError:
+            if not changed.size:
+                raise
+            return self.model, self._solve(self.written, run, start)
+        if (answer := self._with_warning(answer, changed, run.tol)).warnings and not run.is_spent:
+            other = self.written.solve(partial(run, most=_BRIEFLY), start, run.tol)
+            if other.verdict in (Verdict.solved, Verdict.interrupted):
+                return self.model, other
+        return model, answer
+
+    def _with_warning(self, answer: Answer, changed: Indices, tol: float) -> Answer:
+        if answer.verdict is not Verdict.solved or not changed.size:
+            return answer
         written = self.model.pairs[changed]
-        if not (gave_way := failing_pairs(written, model, answer.x, run.tol)).size:
-            return model, answer
+        if not (gave_way := failing_pairs(written, self.model, answer.x, tol)).size:
+            return answer
         warning = (
             "The bounds of a pair's own variable were taken as its limits, as PATH takes them. "
             f"So these pairs do not hold as written: {listing(gave_way, written.name)}. "
             "To say so, write complements(inequality(lower, x, upper), expression)."
         )
-        return model, replace(answer, warnings=(warning,))
+        return replace(answer, warnings=(warning,))
 
-    def _solve(self, pairing: Pairing, run: Run, start: Vector | None) -> Answer:
+    def _solve(self, pairing: Pairing | NonlinearPairing, run: Run, start: Vector | None) -> Answer:
         """If the equations set aside were the wrong ones, the answer shows a better choice."""
         answer, tried = pairing.solve(run, start, run.tol), {pairing.model.redundant}
         while pairing.model.redundant and answer.verdict in _FAILED and len(tried) < _MOST_CHOICES:
@@ -71,7 +103,7 @@ class Equilibrium:
             if not other.redundant or other.redundant in tried:
                 break
             tried.add(other.redundant)
-            retry = (second := Pairing(other)).solve(run, start, run.tol)
+            retry = (second := pairing_of(other)).solve(run, start, run.tol)
             if retry.verdict is not Verdict.stalled:
                 pairing, answer = second, retry
         if answer.verdict is Verdict.solved and (model := pairing.model).redundant:

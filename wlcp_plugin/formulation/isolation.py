@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.formulation.activity import Activity, is_at
 from wlcp_plugin.formulation.model import Affine, Conditions
-from wlcp_plugin.formulation.rank import dependence
+from wlcp_plugin.formulation.rank import dependence, equilibrated
 from wlcp_plugin.formulation.violations import constraints_and_bounds, typical_sizes
 
 _SEARCH_SECONDS = 10.0
@@ -39,8 +39,7 @@ def loose_variables(equilibrium: Conditions, x: Vector) -> Indices | None:
         return np.argsort(-free, kind="stable")[: np.count_nonzero(free)]
 
     # Moves form a cone, so if there is one, there is one in which a growing side reaches 1.
-    rows = sp.vstack([kept, growing]) @ sp.diags_array(units)
-    rows = sp.diags_array(1.0 / np.maximum(abs(rows).sum(axis=1), 1e-300)) @ rows
+    rows = equilibrated(sp.vstack([kept, growing]))
     n, k, count = len(x), len(both), kept.shape[0]
     switches = sp.eye_array(rows.shape[0], k, k=-count - k) - sp.eye_array(
         rows.shape[0], k, k=-count

@@ -1,6 +1,7 @@
 """What a framework hands over: affine conditions on one vector x, with their names."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -186,6 +187,13 @@ class Conditions:
     def extend(self, x: Vector) -> Vector:
         return x if self.tape is None else self.tape.extend(x)
 
+    def guess(self) -> Vector:
+        """For a variable with no value: 0, or 1 in a nonlinear term, within its bounds."""
+        x, n = np.zeros(self.n), self.n
+        if self.tape is not None:
+            x[self.tape.pattern[n:].indices] = 1.0
+        return np.clip(x, self.variables.lower[:n], self.variables.upper[:n])
+
     def involved(self, magnitudes: Matrix) -> Matrix:
         """For these rows, positive entries at the first n variables that they depend on."""
         return magnitudes if self.tape is None else magnitudes @ self.tape.pattern
@@ -205,6 +213,15 @@ class Conditions:
         if self.tape is not None and any(side.reaches(self.n).any() for side in sides):
             return self
         return self._with_rows(lambda rows: rows.cut(self.n))
+
+    def anonymous(self) -> "Conditions":
+        tape = copy(self.tape)
+        if tape is not None:
+            tape.describe = str
+        variables, pairs = replace(self.variables, name=str), replace(self.pairs, name=str)
+        return Conditions(
+            variables, pairs, replace(self.constraints, name=str), tape, self.redundant
+        )
 
     def _with_rows(self, change: Callable[[Affine], Affine]) -> "Conditions":
         variables, pairs, n = self.variables, self.pairs, self.n

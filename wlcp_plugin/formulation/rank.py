@@ -12,8 +12,8 @@ _NOISE = 1e-5
 _PASSES = 10
 
 
-def dependence(matrix: Matrix) -> Vector:
-    """How strongly each row takes part in a random combination of rows that vanishes."""
+def equilibrated(matrix: Matrix) -> Matrix:
+    """The matrix, scaled so that the largest entry of each row and column is near 1."""
     m, n = matrix.shape
     entries = sp.coo_array(matrix, copy=True)
     entries.eliminate_zeros()
@@ -22,6 +22,12 @@ def dependence(matrix: Matrix) -> Vector:
             largest = np.zeros(max(m, n))
             np.maximum.at(largest, index, np.abs(entries.data))
             entries.data /= np.sqrt(largest[index])
+    return entries
+
+
+def dependence(matrix: Matrix) -> Vector:
+    """How strongly each row takes part in a random combination of rows that vanishes."""
+    (m, n), entries = matrix.shape, equilibrated(matrix)
     if not entries.nnz:
         return np.ones(m)
     blocks = [[_DAMPING * sp.eye_array(m), entries], [entries.T, -_DAMPING * sp.eye_array(n)]]

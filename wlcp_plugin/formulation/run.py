@@ -8,6 +8,7 @@ from typing import Any
 from wlcp_plugin.core import log
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result
@@ -38,8 +39,12 @@ class Run:
         limit = self._options.get("time_limit")
         return math.inf if limit is None else limit
 
-    def __call__(self, problem: WLCP, x0: Vector | None) -> Result:
-        result = self._solve(problem, x0=x0, **self._options)
+    def __call__(self, problem: WLCP | MCP, x0: Vector | None, most: int | None = None) -> Result:
+        """`most` is a further limit on the iterations of this one solve."""
+        limits = [limit for limit in (self._options.get("max_iter"), most) if limit is not None]
+        result = self._solve(
+            problem, x0=x0, **self._options | {"max_iter": min(limits, default=None)}
+        )
         self._results.append(result)
         for limit, spent in (("time_limit", result.solve_time), ("max_iter", result.iterations)):
             if self._options.get(limit) is not None:

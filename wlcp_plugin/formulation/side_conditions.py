@@ -102,7 +102,8 @@ def describe_failures(model: Conditions, x: Vector, failed: Indices) -> str:
         return (
             f"The model has {counted(len(model.redundant), 'equation')} too many, and the "
             f"solution of the other conditions conflicts with {listing(surplus, model.name)}. "
-            "Correct the data, remove the equation, or add the variable that it prices."
+            "Correct the data, remove the equation, or add the variable that it prices. If the "
+            "others have several solutions, start nearer the one that is meant."
         )
     limits, failed = constraints_and_bounds(model), failed - len(model.pairs)
     values = limits.body(x)

@@ -9,18 +9,27 @@ from wlcp_plugin.formulation.model import Affine, Pairs
 
 
 def choose_sides(
-    pairs: Pairs, occurrences: Indices, bonus: tuple[Vector, Vector] | None = None
+    pairs: Pairs,
+    occurrences: Indices,
+    bonus: tuple[Vector, Vector] | None = None,
+    barred: Mask | None = None,
 ) -> tuple[Pairs, Indices]:
     """The pairs, turned so that `first` holds each one's own variable; and that variable, or -1.
 
-    `occurrences` has an entry for each variable. A `bonus` for each side settles close calls.
+    `occurrences` has an entry for each variable. For each side, a `bonus` settles close calls, and
+    `barred` rules it out.
     """
     n, reversible = len(occurrences), np.isfinite(pairs.lower) != np.isfinite(pairs.upper)
     first, second = (side.bare()[0] for side in (pairs.first, pairs.second))
     first[(first >= n) | (np.isinf(pairs.lower) & np.isinf(pairs.upper))] = -1
     second[(second >= n) | ~reversible] = -1
+    if barred is not None:
+        first[barred[0]], second[barred[1]] = -1, -1
     own = _claim_variables(
-        first, second, occurrences, 0.0 if bonus is None else bonus[1] - bonus[0]
+        first,
+        second,
+        occurrences,
+        0.0 if bonus is None else np.clip(bonus[1] - bonus[0], -3.0, 3.0),
     )
     sparser = (pairs.second.lengths < pairs.first.lengths) & reversible
     return _reversed(pairs, np.where(own < 0, sparser, own != first)), own

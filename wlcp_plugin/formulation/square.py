@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.formulation.model import Affine, Conditions
 from wlcp_plugin.formulation.sides import choose_sides
 from wlcp_plugin.formulation.structure import Structure
@@ -20,7 +20,7 @@ class SquareSystem:
         self._model = model
         self.structure = structure = Structure.of(model)
         structure.require_square(model)
-        n = len(model.variables)
+        n, columns = model.n, len(model.variables)
         in_pairs = structure.conditions[structure.conditions < len(model.pairs)]
         limited = np.isfinite(model.pairs.lower) | np.isfinite(model.pairs.upper)
         paired, unlimited = in_pairs[limited[in_pairs]], in_pairs[~limited[in_pairs]]
@@ -29,7 +29,7 @@ class SquareSystem:
 
         lifted = np.flatnonzero(own < 0)
         self._sides = pairs.first[lifted]
-        own[lifted] = n + np.arange(len(lifted))
+        own[lifted] = columns + np.arange(len(lifted))
         is_free = np.zeros(n, dtype=bool)
         is_free[structure.unknowns] = True
         is_free[own[own < n]] = False
@@ -50,17 +50,31 @@ class SquareSystem:
         )
         new = -sp.eye_array(len(rows), len(lifted), k=len(lifted) - len(rows), format="csr")
         matrix = sp.hstack([rows.matrix, new], format="csr") if lifted.size else rows.matrix
-        self.rows = Affine(matrix[:, self._variables], rows.constant)
+        self.rows = Affine(
+            matrix[:, np.append(self._variables, np.arange(n, columns))], rows.constant
+        )
+        """Their columns are the unknowns, and then the operations of the model's tape."""
 
     def from_model(self, x: Vector) -> Vector:
-        return np.concatenate([x, self._sides(x)])[self._variables]
+        point = self._model.extend(x)
+        with np.errstate(all="ignore"):
+            return np.concatenate([point, self._sides(point)])[self._variables]
+
+    def of_unknowns(self, values: Vector, otherwise: float) -> Vector:
+        """For each unknown, its variable's value, if it stands for a variable."""
+        return np.append(values, otherwise)[np.minimum(self._variables, self._model.n)]
+
+    def in_unknowns(self, matrix: Matrix) -> Matrix:
+        """A matrix over the model's variables, with its columns in the order of the unknowns."""
+        padded = sp.hstack([matrix, sp.csr_array((matrix.shape[0], 1))], format="csr")
+        return padded[:, np.minimum(self._variables, self._model.n)]
 
     def to_model(self, z: Vector) -> Vector:
         """A variable that no condition involves gets the value nearest zero within its bounds."""
         variables = self._model.variables
         x = np.concatenate([np.clip(0.0, variables.lower, variables.upper), self._sides.constant])
         x[self._variables] = z
-        return x[: len(variables)]
+        return x[: self._model.n]
 
     def row_name(self, i: int) -> str:
         name = self._model.name(int(self.conditions[i]))

@@ -84,7 +84,7 @@ class Tape:
     def extend(self, x: Vector) -> Vector:
         """The extended point. What is undefined or overflows is NaN or infinite."""
         point = np.concatenate([x[: self.n], np.empty(len(self))])
-        with np.errstate(all="ignore"):
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             for level in self._levels:
                 arguments = level.arguments(point)
                 for operation, columns, where in level.groups:
@@ -108,6 +108,15 @@ class Tape:
                 products = np.where(factors == 0, 0.0, factors * entries.take(source))
                 entries[place] = np.bincount(target, products, place.stop - place.start)
         return sp.csr_array((entries.take(order), pattern.indices, pattern.indptr), pattern.shape)
+
+    def first_undefined(self, point: Vector, among: Indices) -> int | None:
+        """The innermost operation to blame for one of these that has no finite value."""
+        blamed = None
+        while (flawed := among[~np.isfinite(point[self.n + among])]).size:
+            blamed = int(flawed[0])
+            rows = self._starts[blamed] + np.arange(self._counts[blamed])
+            among = self.arguments.matrix[rows][:, self.n :].indices
+        return blamed
 
     @property
     def pattern(self) -> Matrix:
@@ -179,6 +188,29 @@ class Tape:
             steps.append((entry, source, target, place))
         order, pointers = _ranges(starts, lengths), np.append(0, np.cumsum(lengths))
         return steps, order, sp.csr_array((np.ones(end), variable[order], pointers), (size, n))
+
+
+class Product:
+    """left @ right for new entries of `right`, on one pattern that keeps its zeros."""
+
+    def __init__(self, left: Matrix, right: Matrix) -> None:
+        spread, self._shape = np.diff(right.indptr)[left.indices], (left.shape[0], right.shape[1])
+        remedy = "Give the expressions that many conditions share a variable of their own."
+        require_memory(60 * spread.sum(dtype=float), "Differentiating the conditions", remedy)
+        self._factors = np.repeat(left.data, spread)
+        self._sources = _ranges(right.indptr[left.indices], spread)
+        rows = np.repeat(np.repeat(np.arange(left.shape[0]), np.diff(left.indptr)), spread)
+        keys = rows.astype(np.int64) * self._shape[1] + right.indices[self._sources]
+        keys, self._targets = np.unique(keys, return_inverse=True)
+        rows, self._indices = np.divmod(keys, max(self._shape[1], 1))
+        self._pointers = np.searchsorted(rows, np.arange(left.shape[0] + 1))
+
+    def __call__(self, entries: Vector) -> Matrix:
+        with np.errstate(all="ignore"):
+            sums = np.bincount(
+                self._targets, self._factors * entries[self._sources], len(self._indices)
+            )
+        return sp.csr_array((sums, self._indices, self._pointers), self._shape)
 
 
 def _ranges(starts: Indices, lengths: Indices) -> Indices:

@@ -38,7 +38,12 @@ def violations(model: Conditions | Program, x: Vector) -> Violations:
     # Nothing enforces a side condition, so one written in small units must not pass unseen.
     units = np.full(len(x), _largest(x)) if isinstance(model, Program) else typical_sizes(model, x)
     floor = np.minimum(1.0, abs(limits.body.matrix) @ units)
-    floor[limits.is_equation | (floor == 0)] = 1.0
+    is_enforced = limits.is_equation
+    if not isinstance(model, Program):
+        is_enforced[[k - len(model.pairs) for k in model.redundant if k >= len(model.pairs)]] = (
+            False
+        )
+    floor[is_enforced | (floor == 0)] = 1.0
     errors = limit_residuals(limits.body, limits.lower, limits.upper, x, floor)
     if isinstance(model, Program):
         return Violations(errors, limits.name)

@@ -33,7 +33,14 @@ _CROWD = 10
 class SparseSystem:
     """A sparse matrix plus a diagonal, with its diagonal block eliminated if it has a large one."""
 
-    def __init__(self, matrix: Matrix, symmetric: bool, pivoting: bool, free: Array) -> None:
+    def __init__(
+        self,
+        matrix: Matrix,
+        symmetric: bool,
+        pivoting: bool,
+        free: Array,
+        previous: "SparseSystem | None" = None,
+    ) -> None:
         n = matrix.shape[0]
         eliminated = np.zeros(n, dtype=bool)
         own_diagonal = matrix.diagonal()
@@ -61,7 +68,12 @@ class SparseSystem:
         groups = np.diff(self._left.indptr) if eliminated.any() else np.zeros(0)
         self.is_crowded = np.count_nonzero(groups > _CROWD) > 2
         """Whether the eliminated variables gather in large groups around the others."""
-        self._factor = _choose_factor(self._pattern, symmetric, pivoting)
+        self._key = symmetric, self._pattern.indptr.tobytes(), self._pattern.indices.tobytes()
+        self._factor: Factor = (
+            previous._factor
+            if previous is not None and previous._key == self._key
+            else _choose_factor(self._pattern, symmetric, pivoting)
+        )
 
     @property
     def name(self) -> str:

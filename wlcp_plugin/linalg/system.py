@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -34,10 +33,17 @@ class NewtonSystem:
         row_scales: Array | Literal["unknown"] | None = "unknown",
         before_factoring: Callable[[], None] = lambda: None,
     ) -> None:
+        self._free = np.zeros(M.shape[0], dtype=bool) if free is None else free
+        self._before_factoring = before_factoring
+        self._floor, self._frugal, self._pivoting = 0.0, False, False
+        self._factors: dict[bool, SparseSystem] = {}
+        self._name = ""
+        self.update(M, row_scales)
+
+    def update(self, M: Matrix, row_scales: Array | Literal["unknown"] | None = "unknown") -> None:
+        """Take another matrix. If it has the same pattern, that is not analysed again."""
         self._M = M = best_storage(M)
         n = M.shape[0]
-        self._free = np.zeros(n, dtype=bool) if free is None else free
-        self._before_factoring = before_factoring
         r = symmetrizer(M) if isinstance(row_scales, str) else row_scales
         self._symmetric = r is not None
         # Splitting r between rows and columns keeps the entries at their sizes.
@@ -46,26 +52,28 @@ class NewtonSystem:
         self._rows = self._signs / self._columns
         unchanged = r is None or (r == 1).all()
         self._matrix = M if unchanged else scaled(M, self._rows, self._columns)
-        self._fast: DenseSystem | SparseSystem = (
-            DenseSystem(self._matrix, self._symmetric)
-            if isinstance(M, np.ndarray)
-            else SparseSystem(self._matrix, self._symmetric, False, self._free)
-        )
-        self._system = self._fast
-        self._floor, self._frugal = 0.0, False
+        self._systems: dict[bool, DenseSystem | SparseSystem] = {}
 
-    @cached_property
-    def _stable(self) -> SparseSystem:
-        return SparseSystem(self._matrix, self._symmetric, True, self._free)
+    @property
+    def _system(self) -> DenseSystem | SparseSystem:
+        pivoting = self._pivoting
+        if pivoting not in self._systems:
+            if isinstance(self._matrix, np.ndarray):
+                self._systems[pivoting] = DenseSystem(self._matrix, self._symmetric)
+            else:
+                previous = self._factors.get(pivoting)
+                system = SparseSystem(self._matrix, self._symmetric, pivoting, self._free, previous)
+                self._systems[pivoting] = self._factors[pivoting] = system
+        return self._systems[pivoting]
 
     @property
     def _can_stabilize(self) -> bool:
-        untried = self._system is self._fast and isinstance(self._fast, SparseSystem)
+        untried = not (self._pivoting or isinstance(self._matrix, np.ndarray))
         return untried and self._floor < _MOST_FLOOR
 
     @property
     def name(self) -> str:
-        return self._system.name
+        return self._name
 
     def factor(
         self, d: Array, regularization: Array | float = 0.0, held: Array | None = None
@@ -80,6 +88,7 @@ class NewtonSystem:
         try:
             with np.errstate(all="ignore"):
                 self._system.factor(self._signs * (d + regularization), held)
+                self._name = self._system.name
         except LinAlgError:
             if not self._stabilize():
                 raise
@@ -88,11 +97,11 @@ class NewtonSystem:
         """Factor again, and from now on, in a stabler way, if there is one."""
         if not self._can_stabilize:
             return False
-        if self._frugal or (isinstance(self._fast, SparseSystem) and self._fast.is_crowded):
+        if self._frugal or (isinstance(self._system, SparseSystem) and self._system.is_crowded):
             # Pivoting would put off the whole crowd's small pivots to one vast dense block.
             self._floor = max(100 * np.max(self._regularization), 1e-13)
         else:
-            self._system = self._stable
+            self._pivoting = True
         self.factor(self._d, self._regularization, self._held)
         return True
 
@@ -103,10 +112,10 @@ class NewtonSystem:
         A `speculative` block does not pay for pivoting a large system: with a wrong guess, the
         matrix is so singular that one factorisation can cost more than a whole solve.
         """
-        system, floor = self._system, self._floor
+        pivoting, floor = self._pivoting, self._floor
         self._frugal = speculative and len(self._free) > _CHEAP_PIVOTING
         yield
-        self._system, self._floor, self._frugal = system, floor, False
+        self._pivoting, self._floor, self._frugal = pivoting, floor, False
 
     def solve(self, rhs: Array, tolerance: Array | float | None = None) -> Array:
         """Refine until no row's residual exceeds its `tolerance`, or the residual stagnates.

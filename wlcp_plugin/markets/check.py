@@ -42,7 +42,9 @@ def assess(data: MarketData, prices: Vector, allocation: Pairs) -> Assessment:
     with np.errstate(all="ignore"):
         paid = allocation.values * prices.take(allocation.goods)
         spending = allocation.sum_by_buyer(paid)
-        judge = _judge_leontief if data.utility is Utility.leontief else _judge_linear
+        judge = {Utility.leontief: _judge_leontief, Utility.ces: _judge_ces}.get(
+            data.utility, _judge_linear
+        )
         utilities, losses, price_weights = judge(data, prices, allocation, spending)
 
         overspent = spending - data.budgets
@@ -95,6 +97,32 @@ def _judge_leontief(
     losses = 1.0 - utilities[has_money] * unit_costs[has_money] / data.budgets[has_money]
     cost_shares = np.abs(outlays) / np.where(has_money, unit_costs, np.inf).take(needs.buyers)
     return utilities, losses, needs.max_by_good(np.nan_to_num(cost_shares, nan=1.0))
+
+
+def ces_demand(data: MarketData, prices: Vector) -> Pairs:
+    """What CES buyers with money ask for at these prices."""
+    pairs, sigma = data.valuations, data.elasticity or 1.0
+    pairs = pairs.select(data.budgets.take(pairs.buyers) > 0)
+    costs = prices.take(pairs.goods)
+    shares = pairs.softmax_by_buyer(sigma * np.log(pairs.values) + (1 - sigma) * np.log(costs))[1]
+    return pairs.with_values(shares * data.budgets.take(pairs.buyers) / costs)
+
+
+def _judge_ces(
+    data: MarketData, prices: Vector, allocation: Pairs, spending: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """A wrong bundle costs utility only to second order, so the bundles themselves are compared."""
+    pairs, demand, rho = data.valuations, ces_demand(data, prices), 1 - 1 / (data.elasticity or 1.0)
+    logs = np.log(_look_up(allocation, pairs))
+    if rho:
+        terms = np.nan_to_num(np.log(pairs.values) + rho * logs, nan=np.nan)
+        levels = pairs.softmax_by_buyer(terms)[0] / rho
+    else:
+        levels = pairs.sum_by_buyer(pairs.values * logs) / pairs.sum_by_buyer(pairs.values)
+    errors = np.abs(_look_up(allocation, demand) - demand.values)
+    of_budgets = _shares(demand.sum_by_buyer(errors * prices.take(demand.goods)), data.budgets)
+    losses = np.append(of_budgets, _shares(demand.sum_by_good(errors), data.supplies))
+    return np.where(data.budgets > 0, np.exp(levels), 0.0), losses, data.wanted.astype(float)
 
 
 def _clearing_errors(

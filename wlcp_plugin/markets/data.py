@@ -13,6 +13,7 @@ class Utility(StrEnum):
     linear = "linear"
     quasilinear = "quasilinear"
     leontief = "leontief"
+    ces = "ces"
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,8 @@ class MarketData:
     supplies: Vector
     utility: Utility
     labels: Labels
+    elasticity: float | None = None
+    """Of substitution, for CES utilities."""
 
     @cached_property
     def wanted(self) -> Mask:

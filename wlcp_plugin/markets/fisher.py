@@ -21,13 +21,20 @@ class FisherMarket:
         budgets: One number for all buyers, a sequence, or a dict or Series matched by name.
         supplies: The same, for the goods.
         utility: "linear"; "quasilinear", where valuations are money and buyers keep what they
-            do not spend; or "leontief", where they are the amounts that a unit of utility needs.
+            do not spend; "leontief", where they are the amounts that a unit of utility needs; or
+            "ces", for (Σ v·x^ρ)^(1/ρ) with ρ = 1 − 1/elasticity.
+        elasticity: Of substitution, for "ces". At 1 the utility is Cobb-Douglas.
     """
 
     def __init__(
-        self, valuations: Any, budgets: Any = 1.0, supplies: Any = 1.0, utility: str = "linear"
+        self,
+        valuations: Any,
+        budgets: Any = 1.0,
+        supplies: Any = 1.0,
+        utility: str = "linear",
+        elasticity: float | None = None,
     ) -> None:
-        self._data = read_market(valuations, budgets, supplies, utility)
+        self._data = read_market(valuations, budgets, supplies, utility, elasticity)
 
     def solve(
         self,

@@ -20,7 +20,7 @@ class NormalizedMarket:
     """
 
     def __init__(self, data: MarketData) -> None:
-        self._data = data
+        self._data, self.elasticity = data, data.elasticity
         pairs = data.valuations
         if not (data.budgets.all() and data.supplies.all()):
             pairs = pairs.select(
@@ -33,7 +33,7 @@ class NormalizedMarket:
         if (shape := (len(self._buyers), self.n_goods)) != pairs.shape:
             buyers, goods = np.cumsum(trading) - 1, np.cumsum(on_sale) - 1
             pairs = Pairs(shape, buyers.take(pairs.buyers), goods.take(pairs.goods), pairs.values)
-        self._supplies = data.supplies[on_sale]
+        self.supplies = data.supplies[on_sale]
         self._money = data.budgets[trading].sum()
         self.budgets = data.budgets[trading] / self._money
         self.pairs = self._normalized(pairs)
@@ -41,7 +41,7 @@ class NormalizedMarket:
 
     def starting_prices(self, guess: Vector) -> Vector | None:
         """The user's guess in these units, or None if it tells nothing."""
-        worth = guess.take(self._goods) * self._supplies / self._money
+        worth = guess.take(self._goods) * self.supplies / self._money
         if not 0 < worth.sum() < np.inf:
             return None
         # No good here is free for certain, nor worth more than all the money.
@@ -62,10 +62,10 @@ class NormalizedMarket:
             data.valuations.shape,
             self._buyers.take(shares.buyers),
             self._goods.take(shares.goods),
-            shares.values * self._supplies.take(shares.goods),
+            shares.values * self.supplies.take(shares.goods),
         )
         original = np.zeros(len(data.supplies))
-        original[self._goods] = prices[: self.n_goods] * self._money / self._supplies
+        original[self._goods] = prices[: self.n_goods] * self._money / self.supplies
         if (absent := data.wanted & (data.supplies == 0)).any():
             # A good with no supply gets the lowest price at which nobody asks for it.
             original[absent] = np.inf
@@ -75,11 +75,13 @@ class NormalizedMarket:
         return original, allocation
 
     def _normalized(self, pairs: Pairs) -> Pairs:
-        supplies = self._supplies.take(pairs.goods)
+        supplies = self.supplies.take(pairs.goods)
         if self._data.utility is Utility.quasilinear:
             return _with_money(pairs.with_values(pairs.values * supplies / self._money))
-        leontief = self._data.utility is Utility.leontief
-        values = pairs.values / supplies if leontief else pairs.values * supplies
+        # A CES valuation would take a power of the supply, which could overflow.
+        values = pairs.values * (1.0 if self.elasticity else supplies)
+        if self._data.utility is Utility.leontief:
+            values = pairs.values / supplies
         values /= pairs.max_by_buyer(values).take(pairs.buyers)
         return pairs.with_values(values)
 

@@ -70,3 +70,18 @@ class Pairs:
     @cached_property
     def _starts(self) -> Indices:
         return np.searchsorted(self.buyers, np.arange(self.shape[0] + 1))
+
+    def softmax_by_buyer(self, logs: Vector) -> tuple[Vector, Vector]:
+        """The logarithm of each buyer's sum of exp(logs), and each pair's share of that sum."""
+        return _softmax(logs, self.buyers, self.shape[0])
+
+    def softmax_by_good(self, logs: Vector) -> tuple[Vector, Vector]:
+        return _softmax(logs, self.goods, self.shape[1])
+
+
+def _softmax(logs: Vector, owners: Indices, count: int) -> tuple[Vector, Vector]:
+    largest = np.full(count, -np.inf)
+    np.maximum.at(largest, owners, logs)
+    terms = np.exp(logs - largest.take(owners))
+    sums = np.bincount(owners, terms, count)
+    return largest + np.log(sums), terms / sums.take(owners)

@@ -8,14 +8,17 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError, unknown_name
+from wlcp_plugin.core.options import is_number
 from wlcp_plugin.markets.data import MarketData, Utility
 from wlcp_plugin.markets.entries import as_amounts, as_array, is_labelled, is_pandas, named_entries
 from wlcp_plugin.markets.labels import quoted
 from wlcp_plugin.markets.valuations import by_name, has_labelled_rows, read_valuations
 
 
-def read_market(valuations: Any, budgets: Any, supplies: Any, utility: Any) -> MarketData:
-    kind = _read_utility(utility)
+def read_market(
+    valuations: Any, budgets: Any, supplies: Any, utility: Any, elasticity: Any
+) -> MarketData:
+    kind, elasticity = _read_utility(utility, elasticity)
     supplies = _single_line(supplies, "supplies")
     supplied = [good for good, _ in named_entries(supplies)] if is_labelled(supplies) else []
     pairs, labels = read_valuations(valuations, supplied)
@@ -30,6 +33,7 @@ def read_market(valuations: Any, budgets: Any, supplies: Any, utility: Any) -> M
         read_amounts(supplies, "supplies", "supply", "good", labels.goods),
         kind,
         labels,
+        elasticity,
     )
     _require_equilibrium(data)
     return data
@@ -53,11 +57,22 @@ def read_amounts(
     return as_amounts(entries, lambda k: f"The {noun} of {owner} {quoted(names[k])}").copy()
 
 
-def _read_utility(name: Any) -> Utility:
-    try:
-        return Utility("".join(filter(str.isalpha, str(name).lower())))
-    except ValueError:
-        raise unknown_name("utility", name, (kind.value for kind in Utility)) from None
+def _read_utility(name: Any, elasticity: Any) -> tuple[Utility, float | None]:
+    plain = "".join(filter(str.isalpha, str(name).lower()))
+    if plain == "cobbdouglas" and elasticity in (None, 1):
+        return Utility.ces, 1.0
+    if plain not in (*Utility, "cobbdouglas"):
+        raise unknown_name("utility", name, [*(kind.value for kind in Utility), "cobb-douglas"])
+    if plain != Utility.ces:
+        if elasticity is not None:
+            raise ModelError(f"Only the utility 'ces' takes an elasticity, not {name!r}.")
+        return Utility(plain), None
+    if not (is_number(elasticity) and 0 < elasticity < np.inf):
+        raise ModelError(
+            f"The utility 'ces' needs one positive, finite elasticity, not {elasticity!r}. "
+            "Its limits at 0 and infinity are the utilities 'leontief' and 'linear'."
+        )
+    return Utility.ces, float(elasticity)
 
 
 def _single_line(given: Any, argument: str) -> Any:
@@ -102,6 +117,11 @@ def _require_equilibrium(data: MarketData) -> None:
     blocked = has_money.take(pairs.buyers) & (on_offer == 0)
     if data.utility is Utility.linear:
         blocked &= pairs.max_by_buyer(on_offer).take(pairs.buyers) == 0
+    if blocked.any() and data.utility is Utility.ces:
+        raise ModelError(
+            f"There is no equilibrium: {labels.good(pairs.goods[blocked.argmax()])} has a supply "
+            "of 0, and a CES buyer asks for some at any price. Leave the good out."
+        )
     if blocked.any():
         k = blocked.argmax()
         raise ModelError(

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from wlcp_plugin.backends.dispatch import STOPPED, solve
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Result, Status
+from wlcp_plugin.markets.ces import CESRestriction
 from wlcp_plugin.markets.check import Assessment, assess
 from wlcp_plugin.markets.data import MarketData, Utility
 from wlcp_plugin.markets.equilibrium import Equilibrium
@@ -21,6 +23,10 @@ from wlcp_plugin.markets.normalized import NormalizedMarket
 _MOST_RETRIES = 2
 _TIGHTENING = 1e-2
 _ROUNDING = 1e-14
+_RESTRICTIONS: dict[Utility, Any] = {
+    Utility.leontief: LeontiefRestriction,
+    Utility.ces: CESRestriction,
+}
 
 
 class Rounds:
@@ -61,9 +67,8 @@ class Rounds:
 
     def _search(self, market: NormalizedMarket) -> tuple[Status, str]:
         """Improve the best point. The status and message are in case it is not good enough."""
-        leontief = self._data.utility is Utility.leontief
         guess = self._options.x0
-        restriction = (LeontiefRestriction if leontief else LinearRestriction)(
+        restriction = _RESTRICTIONS.get(self._data.utility, LinearRestriction)(
             market,
             None if guess is None else market.starting_prices(guess),
             lambda: self._seconds_left() == 0,
@@ -92,7 +97,7 @@ class Rounds:
             if solved:
                 tol *= _TIGHTENING
 
-    def _solve(self, problem: WLCP, tol: float) -> Result:
+    def _solve(self, problem: WLCP | MCP, tol: float) -> Result:
         options, done, elapsed = self._options, len(self._history), self._elapsed()
 
         def record(entry: Iteration) -> object:

@@ -7,6 +7,8 @@ import numpy as np
 from pyomo.common.errors import InvalidValueError
 from pyomo.core.expr import Expr_ifExpression, ProductExpression
 
+from wlcp_plugin.core.errors import ModelError
+
 NUMBERS: Any = frozenset({int, float, np.float64})
 EVALUATION_ERRORS = (ValueError, TypeError, ArithmeticError, InvalidValueError)
 _UNKNOWN: Any = object()
@@ -68,7 +70,7 @@ class Constants:
             lower, upper = variable.bounds
         except EVALUATION_ERRORS:
             return None
-        if lower is None or lower != upper:
+        if lower is None or lower != upper or lower not in variable.domain:
             return None
         self.has_fixed = True
         self.pinned.append((variable, float(lower)))
@@ -85,6 +87,8 @@ class Constants:
             raise WholeComponentError
         if node.is_expression_type():
             return _UNKNOWN
+        if node.is_variable_type() and node.is_logical_type() and not node.fixed:
+            raise ModelError(f"{node.name} is a BooleanVar. wlcp_pc takes it only if it is fixed.")
         if node.is_variable_type():
             return self.of_variable(node)
         value = self._known[id(node)] = as_float(node(exception=False))

@@ -59,8 +59,8 @@ def products(constraints: Constraints, tape: Tape) -> tuple[Indices, Pairs]:
 
 def oriented_products(
     products: Pairs, variables: Variables, pairs: Pairs, constraints: Constraints
-) -> Pairs:
-    """The products as pairs of nonnegative factors, if the rest of the model settles their signs.
+) -> tuple[Indices, Pairs]:
+    """The products whose signs the model settles, and those as pairs of nonnegative factors.
 
     Unless the product is zero, the sign of one factor implies that of the other.
     """
@@ -71,24 +71,20 @@ def oriented_products(
         np.where(first, first, second * target),
         np.where(second, second, first * target),
     )
-    if (unsigned := first * second == 0).any():
-        raise ModelError(
-            f"{products.name(int(unsigned.argmax()))} is a nonlinear product whose factors may be "
-            "negative. It is a weighted pair if both are declared nonnegative."
-        )
+    signed = np.flatnonzero(first * second)
     if (negative := first * second * target < 0).any():
         raise ModelError(
             f"{products.name(int(negative.argmax()))} sets a product of nonnegative factors to a "
             "negative constant."
         )
-    return Pairs(
+    return signed, Pairs(
         products.first.times(first),
         products.second.times(second),
         products.lower,
         products.upper,
         np.abs(products.weights),
         products.name,
-    )
+    )[signed]
 
 
 def _implied_bounds(

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from itertools import product
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component import normalize_index
 from pyomo.mpec import Complementarity, complements
@@ -45,8 +46,9 @@ def fisher_model(market: FisherMarket) -> pyo.ConcreteModel:
     for good, pairs in pairs_for.items():
         for pair in pairs:
             m.cost[pair] = m.price[good]
-    m.spends_budget = WeightedComplementarity(m.buyers)
-    if data.utility is Utility.leontief:
+    if data.elasticity is not None:
+        _add_ces_buyers(m, pairs_of, data.elasticity)
+    elif data.utility is Utility.leontief:
         _add_leontief_buyers(m, pairs_of)
     else:
         _add_linear_buyers(m, pairs_of, keep_money=data.utility is Utility.quasilinear)
@@ -55,10 +57,13 @@ def fisher_model(market: FisherMarket) -> pyo.ConcreteModel:
     for good, pairs in pairs_for.items():
         m.demand[good] = sum(m.allocation[pair] for pair in pairs)
         m.clears[good] = complements(m.price[good] >= 0, m.supply[good] - m.demand[good] >= 0)
+    if data.elasticity is not None:
+        _start_at_equilibrium(m, market)
     return m
 
 
 def _add_linear_buyers(m: Any, pairs_of: dict[Hashable, list], keep_money: bool) -> None:
+    m.spends_budget = WeightedComplementarity(m.buyers)
     m.allocation = pyo.Var(m.pairs, domain=pyo.NonNegativeReals)
     m.utility_price = pyo.Var(m.buyers, domain=pyo.NonNegativeReals)
     m.utility = pyo.Expression(m.buyers)
@@ -82,6 +87,7 @@ def _add_linear_buyers(m: Any, pairs_of: dict[Hashable, list], keep_money: bool)
 
 
 def _add_leontief_buyers(m: Any, pairs_of: dict[Hashable, list]) -> None:
+    m.spends_budget = WeightedComplementarity(m.buyers)
     m.utility = pyo.Var(m.buyers, domain=pyo.NonNegativeReals)
     m.utility_price = pyo.Expression(m.buyers)
     m.allocation = pyo.Expression(m.pairs)
@@ -94,11 +100,48 @@ def _add_leontief_buyers(m: Any, pairs_of: dict[Hashable, list]) -> None:
         )
 
 
+def _add_ces_buyers(m: Any, pairs_of: dict[Hashable, list], sigma: float) -> None:
+    """A variable for each buyer's price index keeps the derivatives sparse."""
+    m.elasticity = pyo.Param(initialize=sigma, domain=pyo.PositiveReals)
+    m.price_index = pyo.Var(m.buyers, domain=pyo.NonNegativeReals)
+    m.allocation, m.utility = pyo.Expression(m.pairs), pyo.Expression(m.buyers)
+    m.utility_price, m.spends_budget = pyo.Expression(m.buyers), pyo.Constraint(m.buyers)
+    for buyer, pairs in pairs_of.items():
+        index, budget = m.price_index[buyer], m.budget[buyer]
+        if not pairs:
+            m.utility[buyer] = m.utility_price[buyer] = 0.0
+            continue
+        # With this index, the price of utility is explicit and the shares add up to 1.
+        shares = [(m.valuation[p] / m.cost[p]) ** sigma * m.cost[p] / index for p in pairs]
+        for pair, share in zip(pairs, shares, strict=True):
+            m.allocation[pair] = budget * share / m.cost[pair]
+        m.spends_budget[buyer] = pyo.log(sum(shares)) == 0
+        if sigma != 1:
+            m.utility_price[buyer] = index ** (1 / (1 - sigma))
+        else:
+            logs = (s * pyo.log(m.cost[p] / s) for p, s in zip(pairs, shares, strict=True))
+            m.utility_price[buyer] = pyo.exp(sum(logs))
+        m.utility[buyer] = budget / m.utility_price[buyer]
+
+
+def _start_at_equilibrium(m: Any, market: FisherMarket) -> None:
+    """Powers of prices span many decades, so the model needs a start near its solution."""
+    data, prices = market._data, market.solve()._point.prices
+    m.price.set_values(dict(zip(m.goods, prices.tolist(), strict=True)))
+    pairs = data.valuations.select(data.wanted.take(data.valuations.goods))
+    with np.errstate(all="ignore"):
+        costs = prices.take(pairs.goods)
+        indices = pairs.sum_by_buyer((pairs.values / costs) ** m.elasticity.value * costs)
+    m.price_index.set_values(dict(zip(m.buyers, np.nan_to_num(indices).tolist(), strict=True)))
+
+
 def _editable_valuations(data: MarketData) -> dict[tuple[int, int], float]:
     """By position. The zeros that the user wrote out are here too, so that they can be changed."""
     labels, pairs = data.labels, data.valuations
     written: Iterable[tuple[int, int]] = ()
-    if labels.form is Form.dicts:
+    if data.elasticity is not None:
+        pairs = pairs.select(data.wanted.take(pairs.goods))  # A free good has no CES demand.
+    elif labels.form is Form.dicts:
         position = {good: j for j, good in enumerate(labels.goods)}
         written = ((i, position[good]) for i, row in enumerate(labels.listed) for good in row)
     elif labels.form is not Form.sparse:

@@ -94,6 +94,11 @@ class PairTable:
         first, second = self._side(pair, left), self._side(pair, right)
         if first is None or second is None:
             limited, free = (right, left) if first is None and second is not None else (left, right)
+            if _is_variable(left) and _is_variable(right):
+                raise ModelError(
+                    f"{pair.name} pairs two bare variables, and either one's bounds could decide. "
+                    "Write one side as an inequality, or as an equality if the other is free."
+                )
             if first is None and second is None and not _is_variable(left):
                 limited, free = right, left
             return self._box(pair, limited, first or second), (free, 0, -_INF, _INF), 1.0
@@ -124,7 +129,7 @@ class PairTable:
                     "Write complements(x >= 0, expression >= 0), or complements(x, expression) "
                     "to let the bounds of x decide."
                 )
-            lower, upper = (None, None) if expression.fixed else bounds_of(expression)
+            lower, upper = bounds_of(expression)
             if lower is not None and upper is not None and lower > upper:
                 lower = upper = None  # As a side condition, they are proved infeasible.
             return self._range(pair, lower, expression, upper)

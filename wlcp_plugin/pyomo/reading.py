@@ -16,7 +16,6 @@ from wlcp_plugin.pyomo.constraints import ConstraintTable, oriented_products, pr
 from wlcp_plugin.pyomo.environment import without_collection
 from wlcp_plugin.pyomo.expressions import Reader
 from wlcp_plugin.pyomo.fixed import dropped_pairs
-from wlcp_plugin.pyomo.messages import quote
 from wlcp_plugin.pyomo.objective import ObjectiveTerms
 from wlcp_plugin.pyomo.pairs import PairTable
 from wlcp_plugin.pyomo.variables import Declarations
@@ -100,28 +99,27 @@ class Reading:
             variables, constraints, terms.cost, terms.hessian, terms.logarithms, terms.offset
         )
 
+    def _require_defined_arguments(self) -> None:
+        """A comparison may be with infinity, and a placeholder objective may be undefined."""
+        tape, owners = self._tape, self._reader.owners
+        counted = np.flatnonzero(
+            [owners[row] is not self.objective for row in tape.sources.tolist()]
+        )
+        rows = tape.arguments[counted]
+        finite = Affine(rows.matrix, np.clip(rows.constant, -1.0, 1.0))
+        self._reader.require_numbers(finite, tape.sources[counted])
+
     def _conditions(self, pairs: Pairs, constraints: Constraints) -> Conditions:
         tape, candidates = self._tape, self.pairs.with_fixed_side(pairs)
         self.used = self._involved(pairs.first, pairs.second, constraints.body)
         variables = self._declared.variables(self.used, tape)
         if len(tape) and (found := products(constraints, tape))[0].size:
             certain = pairs[np.delete(np.arange(len(pairs)), candidates)]
-            pairs = pairs.followed_by(oriented_products(found[1], variables, certain, constraints))
-            constraints = constraints[np.delete(np.arange(len(constraints.body)), found[0])]
+            signed, weighted = oriented_products(found[1], variables, certain, constraints)
+            others = np.delete(np.arange(len(constraints.body)), found[0][signed])
+            pairs, constraints = pairs.followed_by(weighted), constraints[others]
         model = Conditions(variables, pairs, constraints, tape)
-        for side, name in (
-            (pairs.first, pairs.name),
-            (pairs.second, pairs.name),
-            (constraints.body, constraints.name),
-        ):
-            if (curved := side.reaches(tape.n)).any():
-                k = int(curved.argmax())
-                term = self._reader.nodes[side[np.array([k])].matrix.indices[-1] - tape.n]
-                raise ModelError(
-                    f"{name(k)} has the nonlinear term {quote(term)}. Pairs and constraints must "
-                    "be linear, except for a constraint of the form u * v == constant with "
-                    "nonnegative factors."
-                )
+        self._require_defined_arguments()
         model = model.simplified()
         if not (dropped := dropped_pairs(model, candidates)).size:
             return model

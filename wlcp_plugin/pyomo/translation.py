@@ -22,6 +22,7 @@ from wlcp_plugin.formulation.isolation import loose_variables
 from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.formulation.model import Program
 from wlcp_plugin.formulation.named import NamedWLCP
+from wlcp_plugin.formulation.pairing import Pairing
 from wlcp_plugin.formulation.run import Run
 from wlcp_plugin.formulation.violations import failing_pairs
 from wlcp_plugin.pyomo.reading import Reading
@@ -29,6 +30,7 @@ from wlcp_plugin.pyomo.variables import values_of
 
 # A dropped pair that the others imply carries the errors of them all.
 _DROPPED_SLACK = 100.0
+_WITHOUT_PROOF = (Verdict.stalled, Verdict.side_condition_failed)
 # How a backend, which knows no names, points into the WLCP.
 _POSITION = re.compile(r"\b(x0?\[|row |equation )\d")
 
@@ -36,7 +38,13 @@ _POSITION = re.compile(r"\b(x0?\[|row |equation )\d")
 def to_wlcp(model: Any) -> NamedWLCP:
     """The WLCP that `wlcp_pc` would solve, with `row_names` and `column_names` from the model."""
     formulation = Translation(model).formulation
-    return NamedWLCP.of(formulation if isinstance(formulation, KKT) else formulation.written)
+    written = formulation if isinstance(formulation, KKT) else formulation.written
+    if not isinstance(written, KKT | Pairing):
+        raise ModelError(
+            "The model is no single WLCP, since it has nonlinear terms such as "
+            f"{written.model.variables.name(written.model.n)}."
+        )
+    return NamedWLCP.of(written)
 
 
 class Translation(Reading):
@@ -46,12 +54,13 @@ class Translation(Reading):
         super().__init__(model, tick, pins)
         self._unpinned = partial(Translation, model, tick, pins=False)
         self.formulation: Equilibrium | KKT
+        self.is_nonlinear = not isinstance(self.model, Program) and self.model.tape is not None
         if isinstance(self.model, Program):
             self.formulation, self.has_pairs = KKT(self.model), False
             return
         self.has_pairs = len(self.model.pairs) + len(self.dropped) > 0
         try:
-            self.formulation = Equilibrium(self.model)
+            self.formulation = Equilibrium(self.model, self.point())
         except ModelError as error:
             if self.has_real_objective:
                 raise self._mpec(str(error)) from error
@@ -76,7 +85,7 @@ class Translation(Reading):
                 slopes = None
             return run.finish(self.formulation.solve(run, start, run.tol, duals, slopes))
         answer = self.formulation.solve(run, start)
-        if self.pinned and (answer.verdict is Verdict.stalled or self._unmet(answer, run.tol)):
+        if self.pinned and (answer.verdict in _WITHOUT_PROOF or self._unmet(answer, run.tol)):
             answer = self._as_written(run, start) or answer
         warnings = (*answer.warnings, *self._warnings(answer, run.tol))
         message = " ".join([answer.message, *warnings])
@@ -84,14 +93,19 @@ class Translation(Reading):
 
     def takes_start(self, options: dict[str, Any]) -> bool:
         """Whether to use the initial values unasked. Other backends may need a special start."""
-        return options.get("backend", "pc") == "pc"
+        return self.is_nonlinear or options.get("backend", "pc") == "pc"
 
     def point(self) -> Vector | None:
-        """The model's values, with zeros within the bounds for those missing. None if all are."""
-        values, variables, n = values_of(self.variables), self.model.variables, len(self.variables)
+        """The model's values, with a guess for each that is missing. None if all are."""
+        values, model = values_of(self.variables), self.model
         if not (known := np.isfinite(values) & self.used).any():
             return None
-        return np.where(known, values, np.clip(0.0, variables.lower[:n], variables.upper[:n]))
+        guess = (
+            np.clip(0.0, model.variables.lower, model.variables.upper)
+            if isinstance(model, Program)
+            else model.guess()
+        )
+        return np.where(known, values, guess)
 
     def slopes(self, x: Vector) -> Vector:
         """The derivative of each logarithm in a program's objective, at a solution."""

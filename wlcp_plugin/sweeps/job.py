@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wlcp_plugin.backends.dispatch import solve
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Result, Status
 from wlcp_plugin.markets.equilibrium import Equilibrium
@@ -43,7 +44,7 @@ INTERRUPTED = Failure(Status.interrupted, "The sweep was interrupted before this
 
 
 class Job:
-    def __init__(self, problem: WLCP | FisherMarket, options: dict[str, Any]) -> None:
+    def __init__(self, problem: WLCP | MCP | FisherMarket, options: dict[str, Any]) -> None:
         self.abandoned = False
         """Set by the sweep to stop a solve on one of its threads, which Ctrl-C does not reach."""
         self.attempts = 0
@@ -54,7 +55,7 @@ class Job:
     def run(self) -> Delivery:
         problem, options = self._problem, {**self._options, "callback": self._callback}
         try:
-            if isinstance(problem, WLCP):
+            if isinstance(problem, WLCP | MCP):
                 slot: Slot = solve(problem, **options)
             else:
                 slot = problem.solve(**options)

@@ -8,6 +8,7 @@ from typing import Any
 
 from wlcp_plugin.backends.dispatch import check_option_names
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Status
@@ -18,14 +19,14 @@ from wlcp_plugin.sweeps.progress import ProgressLine
 
 
 def solve_many(
-    problems: Iterable[WLCP | FisherMarket],
+    problems: Iterable[WLCP | MCP | FisherMarket],
     executor: Executor | None = None,
     progress: bool | Callable[[int, int], object] = True,
     **options: Any,
 ) -> list[Any]:
     """Solve each problem, and return a list in the same order.
 
-    A WLCP gives a `Result` and a market its equilibrium. Whatever raises, or never comes back,
+    A WLCP or an MCP gives a `Result`, and a market its equilibrium. Whatever raises, or is lost,
     gives a `Failure`, which has a `status` and a `message` too. Ctrl-C ends the whole sweep and
     returns what has been solved so far.
 
@@ -40,11 +41,11 @@ def solve_many(
     with suppress(KeyboardInterrupt):
         jobs = {}
         for index, item in enumerate(items):
-            if isinstance(item, WLCP | FisherMarket):
+            if isinstance(item, WLCP | MCP | FisherMarket):
                 jobs[index] = Job(item, options)
             else:
                 message = (
-                    f"Item {index} is a {type(item).__name__}, not a WLCP or a FisherMarket. "
+                    f"Item {index} is a {type(item).__name__}, not a WLCP, MCP or FisherMarket. "
                     "For a Pyomo or CVXPY model, pass to_wlcp(model)."
                 )
                 tally.deliver(index, Delivery(Failure("error", message)))

@@ -7,6 +7,7 @@ from time import perf_counter
 from typing import Any
 
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import DEFAULT_TOL, Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.markets.fisher import FisherMarket
@@ -14,6 +15,7 @@ from wlcp_plugin.validation.clock import Clock, OutOfTime
 from wlcp_plugin.validation.report import Report
 from wlcp_plugin.validation.subjects import BUILT_IN, NO_SOLUTION, Peer, Subject
 from wlcp_plugin.validation.subjects.market import MarketSubject
+from wlcp_plugin.validation.subjects.mcp import MCPSubject
 from wlcp_plugin.validation.subjects.wlcp import WLCPSubject
 from wlcp_plugin.validation.verdicts import Attempt, compare, unread
 from wlcp_plugin.validation.worker import Reply, reply_to
@@ -34,11 +36,11 @@ def validate(
     """Check an answer, and compare it with those of other solvers. The subject is not changed.
 
     Args:
-        subject: A WLCP, a FisherMarket, a Pyomo model, a `cvxpy.Problem` or a
+        subject: A WLCP, an MCP, a FisherMarket, a Pyomo model, a `cvxpy.Problem` or a
             `ComplementarityProblem`.
         against: A peer, a list of peers, or a dict that names them. A peer is "clarabel", "highs",
-            "lemke", a solver of the model's own framework, or a function that takes a copy of the
-            subject and returns an answer. By default, all that are installed and apply.
+            "lemke", "ipopt", a solver of the model's own framework, or a function that takes a copy
+            of the subject and returns an answer. By default, all that are installed and apply.
         x: The answer to check, in place of ours. For a WLCP, a vector or a Result. For a market,
             (prices, allocation) or an Equilibrium. For a model, a mapping from variables to
             values, or the model itself for the values now in it.
@@ -51,7 +53,7 @@ def validate(
         raise ModelError(f"With x given we do not solve, so {', '.join(options)} has no use.")
     clock = Clock(time_limit)
     try:
-        adapted = _adapt(subject, clock)
+        adapted = _adapt(subject, clock, options.get("x0"))
     except OutOfTime:
         return unread("wlcp" if x is None else "x")
     except RecursionError as error:
@@ -90,7 +92,9 @@ def _solve(subject: Subject, tol: float, clock: Clock, options: dict[str, Any]) 
     return ours
 
 
-def _adapt(subject: Any, clock: Clock) -> Subject:
+def _adapt(subject: Any, clock: Clock, x0: Any) -> Subject:
+    if isinstance(subject, MCP):
+        return MCPSubject(subject, clock, x0)
     if isinstance(subject, WLCP):
         return WLCPSubject(subject, clock)
     if isinstance(subject, FisherMarket):
@@ -106,7 +110,7 @@ def _adapt(subject: Any, clock: Clock) -> Subject:
         if isinstance(subject, PROBLEM_TYPES):
             return CvxpySubject(subject, clock)
     raise ModelError(
-        "validate takes a WLCP, a FisherMarket, a Pyomo model or a CVXPY problem, "
+        "validate takes a WLCP, an MCP, a FisherMarket, a Pyomo model or a CVXPY problem, "
         f"not a {type(subject).__name__}."
     )
 

@@ -66,6 +66,17 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
         yield from _pivot(rescaled)
 
 
+def linearization(problem: WLCP, monitor: Monitor, patient: bool = True) -> Outcome:
+    """For a step of Newton's method, from `monitor.x0`: give up early, and seek no certificate."""
+    assert monitor.x0 is not None
+    work = Workspace(problem, monitor, refutes=False)
+    start = work.problem.clip(work.problem.scaled_point(monitor.x0))
+    outcome = _finish_from(work, start)
+    if outcome is None and patient and not work.problem.free.all():
+        outcome = follow_path(work)
+    return outcome or Outcome()
+
+
 def _pivot(work: Workspace) -> Iterator[Outcome | None]:
     work.monitor.check_limits()
     for method, x in pivoting.candidates(work):
@@ -79,7 +90,8 @@ def _pivot(work: Workspace) -> Iterator[Outcome | None]:
 def _check_start(work: Workspace, x0: Vector) -> Outcome | None:
     x = work.problem.clip(work.problem.scaled_point(x0))
     work.monitor.method = "the starting point"
-    return work.conclude(x) if work.accepts(x) else None
+    is_near = work.checker.slack_errors(x)[0].max() <= work.monitor.tol
+    return work.conclude(x) if is_near and work.accepts(x) else None
 
 
 def _as_it_stands(work: Workspace, x: Vector) -> Outcome | None:

@@ -41,7 +41,7 @@ class Path:
     """The share of the start's linear errors that remains."""
 
     def __init__(self, work: Workspace) -> None:
-        self._system = work.system
+        self._work, self._system = work, work.system
         self._problem = problem = work.problem
         held, has_lower, has_upper = problem.fixed, problem.lower > -np.inf, problem.upper < np.inf
         self._held = held if held.any() else None
@@ -91,6 +91,9 @@ class Path:
 
     def _start(self, x: Vector, y_shift: float, z_shift: float | Vector) -> None:
         y = np.maximum(self._to_pairs(x) - self._bounds + y_shift, y_shift / 3)
+        if self._work.is_curved:
+            x = self._inside(x, y_shift)
+            y = self._to_pairs(x) - self._bounds
         z = np.maximum(self._to_pairs(self._problem.slack(x)), 0.0) + z_shift
         # A distant bound starts with a small multiplier, or its product would dwarf the others.
         moved = np.abs(self._to_pairs(x - self._problem.nearest))
@@ -98,10 +101,19 @@ class Path:
         # Likewise, a vast slack starts its variable close to the bound.
         y *= np.minimum(1.0, _VAST * z_shift / z)
         shortfall = np.sqrt(np.maximum(self._weights / (y * z), 1.0))
-        self.x, self._y, self._z = x, y * shortfall, z * shortfall
+        share = 0.0 if self._work.is_curved else 1.0
+        self.x, self._y, self._z = x, y * shortfall**share, z * shortfall ** (2 - share)
         self._gap = self._measure_gap(self._y * self._z)
         self._first_gap = max(self._gap, dot(self._y, self._z) / self.n_pairs)
         self.infeasibility = 1.0
+
+    def _inside(self, x: Vector, shift: float) -> Vector:
+        """Only within the bounds does a nonlinear problem have a value, so there y must be true."""
+        problem = self._problem
+        room = np.minimum(shift, (problem.upper - problem.lower) / 4)
+        inside = np.clip(x, problem.lower + room, problem.upper - room)
+        self._work.linearize_at(inside)
+        return inside
 
     @property
     def t(self) -> float:
@@ -134,6 +146,7 @@ class Path:
             if (longer := self._step_along(safer, centring)) > step:
                 direction, step = safer, longer
 
+        step = self._work.safe_step(self.x, direction.x, step)
         self.move, self._wanted = direction.x, direction
         self.x = self.x + step * direction.x
         self._y, self._z = y + step * direction.y, z + step * direction.z
@@ -155,6 +168,7 @@ class Path:
         return at_lower, at_upper
 
     def _linearize(self) -> None:
+        self._work.linearize_at(self.x)
         self._ratio = self._z / self._y
         self._system.factor(self._to_rows(self._ratio, False), self.regularization, self._held)
         self._slack_error = self._problem.slack(self.x) - self._to_rows(self._z)

@@ -55,6 +55,15 @@ class ScaledProblem:
         self.weighted = problem.weights.nonzero()[0]
         self.base_size = 1.0 + np.abs(self.q)
 
+    def update(self, problem: WLCP) -> None:
+        """Take other data, in the same scales."""
+        self.M = scaled(best_storage(problem.M)[self._order], self.rows, self._columns)
+        self.q, self.magnitudes = self.scaled_slack(problem.q), abs(self.M)
+        self.base_size = 1.0 + np.abs(self.q)
+
+    def scaled_slack(self, s: Vector) -> Vector:
+        return self.rows * s[self._order]
+
     def scaled_point(self, x: Vector) -> Vector:
         return x / self._columns
 

@@ -27,10 +27,17 @@ class Workspace:
     A workspace that is an `alternative_to` another scales the same problem the other way.
     """
 
+    is_curved = False
+    """Whether `problem` only stands for a nonlinear one, near the latest point."""
+
     def __init__(
-        self, original: WLCP, monitor: Monitor, alternative_to: "Workspace | None" = None
+        self,
+        original: WLCP,
+        monitor: Monitor,
+        alternative_to: "Workspace | None" = None,
+        refutes: bool = True,
     ) -> None:
-        self._first = alternative_to
+        self._first, self._refutes = alternative_to, refutes
         self.original = original
         self.monitor = monitor
         self.problem = problem = ScaledProblem(original, alternative_to is not None)
@@ -50,6 +57,12 @@ class Workspace:
         self.monitor.method, self.monitor.linear_solver = method, self.system.name
         self.monitor.record(self.problem.original_point(x), t=t, step=step)
 
+    def linearize_at(self, x: Vector) -> None:
+        """A linear problem is its own linearisation."""
+
+    def safe_step(self, x: Vector, move: Vector, step: float) -> float:
+        return step
+
     def accepts(self, x: Vector) -> bool:
         problem, monitor = self.problem, self.monitor
         adds_up = self.checker.errors_add_up(x, monitor.tol)
@@ -59,7 +72,7 @@ class Workspace:
         """The iterates of an infeasible monotone problem run off along a certificate."""
         problem = self.problem
         # The matrix may be monotone with its rows balanced, or only as it was given.
-        for y in (direction, direction / problem.balance):
+        for y in (direction, direction / problem.balance) if self._refutes else ():
             if resembles_certificate(problem, y):
                 certificate = certificate_near(self.original, problem, y)
                 if certificate is not None:
@@ -72,7 +85,7 @@ class Workspace:
         """What a linear program makes of the question whether the rows can hold at all."""
         if self._first is not None:
             return self._first.refutation
-        certificate = find_certificate(self.original, self.monitor)
+        certificate = find_certificate(self.original, self.monitor) if self._refutes else None
         return None if certificate is None else Outcome(certificate=certificate)
 
     def conclude(self, x: Vector) -> Outcome:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.convexity import nonconvex_variables
+from wlcp_plugin.markets.check import ces_demand
 from wlcp_plugin.markets.data import MarketData, Utility
 from wlcp_plugin.validation.peers.monotone import multipliers, rewritings
 from wlcp_plugin.validation.peers.scaling import rescaled
@@ -77,6 +78,8 @@ def solve_eisenberg_gale(data: MarketData) -> tuple[Vector, Matrix] | str:
     pairs, money = data.valuations, data.budgets.mean() or 1.0
     (n, m), budgets = pairs.shape, data.budgets / money
     supplies = np.where(data.supplies > 0, data.supplies, 1.0)
+    if data.elasticity is not None and budgets.any():
+        return _solve_ces(data, data.elasticity)
     is_leontief, active = data.utility is Utility.leontief, np.flatnonzero(budgets)
     if not active.size:
         return np.zeros(m), sp.csr_array(pairs.shape)
@@ -102,6 +105,36 @@ def solve_eisenberg_gale(data: MarketData) -> tuple[Vector, Matrix] | str:
     amounts = shares.value * data.supplies[goods]
     prices = clearing.dual_value * money / supplies
     return prices, sp.csr_array((amounts, (buyers, goods)), shape=pairs.shape)
+
+
+def _solve_ces(data: MarketData, sigma: float) -> tuple[Vector, Matrix] | str:
+    """The dual program: minimise the goods' worth, less the budgets times log(price of utility).
+
+    It is convex in the logarithms of the prices if goods are substitutes, and else in the prices.
+    """
+    pairs, money = data.valuations, data.budgets.sum()
+    pairs = pairs.select(data.budgets[pairs.buyers] > 0)
+    (buyers, buyer), (goods, good) = (
+        np.unique(k, return_inverse=True) for k in (pairs.buyers, pairs.goods)
+    )
+    logs = sigma * np.log(pairs.values) + (sigma - 1) * np.log(data.supplies[pairs.goods])
+    tastes, budgets = pairs.softmax_by_buyer(logs)[1], data.budgets[buyers] / money
+    x, totals, constraints = cp.Variable(len(goods)), _totals(buyer, len(buyers)), []
+    worth = cp.exp(x) if sigma >= 1 else x
+    if sigma == 1:
+        cost = totals @ cp.multiply(tastes, x[good])
+    elif sigma < 1:
+        cost = cp.log(totals @ cp.multiply(tastes, cp.power(x, 1 - sigma, approx=False)[good])) / (
+            1 - sigma
+        )
+    else:
+        cost = cp.Variable(len(buyers))
+        constraints = [totals @ cp.exp(np.log(tastes) + (1 - sigma) * (x[good] - cost[buyer])) <= 1]
+    if status := solve_with(cp.Problem(cp.Minimize(cp.sum(worth) - budgets @ cost), constraints)):
+        return status
+    prices = np.zeros(pairs.shape[1])
+    prices[goods] = money * worth.value / data.supplies[goods]
+    return prices, ces_demand(data, prices).matrix()
 
 
 def _totals(owners: Any, count: int) -> Matrix:

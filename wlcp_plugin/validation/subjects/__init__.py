@@ -13,6 +13,7 @@ Claim: TypeAlias = Point | str
 """A solution, or a status that says why there is none."""
 
 BUILT_IN = ("clarabel", "highs", "lemke")
+ONLY_LINEAR = "It takes linear problems only."
 NO_SOLUTION = ("infeasible", "unbounded", "infeasible_or_unbounded")
 
 

@@ -12,6 +12,7 @@ from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.model import Conditions
 from wlcp_plugin.validation.check import Judgement
 from wlcp_plugin.validation.check.conditions import judge
+from wlcp_plugin.validation.check.curves import linearized
 from wlcp_plugin.validation.check.optimality import Slope, judge_optimality
 from wlcp_plugin.validation.clock import Clock
 from wlcp_plugin.validation.peers.highs import highs_peer, is_infeasible
@@ -24,7 +25,7 @@ class Reading(Protocol):
 
     is_program: bool
     is_smooth: bool
-    """Whether the constraints are linear, and the objective has a gradient."""
+    """Whether the conditions are linear, and the objective has a gradient."""
 
     def conditions(self, x: Vector | None = None) -> Conditions:
         """Whatever is nonlinear is linearised at x; with no x, only its implications are kept."""
@@ -53,6 +54,8 @@ class ModelSubject(Subject):
         if not np.isfinite(x).all():
             return judge(self._linear, x, tol, None)
         with np.errstate(all="ignore"):
+            if not (reading.is_program or reading.is_smooth):
+                return judge(linearized(reading.conditions, x), x, tol, clock)
             conditions = reading.conditions(x)
             if not reading.is_program:
                 return judge(conditions, x, tol, clock)

@@ -13,12 +13,14 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.boxes import with_boxes
 from wlcp_plugin.formulation.kkt import KKT
+from wlcp_plugin.formulation.nonlinear import NonlinearPairing
 from wlcp_plugin.formulation.pairing import Pairing
 from wlcp_plugin.pyomo.environment import without_collection
 from wlcp_plugin.pyomo.translation import Translation
 from wlcp_plugin.validation.clock import Clock
+from wlcp_plugin.validation.peers.ipopt import ipopt_peer
 from wlcp_plugin.validation.peers.pyomo import READ_PAIRS, pyomo_solver, solver_name
-from wlcp_plugin.validation.subjects import BUILT_IN, Claim, Peer, own_peer
+from wlcp_plugin.validation.subjects import BUILT_IN, ONLY_LINEAR, Claim, Peer, own_peer
 from wlcp_plugin.validation.subjects.model import ModelSubject
 from wlcp_plugin.validation.subjects.pyomo_reading import PyomoReading
 
@@ -30,8 +32,11 @@ class PyomoSubject(ModelSubject):
             is_program = isinstance(self._translation.formulation, KKT)
             reading = PyomoReading(model, self._translation.dropped, is_program, clock.tick)
         super().__init__(reading, clock)
-        self._model = _Model(model, reading.variables)
+        is_nonlinear = self._translation.is_nonlinear
+        self._model = _Model(model, reading.variables, keeps_start=is_nonlinear)
         self.default_peers = (*BUILT_IN, *(READ_PAIRS if self.pairs else ("ipopt",)))
+        if is_nonlinear:
+            self.default_peers = ("ipopt", "path")
 
     def point(self, x: Any) -> Vector:
         return self._model.point(x)
@@ -54,6 +59,10 @@ class PyomoSubject(ModelSubject):
         return np.array([values.get(id(variable), 0.0) for variable in self._model.variables])
 
     def peer_on_copy(self, choice: Any) -> Peer | None:
+        if self._translation.is_nonlinear and choice in (*BUILT_IN, "ipopt"):
+            if choice != "ipopt":
+                raise NotImplementedError(ONLY_LINEAR)
+            return self._ipopt()
         if choice in BUILT_IN and not (choice == "highs" and self._reading.is_program):
             return None
         if not callable(choice):
@@ -65,18 +74,33 @@ class PyomoSubject(ModelSubject):
             choice = pyomo_solver(choice)
         return Peer(partial(self._model.hand_to, choice))
 
+    def _ipopt(self) -> Peer:
+        assert not isinstance(self._translation.formulation, KKT)
+        pairing = NonlinearPairing(model := with_boxes(self._translation.formulation.model)[0])
+        start = self._translation.point()
+        peer = ipopt_peer(
+            pairing.problem, pairing.to_problem(model.guess() if start is None else start)
+        )
+
+        def translate_back(z: Any) -> Vector:
+            return self._reorder(pairing.to_model(z))
+
+        return Peer(peer.solve, peer.prepare, translate_back)
+
 
 class _Model:
     """A block and its unknowns. They are pickled together, so no name has to identify them."""
 
-    def __init__(self, block: Any, variables: list[Any]) -> None:
+    def __init__(self, block: Any, variables: list[Any], keeps_start: bool) -> None:
+        self._keeps_start = keeps_start
         self._top, self._block, self.variables = block.model(), block, variables
 
     def hand_to(self, peer: Callable[[Any], Any]) -> Claim:
         """Runs in the worker, on a copy. A peer that does nothing must not inherit a solution."""
         for variable in self._top.component_data_objects(Var, descend_into=True):
             if not variable.fixed:
-                variable.set_value(None)
+                start = variable.value if self._keeps_start else None
+                variable.set_value(start and 1.01 * start, skip_validation=True)
         return own_peer(peer, self._block, self.point)
 
     def point(self, x: Any) -> Vector:

@@ -55,8 +55,14 @@ class PyomoReading:
         goals = components.objectives if is_program else ()
         self._objective = self._read(sum(int(o.sense) * o.expr for o in goals))
         self._bounds = _limits(variable.bounds for variable in self.variables)
+        sides = zip(self._first, self._second, strict=True)
+        self._is_curved = (
+            np.array([[not s[1].is_linear for s in both] for both in sides], bool).reshape(-1, 2).T
+        )
         self.is_program = bool(self._objective[1].slopes)
-        self.is_smooth = all(at_zero.is_linear for _, at_zero in self._bodies)
+        self.is_smooth = all(
+            at_zero.is_linear for _, at_zero in (*self._first, *self._second, *self._bodies)
+        )
 
     def _read(self, expression: Any) -> tuple[Any, Tangent]:
         self._tick()
@@ -72,15 +78,23 @@ class PyomoReading:
             unknown = [not at_zero.is_linear for _, at_zero in self._bodies]
             lower[unknown], upper[unknown] = -math.inf, math.inf
         first, second = self._affine(self._first, x), self._affine(self._second, x)
-        (least, most), (low, high) = self._bounds, self._limits
+        (least, most), (low, high) = self._bounds, self._limits.copy()
+        weights = self._weights.copy()
+        if x is None:
+            # A nonlinear side has been read as 0. Its partner's limits and signs still hold.
+            curved = self._is_curved
+            low[curved[0]], high[curved[0]] = (
+                np.where(np.isfinite(b), 0.0, b)[curved[0]] for b in (low, high)
+            )
+            weights[curved.any(axis=0)] = 0.0
         written = Conditions(
             Variables(least, most, lambda j: self.variables[j].name),
-            Pairs(first, second, low, high, self._weights, lambda k: self._pairs[k].name),
+            Pairs(first, second, low, high, weights, lambda k: self._pairs[k].name),
             Constraints(
                 self._affine(self._bodies, x), lower, upper, lambda k: self._constraints[k].name
             ),
         )
-        return with_boxes(written)[0]
+        return with_boxes(written, self._is_curved)[0]
 
     def objective(self, x: Vector) -> float:
         return tangent(self._objective[0], dict(zip(self._column, x.tolist(), strict=True))).value
@@ -95,6 +109,8 @@ class PyomoReading:
             if not is_linear:
                 self._tick()
                 level, slopes, _ = tangent(0.0 if x is None else expression, point)
+                if math.isfinite(level):  # A root has a value at zero, but no slope.
+                    slopes = [(v, slope if math.isfinite(slope) else 0.0) for v, slope in slopes]
                 level -= sum(slope * point[id(variable)] for variable, slope in slopes)
             columns += [self._column[id(variable)] for variable, _ in slopes]
             entries += [slope for _, slope in slopes]

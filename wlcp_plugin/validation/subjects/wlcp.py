@@ -10,6 +10,7 @@ from wlcp_plugin.backends.dispatch import solve
 from wlcp_plugin.core.arrays import Vector, as_vector
 from wlcp_plugin.core.certificate import proves_infeasible
 from wlcp_plugin.core.errors import unknown_name
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Variables
@@ -26,7 +27,11 @@ WLCP_PEERS = {"clarabel": clarabel_peer, "lemke": lemke_peer}
 
 class WLCPSubject(Subject):
     def __init__(self, problem: WLCP, clock: Clock) -> None:
-        self._problem, self._conditions, self._clock = problem, _conditions(problem), clock
+        self._problem, self._conditions, self._clock = (
+            problem,
+            as_conditions(problem, Affine(problem.M, problem.q)),
+            clock,
+        )
         self._certificate: Vector | None = None
         self.pairs = int((np.isfinite(problem.lower) | np.isfinite(problem.upper)).sum())
 
@@ -36,7 +41,7 @@ class WLCPSubject(Subject):
         return result.x if result.status is Status.solved else result.status, result.message
 
     def point(self, x: Any) -> Vector:
-        return _point(self._problem.n, x)
+        return as_point(self._problem.n, x)
 
     def judge(self, x: Vector, tol: float) -> Judgement:
         return judge(self._conditions, x, tol, self._clock)
@@ -49,7 +54,7 @@ class WLCPSubject(Subject):
     def peer(self, choice: Any) -> Peer:
         problem = self._problem
         if callable(choice):
-            return Peer(partial(own_peer, choice, problem, partial(_point, problem.n)))
+            return Peer(partial(own_peer, choice, problem, partial(as_point, problem.n)))
         if choice not in BUILT_IN:
             raise unknown_name("peer", choice, BUILT_IN)
         if not problem.n:
@@ -57,13 +62,13 @@ class WLCPSubject(Subject):
         return highs_peer(self._conditions) if choice == "highs" else WLCP_PEERS[choice](problem)
 
 
-def _point(n: int, x: Any) -> Vector:
+def as_point(n: int, x: Any) -> Vector:
     return as_vector("x", x.x if isinstance(x, Result) else x, n, broadcast=False, finite=False)
 
 
-def _conditions(problem: WLCP) -> Conditions:
+def as_conditions(problem: WLCP | MCP, s: Affine) -> Conditions:
     n, none = problem.n, np.zeros(0)
-    x, s = Affine(sp.eye_array(n), np.zeros(n)), Affine(problem.M, problem.q)
+    x = Affine(sp.eye_array(n), np.zeros(n))
     return Conditions(
         Variables(np.full(n, -np.inf), np.full(n, np.inf), "x[{}]".format),
         Pairs(x, s, problem.lower, problem.upper, problem.weights, "row {}".format),

@@ -1,0 +1,116 @@
+"""Solve an MCP as a sequence of WLCPs on a backend. `_attempts` is the strategy."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
+from wlcp_plugin.backends.nonlinear.convergence import Convergence
+from wlcp_plugin.backends.nonlinear.josephy import Subsolver, josephy_newton
+from wlcp_plugin.backends.nonlinear.least_squares import least_squares
+from wlcp_plugin.backends.nonlinear.merit import Merit
+from wlcp_plugin.backends.nonlinear.starts import defined_near, restarts
+from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.backends.pc import linearization, pc
+from wlcp_plugin.backends.pc.curved import follow_curved_path
+from wlcp_plugin.backends.registry import Backend
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.check import Checker
+from wlcp_plugin.core.options import Options
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.linalg.symmetry import symmetrizer
+
+_MANY_PAIRS = 1000
+_MOST_RESTARTS = 16
+# A restart of a larger problem costs so much that it gets fewer.
+_UNKNOWNS_TO_RESTART = 4000
+
+
+def solve_nonlinear(backend: Backend, options: Any, system: System, monitor: Monitor) -> Outcome:
+    with np.errstate(all="ignore"):
+        given = system.clip(np.zeros(system.n) if monitor.x0 is None else monitor.x0)
+        subsolver = partial(_solve_linearization, monitor, backend, options)
+        if _is_solution(system, monitor, subsolver, given):
+            return Outcome(given)
+        if (start := defined_near(system, monitor, given)) is None:
+            reason = system.problem._describe_undefined(given)
+            return Outcome(message=f"Found no point at which the conditions are defined. {reason}")
+        for x, is_solution in _attempts(system, monitor, subsolver, start, backend is pc):
+            if is_solution:
+                return Outcome(x)
+    return Outcome(
+        message="No method made further progress. There may be no solution, or another start "
+        "may lead to one."
+    )
+
+
+def _attempts(
+    system: System, monitor: Monitor, subsolver: Subsolver, start: Vector, has_pc: bool
+) -> Iterator[tuple[Vector, bool]]:
+    """Each method's best point, and whether that is a solution."""
+    newton = partial(josephy_newton, system, monitor, subsolver)
+    if has_pc and (first := _if_large(system, start)) is not None:
+        # To follow the path of each linearisation would take several times as long.
+        if _is_near(first, start):
+            on_active_set = partial(_solve_linearization, monitor, pc, {"patient": False})
+            yield josephy_newton(system, monitor, on_active_set, start, dampings=())
+        if (end := follow_curved_path(system, first, monitor, start)) is not None:
+            yield end, Convergence(system, monitor, start).has_settled(end)
+            yield newton(end)
+    count = min(_MOST_RESTARTS, 1 + _UNKNOWNS_TO_RESTART // system.n)
+    for x in chain([start], restarts(system, monitor, start, count)):
+        yield newton(x)
+        yield (fitted := least_squares(system, monitor, x, Merit(system, x)))
+        yield newton(fitted[0])
+        if x is start:
+            yield least_squares(system, monitor, x, Merit(system))
+
+
+def _if_large(system: System, x: Vector) -> WLCP | None:
+    """The linearisation, if it is sparse and has many pairs."""
+    pairs = np.count_nonzero(np.isfinite(system.lower) | np.isfinite(system.upper))
+    first = system.linearized(x) if pairs >= _MANY_PAIRS else None
+    return first if first is not None and sp.issparse(first.M) else None
+
+
+def _is_near(problem: WLCP, x: Vector) -> bool:
+    """Whether nearly every row holds, or misses by little beside its terms."""
+    errors = Checker(problem).assess(x).rows
+    return bool(errors.mean() < 0.01 and (x != np.clip(0.0, problem.lower, problem.upper)).any())
+
+
+def _is_solution(system: System, monitor: Monitor, subsolver: Subsolver, x: Vector) -> bool:
+    """A start that is exact stays. So does one that is near enough, if no step may be taken."""
+    monitor.method, convergence = "the starting point", Convergence(system, monitor, x)
+    if convergence.has_settled(x):
+        return True
+    if not (convergence.passes and monitor._options.max_iter == 0):
+        return False
+    linear = system.linearized(x)
+    target = None if linear is None else subsolver(linear, x)
+    return target is not None and convergence.is_near(x, target - x)
+
+
+def _solve_linearization(
+    monitor: Monitor, backend: Backend, options: Any, problem: WLCP, x: Vector
+) -> Vector | None:
+    # Only pc can start anywhere. The others get a tighter tol, since they have no exact finish.
+    tol, start = (monitor.tol, x) if backend is pc else (max(1e-3 * monitor.tol, 1e-12), None)
+    limits = Options(tol, None, max(monitor.seconds_left(), 0.0), start)
+    inner = Monitor(Checker(problem), limits, "", perf_counter())
+    try:
+        found = (linearization if backend is pc else backend)(problem, inner, **options).x
+    except Stop as stop:
+        if stop.status is not Status.iteration_limit:
+            raise
+        found = None
+    finally:
+        monitor.factorizations += inner.factorizations
+        monitor.linear_solver = inner.linear_solver or monitor.linear_solver
+    return None if found is None else np.clip(found, problem.lower, problem.upper)

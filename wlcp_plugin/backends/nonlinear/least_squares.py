@@ -1,0 +1,65 @@
+"""Levenberg and Marquardt's method on the Fischer-Burmeister equations.
+
+It needs no linearisation to have a solution, and no equation to belong to any variable.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+
+from wlcp_plugin.backends.monitor import Monitor
+from wlcp_plugin.backends.nonlinear.convergence import Convergence
+from wlcp_plugin.backends.nonlinear.merit import Merit
+from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector
+from wlcp_plugin.linalg.matrices import multiply
+from wlcp_plugin.linalg.system import NewtonSystem
+
+_MOST_STEPS = 300
+_MOST_IDLE_STEPS = 15
+_MOST_TRIES = 12
+
+
+def least_squares(system: System, monitor: Monitor, x: Vector, merit: Merit) -> tuple[Vector, bool]:
+    """The last point reached, and whether it is a solution."""
+    convergence, mark, idle, caution = Convergence(system, monitor, x), merit(x), 0, 1e-2
+    for _ in range(_MOST_STEPS):
+        monitor.check_limits()
+        values, slopes = merit.linearized(x)
+        norm, descent = merit(x), -multiply(slopes.T, values)
+        held = ((x <= system.floor) & (descent < 0)) | ((x >= system.ceiling) & (descent > 0))
+        for _ in range(_MOST_TRIES):
+            monitor.check_time()
+            monitor.factorizations += 1
+            step = merit.columns * _damped_step(slopes, values, held, caution * min(norm, 1.0) ** 2)
+            if merit(moved := system.move(x, x + step)) < norm or norm < 1e-14:
+                break
+            caution *= 10
+        else:
+            break
+        caution = max(caution / 5, 1e-8)
+        monitor.method = "least squares"
+        monitor.record(x := moved)
+        if convergence.has_settled(x, step if caution <= 1 else None):
+            return x, True
+        mark, idle = (merit(x), 0) if merit(x) < 0.9 * mark else (mark, idle + 1)
+        if idle > _MOST_IDLE_STEPS or convergence.is_running_away:
+            break
+    return x, False
+
+
+def _damped_step(slopes: Matrix, values: Vector, held: Mask, damping: float) -> Vector:
+    n, damping = len(values), max(damping, 1e-20)
+    try:
+        if not sp.issparse(slopes) or n <= 150:
+            dense = (slopes.toarray() if sp.issparse(slopes) else slopes) * ~held
+            stacked = np.vstack([dense, np.sqrt(damping) * np.eye(n)])
+            return np.linalg.lstsq(stacked, np.append(-values, np.zeros(n)), rcond=1e-13)[0]
+        saddle = sp.block_array([[None, -slopes.T], [slopes, None]], format="csr")
+        saddle.eliminate_zeros()
+        saddle.sort_indices()
+        system = NewtonSystem(saddle)
+        system.factor(np.repeat([damping, 1.0], n), 1e-12, np.append(held, np.zeros(n, dtype=bool)))
+        return system.solve(np.append(np.zeros(n), -values))[:n]
+    except LinAlgError:
+        return np.full(n, np.nan)

@@ -1,0 +1,54 @@
+"""The Fischer-Burmeister equations, which vanish just at the solutions of an MCP."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.linalg.matrices import row_maxima, scaled
+
+
+class Merit:
+    """In the user's units, or else in those of the point x: each variable's own size there, and
+    what a change of that size does to each row."""
+
+    def __init__(self, system: System, x: Vector | None = None) -> None:
+        self._system = system
+        self.columns = self.rows = np.ones(system.n)
+        if x is not None:
+            self.columns = np.maximum(np.abs(x), min(np.abs(x).max(), 1.0) or 1.0)
+            largest = row_maxima(abs(system.jacobian(x)), self.columns)
+            self.rows = 1.0 / (
+                np.maximum(largest, 1e-3 * np.abs(system.function(x))) + (largest == 0)
+            )
+
+    def __call__(self, x: Vector) -> float:
+        """The Euclidean norm; infinite where s is undefined."""
+        if not self._system.is_defined(x):
+            return np.inf
+        return float(np.nan_to_num(np.sqrt(np.square(self._equations(x)[0]).sum()), nan=np.inf))
+
+    def linearized(self, x: Vector) -> tuple[Vector, Matrix]:
+        """The equations, and their derivative in x / columns."""
+        values, in_x, in_s = self._equations(x)
+        slopes = scaled(self._system.jacobian(x), in_s * self.rows, self.columns)
+        return values, slopes + (sp.diags_array(in_x) if sp.issparse(slopes) else np.diag(in_x))
+
+    def _equations(self, x: Vector) -> tuple[Vector, Vector, Vector]:
+        system = self._system
+        weights = system.weights * self.rows / self.columns
+        s = self.rows * system.function(x)
+        inner, in_room, in_s = _phi((system.upper - x) / self.columns, -s, weights)
+        outer, in_distance, in_inner = _phi((x - system.lower) / self.columns, -inner, weights)
+        in_x = np.where(system.fixed, 1.0, in_distance + in_inner * in_room)
+        return outer * ~system.fixed, in_x, in_inner * in_s * ~system.fixed
+
+
+def _phi(a: Vector, b: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:
+    """a + b - √(a² + b² + 2w) and its two slopes. For an infinite a, that is b."""
+    is_finite = a < np.inf
+    a = np.where(is_finite, a, 0.0)
+    root = np.hypot(np.hypot(a, b), np.sqrt(2 * weights))
+    value = np.where(a + b > 0, 2 * (a * b - weights) / (a + b + root), a + b - root)
+    in_a, in_b = (np.where(root > 0, 1 - side / root, 0.3) for side in (a, b))
+    return np.where(is_finite, value, b), in_a * is_finite, np.where(is_finite, in_b, 1.0)

@@ -1,0 +1,77 @@
+"""An MCP during one solve: its latest values, and the tests that a solution must pass."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.mcp import MCP
+from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.linalg.matrices import multiply
+
+_NUDGE = 1e-9
+
+
+class System:
+    """Remembers the last few evaluations, since the methods and the check ask for the same."""
+
+    def __init__(self, problem: MCP) -> None:
+        self.problem, self.n = problem, problem.n
+        self.lower, self.upper, self.weights = problem.lower, problem.upper, problem.weights
+        self.floor, self.ceiling = problem._domain()
+        self.terms, self.row_name = problem._terms, problem._row_name
+        self.fixed = self.lower == self.upper
+        self._values = lru_cache(12)(lambda key: _value(problem, np.frombuffer(key)))
+        self._slopes = lru_cache(2)(lambda key: _slope(problem, np.frombuffer(key)))
+
+    def function(self, x: Vector) -> Vector:
+        return self._values(x.tobytes())
+
+    def jacobian(self, x: Vector) -> Matrix:
+        """Finite, whatever the true derivative is."""
+        return self._slopes(x.tobytes())
+
+    def is_defined(self, x: Vector) -> bool:
+        return bool(np.isfinite(x).all() and np.isfinite(self.function(x)).all())
+
+    def clip(self, x: Vector) -> Vector:
+        return np.minimum(np.maximum(x, self.floor), self.ceiling)
+
+    def linearized(self, x: Vector) -> WLCP | None:
+        """None if its data overflow."""
+        M = self.jacobian(x)
+        q = self.function(x) - multiply(M, x)
+        return WLCP(M, q, self.weights, self.lower, self.upper) if np.isfinite(q).all() else None
+
+    def move(self, x: Vector, target: Vector) -> Vector:
+        """The target, within the domain. If s is undefined on its edge, stop short of that."""
+        if self.is_defined(moved := self.clip(target)):
+            return moved
+        return np.clip(target, x - 0.9 * (x - self.floor), x + 0.9 * (self.ceiling - x))
+
+
+def _value(problem: MCP, x: Vector) -> Vector:
+    s = problem.function(x)
+    # The row of a fixed variable says nothing, so it may be undefined.
+    return np.where((problem.lower == problem.upper) & ~np.isfinite(s), 0.0, s)
+
+
+def _slope(problem: MCP, x: Vector) -> Matrix:
+    """An infinite slope would hold its variable in place, and a zero would hide the symmetry of a
+    sparse pattern. Those a hair further inside the domain do neither."""
+    slopes = problem.jacobian(x)
+    is_sparse = sp.issparse(slopes)
+    entries = slopes.data if is_sparse else slopes
+    if np.isfinite(entries).all() and not (is_sparse and not entries.all()):
+        return slopes
+    floor, ceiling = problem._domain()
+    hair = _NUDGE * np.maximum(np.abs(x), min(np.abs(x).max(), 1.0) or 1.0)
+    hair *= 1.0 + np.arange(len(x)) / len(x)
+    near = problem.jacobian(
+        np.clip(np.where(x + hair < ceiling, x + hair, x - hair), floor, ceiling)
+    )
+    if is_sparse and sp.issparse(near) and np.array_equal(slopes.indices, near.indices):
+        near.data = np.where(np.isfinite(entries) & (entries != 0), entries, near.data)
+    np.nan_to_num(near.data if sp.issparse(near) else near, copy=False, posinf=0.0, neginf=0.0)
+    return near

@@ -1,0 +1,161 @@
+"""A nonlinear complementarity problem, given by functions of arrays."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Matrix, Vector, require_memory
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.problem import read_limits
+
+# How plain Python says that a point lies outside a function's domain.
+_UNDEFINED = (ValueError, ArithmeticError)
+_DIFFERENCE = 1.5e-8
+
+
+class MCP:
+    """A `WLCP` in which s = function(x) takes the place of Mx + q.
+
+    Args:
+        function: Takes an array of n numbers and returns n numbers. Where it is undefined it may
+            return NaN, or raise ValueError or ArithmeticError. It is called only within the bounds.
+        jacobian: Returns its n × n derivative, dense or sparse. None takes finite differences.
+    """
+
+    _function: Callable[[Vector], Any]
+    _jacobian: Callable[[Vector], Any] | None
+    _weights: Vector
+    _lower: Vector
+    _upper: Vector
+
+    def __init__(
+        self,
+        function: Callable[[Vector], Any],
+        n: int,
+        jacobian: Callable[[Vector], Any] | None = None,
+        weights: Any = 0.0,
+        lower: Any = 0.0,
+        upper: Any = np.inf,
+    ) -> None:
+        if not callable(function) or not (jacobian is None or callable(jacobian)):
+            role, given = ("jacobian", jacobian) if callable(function) else ("function", function)
+            raise ModelError(f"{role} must be a function of x, not a {type(given).__name__}.")
+        if not isinstance(n, Integral) or isinstance(n, bool) or n < 0:
+            raise ModelError(f"n must be the number of unknowns, not {n!r}.")
+        if jacobian is None:
+            what = f"Taking differences in {n:,} unknowns"
+            require_memory(40.0 * n * n, what, "Pass a jacobian that returns a sparse matrix.")
+        self._function, self._jacobian = function, jacobian
+        self._weights, self._lower, self._upper = read_limits(int(n), weights, lower, upper)
+
+    @property
+    def n(self) -> int:
+        """The number of unknowns."""
+        return len(self._weights)
+
+    @property
+    def weights(self) -> Vector:
+        return self._weights
+
+    @property
+    def lower(self) -> Vector:
+        return self._lower
+
+    @property
+    def upper(self) -> Vector:
+        return self._upper
+
+    def function(self, x: Any) -> Vector:
+        """s at x, with NaN where it is undefined."""
+        return self._call("function", self._function, x, (self.n,))
+
+    def jacobian(self, x: Any) -> Matrix:
+        """The derivative of s at x: an ndarray, or a `csr_array`."""
+        if self._jacobian is not None:
+            return self._call("jacobian", self._jacobian, x, (self.n, self.n))
+        x = np.array(x, dtype=np.float64)
+        s, slopes = self.function(x), np.zeros((self.n, self.n))
+        wanted = _DIFFERENCE * np.maximum(np.abs(x), min(np.abs(x).max(initial=0.0), 1.0) or 1.0)
+        above, below = np.minimum(wanted, self._upper - x), np.minimum(wanted, x - self._lower)
+        for j, here in enumerate(x.tolist()):
+            for step in sorted((above[j], -below[j]), key=abs, reverse=True):
+                x[j] = here + step
+                if x[j] != here:
+                    with np.errstate(all="ignore"):
+                        slopes[:, j] = (self.function(x) - s) / (x[j] - here)
+                x[j] = here
+                if np.isfinite(slopes[np.isfinite(s), j]).all():
+                    break
+        return slopes
+
+    def __getstate__(self) -> bytes:
+        # Unlike pickle, cloudpickle takes lambdas and closures to the workers of a sweep.
+        return cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
+
+    def __repr__(self) -> str:
+        return f"MCP(n={self.n:,}, {np.count_nonzero(self._weights):,} weighted)"
+
+    # A model's translation knows more, and overrides these.
+
+    def _domain(self) -> tuple[Vector, Vector]:
+        """Bounds that every iterate respects."""
+        return self._lower, self._upper
+
+    def _terms(self, x: Vector) -> Vector | float:
+        """The size of the terms that add up to s, where that is known."""
+        return 0.0
+
+    def _row_name(self, i: int) -> str:
+        return f"row {i}"
+
+    def _describe_undefined(self, x: Vector) -> str:
+        shown = np.array2string(x, threshold=8, precision=6)
+        try:
+            with np.errstate(all="ignore"):
+                self._function(x.copy())
+        except _UNDEFINED as error:
+            return f"At x = {shown}, the function raised {error!r}."
+        i = int(np.isfinite(s := self.function(x)).argmin())
+        return f"At x = {shown}, row {i} is {s[i]}."
+
+    def _call(self, role: str, function: Callable[[Vector], Any], x: Any, shape: Any) -> Any:
+        try:
+            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+                found = function(np.array(x, dtype=np.float64))
+        except ModelError:
+            raise
+        except _UNDEFINED:
+            is_matrix = len(shape) == 2
+            return (
+                sp.diags_array(np.full(self.n, np.nan)).tocsr()
+                if is_matrix
+                else np.full(shape, np.nan)
+            )
+        return _as_numbers(role, found, shape)
+
+
+def _as_numbers(role: str, found: Any, shape: tuple[int, ...]) -> Any:
+    if sp.issparse(found) and found.shape == shape and len(shape) == 2:
+        matrix = sp.csr_array(found, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+    complaint = f"{role} must return numbers of the shape {shape}, but it returned"
+    try:
+        values = np.asarray(found)
+    except ValueError:
+        raise ModelError(f"{complaint} a ragged {type(found).__name__}.") from None
+    if values.dtype.kind not in "biufc":
+        size = f" of the shape {found.shape}" if sp.issparse(found) else ""
+        raise ModelError(f"{complaint} a {type(found).__name__}{size}.")
+    if values.squeeze().shape != tuple(length for length in shape if length != 1):
+        raise ModelError(f"{complaint} the shape {values.shape}.")
+    # Python's power of a negative number is complex.
+    real = np.where(values.imag == 0, values.real, np.nan) if values.dtype.kind == "c" else values
+    return np.array(real, dtype=np.float64, order="C").reshape(shape)

@@ -1,0 +1,130 @@
+"""A nonlinear equilibrium's conditions as an MCP, and the way back."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.mcp import MCP
+from wlcp_plugin.core.options import DEFAULT_TOL
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.formulation import diagnosis
+from wlcp_plugin.formulation.answer import Answer, Solver, Verdict
+from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.formulation.side_conditions import describe_failures
+from wlcp_plugin.formulation.square import SquareSystem
+from wlcp_plugin.formulation.tape import Product
+from wlcp_plugin.formulation.violations import violations
+
+
+class _Problem(MCP):
+    """The square system, whose rows are affine in its unknowns and in the tape's operations."""
+
+    def __init__(self, model: Conditions, system: SquareSystem | None) -> None:
+        assert model.tape is not None
+        system = system or SquareSystem(model)
+        self._model, self._system, self._tape = model, system, model.tape
+        n, extra = len(system.rows), (0, len(system.rows) - len(system.weights))
+        lower = np.pad(system.lower, extra, constant_values=-np.inf)
+        upper = np.pad(system.upper, extra, constant_values=np.inf)
+        super().__init__(
+            self.function, n, self.jacobian, np.pad(system.weights, extra), lower, upper
+        )
+        self._latest: tuple[bytes, Vector, Vector] | None = None
+        # The derivative of the rows' columns is the identity, and then the tape's.
+        slopes = self._tape.pattern[model.n :]
+        positions = sp.csr_array(
+            (np.arange(1.0, slopes.nnz + 1), slopes.indices, slopes.indptr), slopes.shape
+        )
+        positions = system.in_unknowns(positions).sorted_indices()
+        self._entries = model.n + positions.data.astype(np.intp) - 1
+        self._chain = Product(
+            system.rows.matrix, sp.vstack([sp.eye_array(n), positions], format="csr")
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without the names, which would take the whole of the user's model along.
+        return type(self), (self._model.anonymous(), None)
+
+    def function(self, x: Vector) -> Vector:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self._system.rows(self._extended(x)[1])
+
+    def jacobian(self, x: Vector) -> Matrix:
+        slopes = self._tape.jacobian(self._extended(x)[0]).data
+        return self._chain(np.append(np.ones(self.n), slopes[self._entries]))
+
+    def _extended(self, z: Vector) -> tuple[Vector, Vector]:
+        """The model's extended point, and the values of the rows' columns."""
+        if self._latest is None or self._latest[0] != z.tobytes():
+            point = self._tape.extend(self._system.to_model(z))
+            self._latest = z.tobytes(), point, np.append(z, point[self._model.n :])
+        return self._latest[1:]
+
+    def _domain(self) -> tuple[Vector, Vector]:
+        """Declared bounds may be all that keeps a logarithm or a power defined."""
+        variables, in_tape = self._model.variables, np.zeros(self._model.n, dtype=bool)
+        in_tape[self._tape.pattern[self._model.n :].indices] = True
+        floor, ceiling = (
+            self._system.of_unknowns(np.where(in_tape, bound[: self._model.n], free), free)
+            for bound, free in ((variables.lower, -np.inf), (variables.upper, np.inf))
+        )
+        floor, ceiling = (np.clip(bound, self.lower, self.upper) for bound in (floor, ceiling))
+        return np.minimum(floor, ceiling), ceiling
+
+    def _terms(self, x: Vector) -> Vector:
+        return self._system.rows.size(self._extended(x)[1])
+
+    def _row_name(self, i: int) -> str:
+        return self._system.row_name(i)
+
+    def _describe_undefined(self, x: Vector) -> str:
+        point, n = self._extended(x)[0], self._model.n
+        if (
+            k := self._tape.first_undefined(point, self._system.rows.matrix[:, self.n :].indices)
+        ) is None:
+            return "Their terms overflow."
+        values = diagnosis.listing(
+            self._tape.pattern[[n + k]].indices,
+            lambda j: f"{self._model.variables.name(j)} = {point[j]:g}",
+        )
+        return f"{self._tape.describe(k)} is {point[n + k]}{f' at {values}' if values else ''}."
+
+
+class NonlinearPairing:
+    """Does for a model with a tape what `Pairing` does for a linear one."""
+
+    def __init__(self, model: Conditions) -> None:
+        self.model = model
+        self._system = SquareSystem(model)
+        self.problem = _Problem(model, self._system)
+        self.to_model = self._system.to_model
+
+    def to_problem(self, x: Vector) -> Vector:
+        return np.nan_to_num(self._system.from_model(x), nan=1.0, posinf=1.0, neginf=-1.0)
+
+    def solve(
+        self, solver: Solver, start: Vector | None = None, tol: float = DEFAULT_TOL
+    ) -> Answer:
+        model, square = self.model, self._system.structure.conditions
+        result = solver(self.problem, self.to_problem(model.guess() if start is None else start))
+        x = self.to_model(result.x)
+        found = violations(model, point := model.extend(x))
+        if result.status is Status.solved and found.residuals[square].max(initial=0.0) <= tol:
+            if found.largest <= tol:
+                return Answer(Verdict.solved, x, result.message, result)
+            message = describe_failures(model, point, found.above(tol))
+            return Answer(Verdict.side_condition_failed, x, message, result)
+        is_spoilt = result.status is Status.solved
+        verdict = Verdict.stalled if is_spoilt else Verdict(result.status)
+        sentences = [
+            "Rounding errors spoil the answer in the model's own terms."
+            if is_spoilt
+            else result.message,
+            diagnosis.describe_worst(
+                found.residuals[square], lambda i: found.name(int(square[i])), tol
+            ),
+            self._system.structure.describe_imbalance(model) if verdict == "stalled" else "",
+        ]
+        return Answer(verdict, x, " ".join(filter(None, sentences)), result)

@@ -1,0 +1,59 @@
+"""An MCP as the subject of a validation."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.backends.dispatch import solve
+from wlcp_plugin.core.arrays import Vector, as_vector
+from wlcp_plugin.core.errors import unknown_name
+from wlcp_plugin.core.mcp import MCP
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.formulation.model import Affine, Conditions
+from wlcp_plugin.validation.check import Judgement
+from wlcp_plugin.validation.check.conditions import judge
+from wlcp_plugin.validation.check.curves import linearized
+from wlcp_plugin.validation.clock import Clock
+from wlcp_plugin.validation.peers.ipopt import ipopt_peer
+from wlcp_plugin.validation.subjects import BUILT_IN, ONLY_LINEAR, Claim, Peer, Subject, own_peer
+from wlcp_plugin.validation.subjects.wlcp import as_conditions, as_point
+
+
+class MCPSubject(Subject):
+    default_peers = ("ipopt",)
+
+    def __init__(self, problem: MCP, clock: Clock, x0: Any) -> None:
+        self._problem, self._clock = problem, clock
+        self._start = as_vector("x0", 0.0 if x0 is None else x0, problem.n)
+
+    def solve(self, **options: Any) -> tuple[Claim, str]:
+        result = solve(self._problem, **options)
+        return result.x if result.status is Status.solved else result.status, result.message
+
+    def point(self, x: Any) -> Vector:
+        return as_point(self._problem.n, x)
+
+    def judge(self, x: Vector, tol: float) -> Judgement:
+        with np.errstate(all="ignore"):
+            return judge(linearized(self._conditions, x), x, tol, self._clock)
+
+    def _conditions(self, x: Vector) -> Conditions:
+        self._clock.tick()
+        problem = self._problem
+        inside = np.clip(np.nan_to_num(x), problem.lower, problem.upper)
+        slopes = sp.csr_array(problem.jacobian(inside))
+        slopes.data[~np.isfinite(slopes.data)] = 0.0
+        s = np.where(problem.lower == problem.upper, 0.0, problem.function(inside))
+        return as_conditions(problem, Affine(slopes, s - slopes @ inside))
+
+    def peer(self, choice: Any) -> Peer:
+        problem = self._problem
+        if callable(choice):
+            return Peer(partial(own_peer, choice, problem, partial(as_point, problem.n)))
+        if choice in BUILT_IN:
+            raise NotImplementedError(ONLY_LINEAR)
+        if choice != "ipopt":
+            raise unknown_name("peer", choice, self.default_peers)
+        return ipopt_peer(problem, self._start)
