@@ -14,6 +14,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ from trees import TreeProblem
 import wlcp_plugin  # noqa: F401
 
 DATA = Path(os.environ.get("WLCP_DATA", ""))
-ACCURACY, SECONDS, REPEATS = 1e-6, 60, 3
+ACCURACY, SECONDS, REPEATS = 1e-6, 30, 3
 
 
 def ours(problem: TreeProblem, start: np.ndarray) -> tuple[float, str, np.ndarray]:
@@ -72,6 +73,8 @@ def public() -> None:
         for _ in range(REPEATS if 100 <= problem.n < 10_000 else 1):
             forms = [ipopt(problem, start, penalise) for penalise in (True, False)]
             runs.append((ours(problem, start), min(forms, key=lambda f: (f[1] != "solved", f[0]))))
+            if runs[0][1][1] != "solved":
+                break
         (own, peer), ratio = runs[0], statistics.median(a[0] / b[0] for a, b in runs)
         solved["wlcp_pc"] += own[1] == "solved"
         solved["Ipopt"] += peer[1] == "solved"
@@ -135,7 +138,8 @@ def spatial() -> None:
             times.append((build, solve, solve / build))
         build, solve, ratio = np.median(times, axis=0)
         print(
-            f"{market.problem.n:7,} pairs: build {build:.2f} s, solve {solve:.2f} s, ratio {ratio:.2f}"
+            f"{market.problem.n:7,} pairs: build {build:.2f} s, solve {solve:.2f} s, "
+            f"ratio {ratio:.2f}"
         )
 
 
@@ -180,8 +184,9 @@ def _starts() -> Iterator[tuple[TreeProblem, np.ndarray]]:
         yield from ((problem, start) for start in problem.starts)
 
 
-def _pounce() -> str | None:
-    return shutil.which("pounce", path=str(Path(sys.executable).parent)) or shutil.which("pounce")
+def _pounce() -> str:
+    """The binary itself: the script of the same name would add Python's start to every time."""
+    return str(next(Path(find_spec("pounce").origin).parent.glob("bin/pounce*")))
 
 
 def _values(m: pyo.ConcreteModel) -> np.ndarray:

@@ -155,12 +155,8 @@ def test_redundant_balances_leave_prices_to_the_side_conditions(floor, unit):
 @pytest.mark.parametrize(
     ("component", "expected"),
     [
-        (lambda m: pair(m.y >= 0, m.y**2 >= 1), "bad has the nonlinear term y**2"),
-        (lambda m: pair(m.y >= 0, m.y * m.q >= 1), "bad has the nonlinear term y*q"),
-        (lambda m: pyo.Constraint(expr=pyo.exp(m.y) == 2), "bad has the nonlinear term exp(y)"),
-        (lambda m: pyo.Constraint(expr=m.p * m.q <= 50), "bad has the nonlinear term p*q"),
-        (lambda m: pyo.Constraint(expr=m.y * m.q + m.y == 2), "bad has the nonlinear term"),
-        (lambda m: pyo.Constraint(expr=m.y * m.q * m.p == 2), "bad has the nonlinear term"),
+        (lambda m: pair(m.y >= 0, m.outside(m.y) >= 1), "bad calls the external function outside"),
+        (lambda m: pair(m.y >= 0, m.y**m.blank >= 1), "bad uses the Param blank, which has no"),
         (lambda m: pair(m.whole >= 0, m.whole >= 1), "variable whole has the discrete domain"),
         (lambda m: Disjunction(expr=[[m.q == 0], [m.p == 0]]), "bad is a Disjunction"),
         (lambda m: pyo.SOSConstraint(var=m.many, sos=1), "bad is a SOSConstraint"),
@@ -189,7 +185,7 @@ def test_redundant_balances_leave_prices_to_the_side_conditions(floor, unit):
 def test_what_cannot_be_translated_is_named(component, expected):
     m = market()
     m.y, m.whole, m.held = pyo.Var(), pyo.Var(domain=pyo.Integers), pyo.Var()
-    m.many = pyo.Var([1, 2])
+    m.many, m.outside = pyo.Var([1, 2]), pyo.ExternalFunction(abs)
     m.held.fix()
     m.blank, m.gap = pyo.Param(mutable=True), pyo.Param(mutable=True, initialize=math.nan)
     m.bad = component(m)

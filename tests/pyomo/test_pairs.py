@@ -9,7 +9,6 @@ from pyomo.mpec import Complementarity, ComplementarityList, complements
 from pytest import approx
 
 from tests.pyomo.models import attempt, market, model, pair, solve, values
-from wlcp_plugin import ModelError
 
 INF = math.inf
 
@@ -237,7 +236,7 @@ def test_the_unused_members_of_an_indexed_variable_are_left_alone():
     assert m.x.extract_values() == approx({1: None, 2: 3, 3: None})
 
 
-def test_a_switch_is_linear_on_a_param_but_not_on_a_variable():
+def test_a_switch_on_a_param_or_on_a_variable():
     m = model("x")
     m.season = pyo.Param(initialize=1, mutable=True)
     m.c = pair(m.x >= 0, pyo.Expr_if(m.season >= 0, m.x - 2, m.x - 3) >= 0)
@@ -246,5 +245,5 @@ def test_a_switch_is_linear_on_a_param_but_not_on_a_variable():
         solve(m)
         assert m.x.value == approx(expected)
     m.c.set_value((m.x >= 0, pyo.Expr_if(m.x >= 1, m.x - 2, m.x - 3) >= 0))
-    with pytest.raises(ModelError, match="c has the nonlinear term"):
-        solve(m)
+    solve(m)
+    assert m.x.value == approx(2)

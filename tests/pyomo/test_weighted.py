@@ -136,13 +136,14 @@ def test_a_product_is_a_weighted_pair(product):
     assert (m.u.value, m.b.value) == approx((3, 4))
 
 
-def test_a_product_needs_signs():
+def test_a_product_is_a_pair_only_if_its_signs_are_known():
     m = model("u", "b")
     m.constant = pyo.Param(initialize=12, mutable=True)
     m.link = pyo.Constraint(expr=m.b == m.u + 1)
     m.budget = pyo.Constraint(expr=m.u * m.b == m.constant)
-    with pytest.raises(ModelError, match="budget is a nonlinear product whose factors may be neg"):
-        attempt(m)
+    m.u.value, m.b.value = -5, -5
+    solve(m)
+    assert m.u.value == approx(-4)
     m.signs = pyo.Constraint([0, 1], rule=lambda m, k: (m.u, m.b)[k] >= 0)
     solve(m)
     assert m.u.value == approx(3)

@@ -28,22 +28,36 @@ class Reading:
     is off, an equilibrium takes a variable with equal bounds as fixed.
     """
 
+    model: Conditions | Program
+
     def __init__(self, model: Any, tick: Callable[[], None], pins: bool = True) -> None:
         with without_collection():
             components = Components(model)
-            self._reader = reader = Reader(
-                pins and bool(components.pairs or not components.objectives)
-            )
-            self.pairs, constraints = PairTable(reader), ConstraintTable(reader)
-            for table, members in (
-                (self.pairs, components.pairs),
-                (constraints, components.constraints),
-            ):
-                for member in members:
-                    tick()
-                    table.read(member)
-            goals = [reader.row(o, o.expr, scale=int(o.sense)) for o in components.objectives]
-            rows, self._tape = reader.finish()
+            is_equilibrium = bool(components.pairs or not components.objectives)
+            self._read(components, tick, pins and is_equilibrium)
+            # Only nonlinear equations can show that an objective without pairs is a placeholder.
+            is_late = not is_equilibrium and isinstance(self.model, Conditions)
+            if pins and is_late and (self._declared.lower == self._declared.upper).any():
+                self._read(components, tick, pins=True, is_equilibrium=True)
+
+    def _read(
+        self,
+        components: Components,
+        tick: Callable[[], None],
+        pins: bool,
+        is_equilibrium: bool = False,
+    ) -> None:
+        self._reader = reader = Reader(pins)
+        self.pairs, constraints = PairTable(reader), ConstraintTable(reader)
+        for table, members in (
+            (self.pairs, components.pairs),
+            (constraints, components.constraints),
+        ):
+            for member in members:
+                tick()
+                table.read(member)
+        goals = [reader.row(o, o.expr, scale=int(o.sense)) for o in components.objectives]
+        rows, self._tape = reader.finish()
         self.variables, self.constraints = reader.variables, constraints.owners
         self.pinned = reader.constants.pinned
         self.conditions = len(components.pairs) + len(components.constraints)
@@ -53,8 +67,12 @@ class Reading:
         self._declared = Declarations(self.variables)
         self._choose_objective(rows, goals)
         pairs, limits = self.pairs.to_pairs(rows), constraints.to_constraints(rows)
-        self.model: Conditions | Program
-        if self.objective is None or len(pairs) or limits.body.reaches(self._tape.n).any():
+        if (
+            is_equilibrium
+            or self.objective is None
+            or len(pairs)
+            or limits.body.reaches(self._tape.n).any()
+        ):
             self.model = self._conditions(pairs, limits)
         else:
             self.model = self._program(limits)

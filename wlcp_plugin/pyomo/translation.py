@@ -58,7 +58,9 @@ class Translation(Reading):
         if isinstance(self.model, Program):
             self.formulation, self.has_pairs = KKT(self.model), False
             return
-        self.has_pairs = len(self.model.pairs) + len(self.dropped) > 0
+        self.has_pairs = bool(
+            len(self.model.pairs) or self.dropped or self.is_nonlinear or self.has_real_objective
+        )
         try:
             self.formulation = Equilibrium(self.model, self.point())
         except ModelError as error:
@@ -169,6 +171,12 @@ class Translation(Reading):
 
     def _mpec(self, reason: str) -> ModelError:
         assert not isinstance(self.model, Program)
+        if not (len(self.model.pairs) or self.dropped):
+            return ModelError(
+                f"The model has the objective {self.objective.name} and nonlinear constraints, and "
+                f"wlcp_pc does not solve general nonlinear programs. {reason} Use a solver such as "
+                "ipopt, or deactivate the objective if the equations are an equilibrium."
+            )
         pair = self.dropped[0].name if self.dropped else self.model.name(0)
         return ModelError(
             f"The model has both the objective {self.objective.name} and complementarity "

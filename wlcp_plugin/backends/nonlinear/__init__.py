@@ -24,7 +24,6 @@ from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Status
-from wlcp_plugin.linalg.symmetry import symmetrizer
 
 _MANY_PAIRS = 1000
 _MOST_RESTARTS = 16

@@ -36,32 +36,37 @@ class Convergence:
         if not self.passes:
             return False
         units = np.abs(x) + 1e-3 * np.clip(max(self._extent, np.abs(x).max()), 1e-3, 1.0)
-        if self._is_exact(x, units):
-            return not self._underflows(x)
+        if self._underflows(x):
+            self._idle_steps = _MOST_IDLE_STEPS + 1
+            return False
+        if (needed := self._least_shares(x, units)).max() <= _EXACT:
+            return True
         if step is None:
             return False
-        length, share = float(np.abs(step).max()), float(np.abs(step / units).max())
+        # Damping, or a tolerance, can make a step shorter than any that would reach a solution.
+        step = np.maximum(np.abs(step), needed * units)
+        length, share = float(step.max()), float((step / units).max())
         self._first = length if self._first == np.inf else self._first
         self._idle_steps += length > 0.98 * self._least
         self._least = min(self._least, length)
         # Near a multiple root, or in a noisy function, rounding ends the progress early.
         has_shrunk = share <= _SMALL_STEP and length <= _CONTRACTION * self._first
         is_noise = self._idle_steps >= 2 and (has_shrunk or share <= _NOISY_STEP)
-        return (share <= _NEGLIGIBLE_STEP or is_noise) and not self._underflows(x)
+        return share <= _NEGLIGIBLE_STEP or is_noise
 
     def is_near(self, x: Vector, step: Vector) -> bool:
         """For a point that may not be moved: whether Newton's step from it is small."""
         units = np.abs(x) + (min(self._extent, 1.0) or 1.0)
-        return bool((np.abs(step) <= 10 * _NOISY_STEP * units).all()) and not self._underflows(x)
+        shares = np.maximum(np.abs(step / units), self._least_shares(x, units))
+        return bool(shares.max() <= 10 * _NOISY_STEP) and not self._underflows(x)
 
-    def _is_exact(self, x: Vector, units: Vector) -> bool:
-        """Whether the rounding of x would explain each row's error."""
+    def _least_shares(self, x: Vector, units: Vector) -> Vector:
+        """For each row, how far x must move at the least to mend it, as a share of `units`."""
         system = self._system
         sizes = multiply(abs(system.jacobian(x)), units) + 1e-300
         plain = system.weights == 0
         above, below = ((x - b) / np.where(plain, units, 1.0) for b in (system.lower, system.upper))
-        errors = residuals(above, below, system.function(x), sizes, system.weights)
-        return bool(errors.max() <= _EXACT)
+        return residuals(above, below, system.function(x), sizes, system.weights)
 
     def _underflows(self, x: Vector) -> bool:
         """Whether some row is zero only because it is too small for floating point."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from wlcp_plugin.backends.monitor import Monitor, Outcome
-from wlcp_plugin.backends.pc import pivoting
+from wlcp_plugin.backends.pc import direct, pivoting
 from wlcp_plugin.backends.pc.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.pc.dense_shortcut import dense_shortcut
 from wlcp_plugin.backends.pc.interior_point import follow_path
@@ -69,6 +69,9 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
 def linearization(problem: WLCP, monitor: Monitor, patient: bool = True) -> Outcome:
     """For a step of Newton's method, from `monitor.x0`: give up early, and seek no certificate."""
     assert monitor.x0 is not None
+    is_small = problem.n <= direct.LARGEST_ORDER and not problem.weights.any()
+    if is_small and (outcome := direct.solve_directly(problem, monitor, monitor.x0)):
+        return outcome
     work = Workspace(problem, monitor, refutes=False)
     start = work.problem.clip(work.problem.scaled_point(monitor.x0))
     outcome = _finish_from(work, start)

@@ -92,6 +92,8 @@ def _apply(node: Any, args: list[Any], moves: list[bool]) -> tuple[Any, list[flo
         return (0.0, [], True) if is_zero else (args[0] * args[1], args[::-1], not all(moves))
     if isinstance(node, expr.Expr_ifExpression):
         return args[1 if args[0] else 2], [0.0, 1.0 * args[0], 1.0 - args[0]], not moves[0]
+    if isinstance(node, expr.RelationalExpression):
+        return bool(node._apply_operation(args)), [0.0] * len(args), False
     value = math.nan
     try:
         value = float(node._apply_operation(args))
@@ -106,6 +108,8 @@ def _apply(node: Any, args: list[Any], moves: list[bool]) -> tuple[Any, list[flo
             return value, slopes, b in (0, 1) and not moves[1]
         if isinstance(node, expr.AbsExpression):
             return value, [math.copysign(1.0, a)], False
+        if isinstance(node, expr.MaxExpression | expr.MinExpression):
+            return value, [float(k == args.index(value)) for k in range(len(args))], False
         # A tiny imaginary step gives a function's slope to the last digit. The others are steps.
         function = getattr(cmath, node.getname(), None)
         slope = function(complex(a, _STEP)).imag / _STEP if function else 0.0
