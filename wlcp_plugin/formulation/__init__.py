@@ -1,15 +1,16 @@
-"""From a model's named affine conditions to a WLCP and back, for every framework alike.
+"""From a model's named conditions to a WLCP or an MCP and back, for every framework alike.
 
 A framework describes its model with the records in `model`, all over one vector x:
 
 - `Conditions(variables, pairs, constraints)` is an equilibrium. Its equality constraints are the
   equations of the square system; its inequalities and its variables' bounds are side conditions.
+  Its rows are affine in x and in the outputs of its `tape`, which are further columns.
 - `Program(variables, constraints, cost, hessian, logarithms, offset)` is a convex minimisation.
 
 Every name is a function of an index, called only for messages. `Pairing(conditions)` in `pairing`
 and `KKT(program)` in `kkt` translate them, or raise ModelError. Both offer:
 
-- `problem`, the WLCP, with `row_name(i)` and `column_name(j)`;
+- `problem`, the WLCP or MCP, with `row_name(i)` and `column_name(j)`;
 - `to_problem(x)` and `to_model(z)`, which map a point each way;
 - `solve(solver, start, tol)`, which returns an `Answer`: a `Verdict`, the point, a message in the
   model's names and, for a program, the duals. `solver(problem, x0)` returns a `Result`, and may be

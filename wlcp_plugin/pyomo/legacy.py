@@ -40,7 +40,7 @@ _FINISHED_WITHOUT_SOLUTION = frozenset(
 
 def register() -> None:
     """Make `wlcp_pc` known to both of Pyomo's solver factories."""
-    doc = "Linear and weighted complementarity problems, and convex programs"
+    doc = "Linear, nonlinear and weighted complementarity problems, and convex programs"
     SolverFactory.register("wlcp_pc", doc=doc)(Solver, LegacySolver)
 
 

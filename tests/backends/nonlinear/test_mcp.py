@@ -189,4 +189,5 @@ def test_sweeps_and_pickles():
 
 def test_a_row_that_vanishes_at_infinity_is_not_hidden_by_a_sound_one():
     problem = wl.MCP(lambda x: [x[0] ** 2 - 2, np.exp(-x[1])], 2, lower=-np.inf)
-    assert wl.solve(problem, x0=[1, 50]).status == "stalled"
+    result = wl.solve(problem, x0=[1, 50])
+    assert result.status == "stalled" and "vanish only at infinity" in result.message

@@ -40,13 +40,13 @@ def solve_nonlinear(backend: Backend, options: Any, system: System, monitor: Mon
         if (start := defined_near(system, monitor, given)) is None:
             reason = system.problem._describe_undefined(given)
             return Outcome(message=f"Found no point at which the conditions are defined. {reason}")
+        reason = "No method made further progress."
         for x, is_solution in _attempts(system, monitor, subsolver, start, backend is pc):
             if is_solution:
                 return Outcome(x)
-    return Outcome(
-        message="No method made further progress. There may be no solution, or another start "
-        "may lead to one."
-    )
+            if monitor.accepts(x):
+                reason = "The residual is small, but seems to vanish only at infinity."
+    return Outcome(message=f"{reason} There may be no solution, or another start may lead to one.")
 
 
 def _attempts(
