@@ -195,3 +195,43 @@ def test_the_public_problems(data_dir):
         for start in problem.starts:
             solve(m := problem.model(start))
             assert problem.residual(values(m.x)) <= 1e-6, problem.name
+
+
+@pytest.mark.parametrize("has_share", [False, True])
+def test_a_logit_monopoly_does_not_price_itself_into_underflow(has_share):
+    m = model("p", "s")
+    share = pyo.exp(12 - m.p) / (1 + pyo.exp(12 - m.p))
+    m.share, s = pyo.Constraint(expr=m.s == share), m.s if has_share else share
+    m.best = pair(m.p >= 0, (m.p - 10) * s * (1 - s) >= s)
+    for start in (1, 60, 5000):
+        m.p.value, m.s.value = start, 0
+        if pyo.check_optimal_termination(attempt(m, timelimit=0.5 if start > 1 else None)):
+            assert m.p.value == approx(12)
+        else:
+            assert start > 1
+    if not has_share:
+        assert not wl.validate(m, [], x={"p": 5000, "s": 0}).ok
+
+
+@pytest.mark.parametrize(("price", "quantity"), [(1e-9, 1e-9), (1e-4, 1e-12)])
+def test_tiny_units_keep_their_digits(price, quantity):
+    m = model("p", "q")
+    m.supply = pyo.Constraint(expr=m.q == quantity * (m.p / price) ** 0.5)
+    m.demand = pyo.Constraint(expr=m.q == quantity * (m.p / price) ** -1.5)
+    solve(m)
+    assert (m.p.value / price, m.q.value / quantity) == approx((1, 1))
+
+
+def test_a_branch_that_is_not_taken_may_be_undefined():
+    m = model("p")
+    m.clears = pair(m.p >= 0, m.p + pyo.Expr_if(m.p >= 20, pyo.sqrt(m.p - 20), 0) >= 10)
+    solve(m)
+    assert m.p.value == approx(10)
+
+
+@pytest.mark.parametrize("price", [0, 1e-70, 1e-30])
+def test_a_vertical_slope_excuses_no_error(price):
+    m = model("p", "q")
+    m.supply = pyo.Constraint(expr=m.q == 10 * pyo.sqrt(m.p))
+    m.demand = pyo.Constraint(expr=m.p == 100 - m.q)
+    assert wl.validate(m, [], x={"p": price, "q": 100}).rows[0].verdict == "wrong"

@@ -47,6 +47,8 @@ def violations(model: Conditions | Program, x: Vector) -> Violations:
     errors = limit_residuals(limits.body, limits.lower, limits.upper, x, floor)
     if isinstance(model, Program):
         return Violations(errors, limits.name)
+    # An operation has no bounds, and may be undefined in a branch that is not taken.
+    errors[len(model.constraints.body) + model.n :] = 0.0
     count = len(model.pairs)
     return Violations(
         np.concatenate([pair_residuals(model.pairs, x), errors]),

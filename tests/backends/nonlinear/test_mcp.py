@@ -191,3 +191,9 @@ def test_a_row_that_vanishes_at_infinity_is_not_hidden_by_a_sound_one():
     problem = wl.MCP(lambda x: [x[0] ** 2 - 2, np.exp(-x[1])], 2, lower=-np.inf)
     result = wl.solve(problem, x0=[1, 50])
     assert result.status == "stalled" and "vanish only at infinity" in result.message
+
+
+def test_a_plateau_is_a_solution_unless_it_is_an_underflow():
+    plateau = wl.solve(free(lambda x: max(0.0, 3 - x[0]) ** 2), x0=800)
+    assert plateau.status == "solved" and plateau.x[0] == 800
+    assert wl.solve(free(lambda x: math.exp(-x[0])), x0=800, max_iter=20).status != "solved"

@@ -35,18 +35,18 @@ def solve_nonlinear(backend: Backend, options: Any, system: System, monitor: Mon
     with np.errstate(all="ignore"):
         given = system.clip(np.zeros(system.n) if monitor.x0 is None else monitor.x0)
         subsolver = partial(_solve_linearization, monitor, backend, options)
-        if _is_solution(system, monitor, subsolver, given):
-            return Outcome(given)
+        if (kept := _as_it_stands(system, monitor, subsolver, given)) is not None:
+            return Outcome(kept)
         if (start := defined_near(system, monitor, given)) is None:
             reason = system.problem._describe_undefined(given)
             return Outcome(message=f"Found no point at which the conditions are defined. {reason}")
-        reason = "No method made further progress."
         for x, is_solution in _attempts(system, monitor, subsolver, start, backend is pc):
             if is_solution:
                 return Outcome(x)
-            if monitor.accepts(x):
-                reason = "The residual is small, but seems to vanish only at infinity."
-    return Outcome(message=f"{reason} There may be no solution, or another start may lead to one.")
+    return Outcome(
+        message="No method made further progress. There may be no solution, or another start "
+        "may lead to one."
+    )
 
 
 def _attempts(
@@ -60,7 +60,8 @@ def _attempts(
             on_active_set = partial(_solve_linearization, monitor, pc, {"patient": False})
             yield josephy_newton(system, monitor, on_active_set, start, dampings=())
         if (end := follow_curved_path(system, first, monitor, start)) is not None:
-            yield end, Convergence(system, monitor, start).has_settled(end)
+            if (solution := Convergence(system, monitor, start).solution(end)) is not None:
+                yield solution, True
             yield newton(end)
     count = min(_MOST_RESTARTS, 1 + _UNKNOWNS_TO_RESTART // system.n)
     for x in chain([start], restarts(system, monitor, start, count)):
@@ -84,16 +85,17 @@ def _is_near(problem: WLCP, x: Vector) -> bool:
     return bool(errors.mean() < 0.01 and (x != np.clip(0.0, problem.lower, problem.upper)).any())
 
 
-def _is_solution(system: System, monitor: Monitor, subsolver: Subsolver, x: Vector) -> bool:
+def _as_it_stands(
+    system: System, monitor: Monitor, subsolver: Subsolver, x: Vector
+) -> Vector | None:
     """A start that is exact stays. So does one that is near enough, if no step may be taken."""
     monitor.method, convergence = "the starting point", Convergence(system, monitor, x)
-    if convergence.has_settled(x):
-        return True
-    if not (convergence.passes and monitor._options.max_iter == 0):
-        return False
+    solution = convergence.solution(x)
+    if solution is not None or not (convergence.passes and monitor._options.max_iter == 0):
+        return solution
     linear = system.linearized(x)
     target = None if linear is None else subsolver(linear, x)
-    return target is not None and convergence.is_near(x, target - x)
+    return x if target is not None and convergence.is_near(x, target - x) else None
 
 
 def _solve_linearization(

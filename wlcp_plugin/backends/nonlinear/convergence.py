@@ -1,9 +1,10 @@
-"""Tell a solution from a residual that merely vanishes at infinity, as that of exp(-x) does."""
+"""Tell a solution from a residual that is merely small: at infinity, or in tiny units."""
 
 import numpy as np
 
 from wlcp_plugin.backends.monitor import Monitor
 from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.backends.nonlinear.underflow import underflows
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.check import residuals
 from wlcp_plugin.linalg.matrices import multiply
@@ -14,6 +15,7 @@ _NOISY_STEP = 1e-6
 _SMALL_STEP = 1e-3
 _CONTRACTION = 0.05
 _MOST_IDLE_STEPS = 8
+_NOISE_LEVELS = (0.0, 1e-15, 1e-12, 1e-9, 1e-6, 1e-3)
 
 
 class Convergence:
@@ -30,52 +32,63 @@ class Convergence:
     def is_running_away(self) -> bool:
         return self._idle_steps > _MOST_IDLE_STEPS
 
-    def has_settled(self, x: Vector, step: Vector | None = None) -> bool:
-        """`step` is the whole of the step that led to x, even if only a part was taken."""
+    def solution(self, x: Vector, step: Vector | None = None) -> Vector | None:
+        """x without its noise, if that is a solution. `step` is the whole of the step that led to
+        x, even if only a part was taken."""
         self.passes = self._monitor.accepts(x)
         if not self.passes:
-            return False
-        units = np.abs(x) + 1e-3 * np.clip(max(self._extent, np.abs(x).max()), 1e-3, 1.0)
-        if self._underflows(x):
-            self._idle_steps = _MOST_IDLE_STEPS + 1
-            return False
-        if (needed := self._least_shares(x, units)).max() <= _EXACT:
-            return True
-        if step is None:
-            return False
-        # Damping, or a tolerance, can make a step shorter than any that would reach a solution.
-        step = np.maximum(np.abs(step), needed * units)
-        length, share = float(step.max()), float((step / units).max())
-        self._first = length if self._first == np.inf else self._first
-        self._idle_steps += length > 0.98 * self._least
-        self._least = min(self._least, length)
-        # Near a multiple root, or in a noisy function, rounding ends the progress early.
-        has_shrunk = share <= _SMALL_STEP and length <= _CONTRACTION * self._first
-        is_noise = self._idle_steps >= 2 and (has_shrunk or share <= _NOISY_STEP)
-        return share <= _NEGLIGIBLE_STEP or is_noise
+            return None
+        floor = 1e-3 * np.clip(max(self._extent, np.abs(x).max()), 1e-3, 1.0)
+        units = np.abs(x) + floor
+        needed, allowed = self._least_shares(x, units), 0.0
+        if step is not None:
+            # Damping, or a tolerance, can make a step shorter than any that would reach a solution.
+            allowed = self._allowed_error(np.maximum(np.abs(step), needed * units), units)
+        if needed.max() <= _EXACT:
+            allowed = max(allowed, _NEGLIGIBLE_STEP)
+        return self._without_noise(x, allowed, floor) if allowed else None
 
     def is_near(self, x: Vector, step: Vector) -> bool:
         """For a point that may not be moved: whether Newton's step from it is small."""
-        units = np.abs(x) + (min(self._extent, 1.0) or 1.0)
-        shares = np.maximum(np.abs(step / units), self._least_shares(x, units))
-        return bool(shares.max() <= 10 * _NOISY_STEP) and not self._underflows(x)
+        floor, allowed = min(self._extent, 1.0) or 1.0, 10 * _NOISY_STEP
+        is_small = (np.abs(step) <= allowed * (np.abs(x) + floor)).all()
+        return bool(is_small) and self._without_noise(x, allowed, allowed * floor) is not None
+
+    def _allowed_error(self, step: Vector, units: Vector) -> float:
+        """The relative error that may remain after such a step; 0 if more steps are due."""
+        length, share = float(step.max()), float((step / units).max())
+        self._first = length if self._first == np.inf else self._first
+        self._idle_steps += length >= 0.98 * self._least
+        self._least = min(self._least, length)
+        # Near a multiple root, or in a noisy function, rounding ends the progress early.
+        has_shrunk = share <= _SMALL_STEP and length <= _CONTRACTION * self._first
+        if self._idle_steps >= 2 and (has_shrunk or share <= _NOISY_STEP):
+            return 10 * max(share, _NOISY_STEP)
+        return _NEGLIGIBLE_STEP if share <= _NEGLIGIBLE_STEP else 0.0
+
+    def _without_noise(self, x: Vector, allowed: float, floor: float) -> Vector | None:
+        """x with as few values set to zero as make every row hold beside its own terms.
+
+        A tiny value is either noise, and may be zero, or is meant, and must have its digits.
+        """
+        system, count = self._system, -1
+        for level in sorted((*(np.abs(x).max() * np.array(_NOISE_LEVELS)), floor)):
+            cleaned = system.clip(np.where((np.abs(x) <= level) & (system.weights == 0), 0.0, x))
+            if count == (count := int(np.count_nonzero(cleaned != x))):
+                continue
+            errors = self._least_shares(cleaned, np.abs(cleaned))
+            if errors.max() <= allowed and self._monitor.accepts(cleaned):
+                if not underflows(system, cleaned):
+                    return cleaned
+                self._idle_steps = _MOST_IDLE_STEPS + 1
+                break
+        return None
 
     def _least_shares(self, x: Vector, units: Vector) -> Vector:
         """For each row, how far x must move at the least to mend it, as a share of `units`."""
         system = self._system
-        sizes = multiply(abs(system.jacobian(x)), units) + 1e-300
-        plain = system.weights == 0
-        above, below = ((x - b) / np.where(plain, units, 1.0) for b in (system.lower, system.upper))
+        # At the finest share that is asked for, this excuses the rounding of the row's terms.
+        sizes = multiply(abs(system.jacobian(x)), units) + 1e-6 * system.terms(x) + 1e-300
+        scales = np.where(system.weights == 0, units + 1e-300, 1.0)
+        above, below = ((x - bound) / scales for bound in (system.lower, system.upper))
         return residuals(above, below, system.function(x), sizes, system.weights)
-
-    def _underflows(self, x: Vector) -> bool:
-        """Whether some row is zero only because it is too small for floating point."""
-        system = self._system
-        s, inside = system.function(x), (system.lower < x) & (x < system.upper)
-        is_flat = inside & (np.abs(s) + multiply(abs(system.jacobian(x)), np.ones(len(x))) < 1e-300)
-        if not is_flat.any():
-            return False
-        seen: list[str] = []
-        with np.errstate(under="call", call=lambda kind, _: seen.append(kind)):
-            system.problem.function(x)
-        return bool(seen)

@@ -46,8 +46,8 @@ def josephy_newton(
             break
         monitor.method = "Josephy-Newton"
         monitor.record(x := moved, step=length)
-        if convergence.has_settled(x, step):
-            return x, True
+        if (solution := convergence.solution(x, step)) is not None:
+            return solution, True
         recent = [*recent[1 - _MEMORY :], merit(x)]
         is_better = recent[-1] < 0.9 * least or convergence.passes
         best, least, idle = (x, recent[-1], 0) if is_better else (best, least, idle + 1)

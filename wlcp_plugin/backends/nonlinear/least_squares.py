@@ -40,8 +40,8 @@ def least_squares(system: System, monitor: Monitor, x: Vector, merit: Merit) -> 
         caution = max(caution / 5, 1e-8)
         monitor.method = "least squares"
         monitor.record(x := moved)
-        if convergence.has_settled(x, step if caution <= 1 else None):
-            return x, True
+        if (solution := convergence.solution(x, step if caution <= 1 else None)) is not None:
+            return solution, True
         mark, idle = (merit(x), 0) if merit(x) < 0.9 * mark else (mark, idle + 1)
         if idle > _MOST_IDLE_STEPS or convergence.is_running_away:
             break

@@ -1,4 +1,4 @@
-"""Make the linearisation of nonlinear conditions a fair measure of their errors."""
+"""Judge nonlinear conditions by a linearisation that is a fair measure of their errors."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,24 +7,51 @@ import numpy as np
 
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.formulation.model import Affine, Conditions
+from wlcp_plugin.validation.check import Judgement
+from wlcp_plugin.validation.check.conditions import judge
+from wlcp_plugin.validation.clock import Clock
 
 _PROBE = 1e-5
+_LEAST_PROBE = 1e-14
 _NEGLIGIBLE_MOVE = 1e-9
 
 
-def linearized(conditions_at: Callable[[Vector], Conditions], x: Vector) -> Conditions:
+def judge_curves(
+    conditions_at: Callable[[Vector], Conditions], x: Vector, tol: float, clock: Clock
+) -> Judgement:
     here = conditions_at(x)
-    near = x * (1 + _PROBE * np.random.default_rng(0).uniform(0.5, 1.0, len(x)))
-    near = np.clip(near, here.variables.lower, here.variables.upper)
+    bounds = here.variables.lower, here.variables.upper
+    move = _PROBE * x + _LEAST_PROBE * (np.abs(x).max(initial=0.0) or 1.0)
+    near = np.clip(x + move * np.random.default_rng(0).uniform(0.5, 1.0, len(x)), *bounds)
     there = conditions_at(near)
+    found = judge(_linearized(here, there, x, near), x, tol, clock)
+    flat = _vanishes(here) & _vanishes(there)
+    if flat.any() and (flat := flat & ~_vanishes(conditions_at(np.clip(1.0, *bounds)))).any():
+        k, count = int(flat.argmax()), len(here.pairs)
+        name = here.name(k if k < count else k - count)
+        return found._replace(doubt=f"{name} is flat here, as it would be if its terms underflowed")
+    return found
+
+
+def _vanishes(conditions: Conditions) -> Vector:
+    """The pairs' sides and the equations that have neither a value nor a slope."""
+    pairs, limits = conditions.pairs, conditions.constraints
+    rows = Affine.stack(pairs.first, pairs.second, limits.body)
+    counts = np.append(np.ones(2 * len(pairs), dtype=bool), limits.is_equation)
+    return counts & (rows.size(np.ones(conditions.n)) < 1e-300)
+
+
+def _linearized(here: Conditions, there: Conditions, x: Vector, near: Vector) -> Conditions:
+    probe = np.abs(near - x)
 
     def fair(rows: Affine, others: Affine, limit: Vector) -> Affine:
         slopes, values = abs(rows.matrix), rows(x)
         is_curved = abs(rows.matrix - others.matrix).sum(axis=1) > 0
         # Slopes that do not last for the length of the probe excuse no large error.
         miss = np.abs(others(near) - rows(near))
-        lasts = miss <= 0.5 * (slopes @ np.abs(near - x)) + 1e-14 * rows.size(x)
-        kept = rows.times(np.where(lasts, 1.0, 1.0 / np.maximum(slopes @ np.abs(x), 1.0)))
+        lasts = miss <= 0.5 * (slopes @ probe) + 1e-14 * rows.size(x)
+        fading = np.fmax((slopes @ probe) / (1e3 * abs(others.matrix) @ probe + 1e-300), 1.0)
+        kept = rows.times(np.where(lasts, 1.0, 1.0 / np.maximum(slopes @ np.abs(x), fading)))
         # At a multiple root all the terms vanish together, so they are no measure of the error.
         reach = _NEGLIGIBLE_MOVE * np.minimum(slopes.sum(axis=1), _NEGLIGIBLE_MOVE**0.5)
         values = np.where(is_curved & (np.abs(values - limit) <= reach), limit, values)

@@ -13,8 +13,7 @@ from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.formulation.model import Affine, Conditions
 from wlcp_plugin.validation.check import Judgement
-from wlcp_plugin.validation.check.conditions import judge
-from wlcp_plugin.validation.check.curves import linearized
+from wlcp_plugin.validation.check.curves import judge_curves
 from wlcp_plugin.validation.clock import Clock
 from wlcp_plugin.validation.peers.ipopt import ipopt_peer
 from wlcp_plugin.validation.subjects import BUILT_IN, ONLY_LINEAR, Claim, Peer, Subject, own_peer
@@ -37,7 +36,7 @@ class MCPSubject(Subject):
 
     def judge(self, x: Vector, tol: float) -> Judgement:
         with np.errstate(all="ignore"):
-            return judge(linearized(self._conditions, x), x, tol, self._clock)
+            return judge_curves(self._conditions, x, tol, self._clock)
 
     def _conditions(self, x: Vector) -> Conditions:
         self._clock.tick()

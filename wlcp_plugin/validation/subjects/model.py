@@ -12,7 +12,7 @@ from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.model import Conditions
 from wlcp_plugin.validation.check import Judgement
 from wlcp_plugin.validation.check.conditions import judge
-from wlcp_plugin.validation.check.curves import linearized
+from wlcp_plugin.validation.check.curves import judge_curves
 from wlcp_plugin.validation.check.optimality import Slope, judge_optimality
 from wlcp_plugin.validation.clock import Clock
 from wlcp_plugin.validation.peers.highs import highs_peer, is_infeasible
@@ -55,7 +55,7 @@ class ModelSubject(Subject):
             return judge(self._linear, x, tol, None)
         with np.errstate(all="ignore"):
             if not (reading.is_program or reading.is_smooth):
-                return judge(linearized(reading.conditions, x), x, tol, clock)
+                return judge_curves(reading.conditions, x, tol, clock)
             conditions = reading.conditions(x)
             if not reading.is_program:
                 return judge(conditions, x, tol, clock)

@@ -10,6 +10,8 @@ from pyomo.core.base.expression import NamedExpressionData
 from pyomo.repn import generate_standard_repn
 
 _STEP = 1e-100
+# Where a slope is infinite, the imaginary step gives about 1 / √step.
+_VERTICAL = 1e40
 _SHALLOW = 10
 
 
@@ -113,6 +115,7 @@ def _apply(node: Any, args: list[Any], moves: list[bool]) -> tuple[Any, list[flo
         # A tiny imaginary step gives a function's slope to the last digit. The others are steps.
         function = getattr(cmath, node.getname(), None)
         slope = function(complex(a, _STEP)).imag / _STEP if function else 0.0
-        return value, [slope] * len(args), False
+        is_vertical = abs(slope) > _VERTICAL * max(abs(value), 1.0)
+        return value, [math.inf if is_vertical else slope] * len(args), False
     except (ValueError, TypeError, ArithmeticError):
         return value, [math.nan] * len(args), False
