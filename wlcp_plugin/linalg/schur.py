@@ -66,7 +66,7 @@ class SparseSystem:
         else:
             self._plan_complement(matrix)
         groups = np.diff(self._left.indptr) if eliminated.any() else np.zeros(0)
-        self.is_crowded = np.count_nonzero(groups > _CROWD) > 2
+        self.is_crowded = bool(groups[groups > _CROWD].sum() > 0.5 * groups.sum())
         """Whether the eliminated variables gather in large groups around the others."""
         self._key = symmetric, self._pattern.indptr.tobytes(), self._pattern.indices.tobytes()
         self._factor: Factor = (

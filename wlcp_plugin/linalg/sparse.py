@@ -54,6 +54,9 @@ class SimplicialLDL:
                 self._solver = qdldl.Solver(self._upper, upper=True)
             else:
                 self._solver.update(self._upper, upper=True)
+                # Unlike the constructor, this stops at a zero pivot without a word.
+                if not self._solver.factors()[1].all():
+                    raise LinAlgError("The matrix has a zero pivot.")
         except (RuntimeError, ValueError) as error:
             raise LinAlgError(str(error)) from error
 

@@ -13,6 +13,7 @@ from wlcp_plugin.linalg.schur import SparseSystem
 from wlcp_plugin.linalg.symmetry import symmetrizer
 
 _MOST_REFINEMENTS = 8
+_TOLERABLE_MISS = 100.0
 _UNSTABLE = 1e-4
 _MOST_FLOOR = 1e-8
 _CHEAP_PIVOTING = 1000
@@ -68,8 +69,14 @@ class NewtonSystem:
 
     @property
     def _can_stabilize(self) -> bool:
-        untried = not (self._pivoting or isinstance(self._matrix, np.ndarray))
-        return untried and self._floor < _MOST_FLOOR
+        if self._pivoting or isinstance(self._matrix, np.ndarray):
+            return False
+        return not self._avoids_pivoting or bool(np.min(self._regularization) < _MOST_FLOOR)
+
+    @property
+    def _avoids_pivoting(self) -> bool:
+        # Pivoting would put off a whole crowd's small pivots to one vast dense block.
+        return self._frugal or (isinstance(self._system, SparseSystem) and self._system.is_crowded)
 
     @property
     def name(self) -> str:
@@ -97,9 +104,8 @@ class NewtonSystem:
         """Factor again, and from now on, in a stabler way, if there is one."""
         if not self._can_stabilize:
             return False
-        if self._frugal or (isinstance(self._system, SparseSystem) and self._system.is_crowded):
-            # Pivoting would put off the whole crowd's small pivots to one vast dense block.
-            self._floor = max(100 * np.max(self._regularization), 1e-13)
+        if self._avoids_pivoting:
+            self._floor = min(max(100 * np.max(self._regularization), 1e-13), _MOST_FLOOR)
         else:
             self._pivoting = True
         self.factor(self._d, self._regularization, self._held)
@@ -128,7 +134,11 @@ class NewtonSystem:
             if tolerance is None:
                 tolerance = 1e-14 * np.abs(rhs).max() + 1e-300
             x, error = self._refine(rhs, tolerance)
-            if not error <= 1 and self._is_unstable(rhs) and self._stabilize():
+            if (
+                not error <= _TOLERABLE_MISS
+                and self._is_unstable(rhs, tolerance)
+                and self._stabilize()
+            ):
                 return self.solve(rhs, tolerance)
         if not np.isfinite(error):
             raise LinAlgError("The matrix is singular.")
@@ -140,13 +150,17 @@ class NewtonSystem:
             return self._system.solve(rhs)
         return self._columns * self._system.solve(self._rows * rhs)
 
-    def _is_unstable(self, rhs: Array) -> bool:
+    def _is_unstable(self, rhs: Array, tolerance: Array | float) -> bool:
         """Whether the factors are too poor to refine with, regularisation aside."""
         if not self._can_stabilize:
             return False
         x = self.solve_roughly(rhs)
-        error = np.abs(self._residual(x, rhs) - self._regularization * x).max()
-        return not error <= _UNSTABLE * np.abs(rhs).max() + 1e-14 * np.abs(x).max()
+        intended = self._regularization * x
+        error = np.abs(self._residual(x, rhs) - intended)
+        if not error.max() <= _UNSTABLE * np.abs(rhs).max() + 1e-14 * np.abs(x).max():
+            return True
+        error -= 1e-14 * (multiply(abs(self._M), np.abs(x)) + np.abs(self._d * x))
+        return bool((error / tolerance).max() > np.abs(intended / tolerance).max())
 
     def _refine(self, rhs: Array, tolerance: Array | float) -> tuple[Array, float]:
         """The solution, and its worst residual as a multiple of the tolerance."""

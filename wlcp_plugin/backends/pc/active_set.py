@@ -10,7 +10,9 @@ from wlcp_plugin.core.arrays import Mask, Vector
 # An error this small beside the terms of its row is rounding.
 ROUNDING = 1e-14
 _NEARLY_EXACT = 1e-11
-_FIRST_REGULARIZATION = 1e-11
+_NOISY = 1e-9
+# Without pivoting, a matrix with zeros all along its diagonal needs more than √eps.
+_FIRST_REGULARIZATION = 1e-7
 _LEAST_REGULARIZATION = 1e-19
 _MOST_STEPS = 30
 # A guess with this few mistakes is worth a few more steps.
@@ -23,7 +25,6 @@ def solve_on_active_set(
     at_lower: Mask,
     at_upper: Mask,
     patience: int = 0,
-    regularization: float = _FIRST_REGULARIZATION,
 ) -> Outcome | None:
     """An exact solution, or None after `patience` + 1 steps that made too little progress.
 
@@ -37,7 +38,7 @@ def solve_on_active_set(
     at_lower[problem.weighted] = at_upper[problem.weighted] = False
     fewest_wrong, least_error, nearly_exact = np.inf, np.inf, None
     extra_steps = 3
-    regularization = min(regularization, _FIRST_REGULARIZATION)
+    regularization = _FIRST_REGULARIZATION
     for _ in range(_MOST_STEPS):
         work.monitor.check_limits()
         x = np.where(at_lower, problem.lower, np.where(at_upper, problem.upper, x))
@@ -45,7 +46,7 @@ def solve_on_active_set(
             unclipped = _newton_step(work, x, at_lower | at_upper, regularization)
         except LinAlgError:
             break
-        x = _snap_to_bounds(work, unclipped)
+        x = _without_noise(work, unclipped)
         work.record("active set", x)
         errors, size = work.checker.slack_errors(x)
         error = errors.max()
@@ -60,7 +61,9 @@ def solve_on_active_set(
         below, above = unclipped < problem.lower, unclipped > problem.upper
         s = problem.slack(unclipped) / size
         release = np.where(at_lower, s < -ROUNDING, at_upper & (s > ROUNDING)) & ~problem.fixed
-        wrong = int(np.count_nonzero(release | (np.abs(unclipped - x) > ROUNDING)))
+        wrong = int(
+            np.count_nonzero(release | (np.abs(unclipped - problem.clip(unclipped)) > ROUNDING))
+        )
         if wrong and patience < 0:
             break
         if wrong < 0.7 * fewest_wrong or error < 0.1 * least_error:
@@ -69,19 +72,29 @@ def solve_on_active_set(
             extra_steps -= 1
         elif (patience := patience - 1) < 0:
             break
-        if not wrong and (not problem.weighted.size or error < 1e-9):
+        if not wrong and error > ROUNDING and (not problem.weighted.size or error < 1e-9):
             # The guess holds, so what keeps the error up is the regularisation.
             regularization = max(1e-4 * regularization, _LEAST_REGULARIZATION)
         at_lower, at_upper = (at_lower & ~release) | below, (at_upper & ~release) | above
     return work.refute(x - problem.nearest) if nearly_exact is None else work.conclude(nearly_exact)
 
 
-def _snap_to_bounds(work: Workspace, x: Vector) -> Vector:
-    """x within its bounds, and on those that only rounding keeps it from."""
-    lower, upper = work.problem.lower, work.problem.upper
-    snapped = np.where(x - lower < 1e-15, lower, np.where(upper - x < 1e-15, upper, x))
-    snapped[work.problem.weighted] = x[work.problem.weighted]
-    return snapped
+def _without_noise(work: Workspace, x: Vector) -> Vector:
+    """x within its bounds, and on those, or on zero, where only noise keeps it from them.
+
+    In the user's units, a row whose terms are all such noise can be far from holding.
+    """
+    problem = work.problem
+    x = problem.clip(x)
+    rest = np.where(x - problem.lower < np.abs(x), problem.lower, problem.nearest)
+    rest = np.where(problem.upper - x < np.abs(x - rest), problem.upper, rest)
+    distances = np.where(problem.weights > 0, np.inf, np.abs(x - rest))
+    error = work.checker.slack_errors(x)[0].max()
+    if error < _NOISY:
+        cleaned = np.where(distances < max(1e3 * error, 1e-13), rest, x)
+        if work.checker.slack_errors(cleaned)[0].max() <= max(2 * error, ROUNDING):
+            return cleaned
+    return np.where(distances < 1e-15, rest, x)
 
 
 def _newton_step(work: Workspace, x: Vector, held: Mask, regularization: float) -> Vector:
@@ -92,7 +105,10 @@ def _newton_step(work: Workspace, x: Vector, held: Mask, regularization: float) 
         work.system.factor(diagonal, regularization, held)
         x = x + work.system.solve(-problem.slack(x), 0.1 * ROUNDING * problem.size(x))
         # A large step leaves a rounding error of its own size, which the true slack reveals.
-        return x + work.system.solve_roughly(-problem.slack(x))
+        # The rounding of large rows is left alone, or it would spread to small ones.
+        s = problem.slack(x)
+        s[np.abs(s) <= 0.1 * ROUNDING * (problem.size(x) - 1.0)] = 0.0
+        return x + work.system.solve_roughly(-s)
 
     weights = problem.weights[rows]
     inward = np.where(np.isfinite(problem.lower[rows]), 1.0, -1.0)

@@ -74,9 +74,7 @@ class _Finish:
         self._threshold = 1e-2 * error
         with work.system.detour(speculative=not (last_chance or self.converged)):
             patience = 2 if last_chance else 0
-            return solve_on_active_set(
-                work, path.x, at_lower, at_upper, patience, path.regularization
-            )
+            return solve_on_active_set(work, path.x, at_lower, at_upper, patience)
 
     def best_iterate(self) -> Outcome | None:
         self._work.monitor.method = "interior point"

@@ -20,6 +20,8 @@ _MOST_HALVINGS = 5
 _VAST = 1e3
 _WIDENING = 10.0
 _TINY = 1e-300
+# How far the linear errors may run ahead of the gap.
+_LEAD = 0.1
 
 
 @dataclass(slots=True)
@@ -53,7 +55,7 @@ class Path:
         self._signs = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
         self._bounds = np.concatenate([problem.lower[lower], -problem.upper[upper]])
         self._weights = problem.weights[self._rows]
-        self.regularization = _MOST_REGULARIZATION
+        self._regularization = _MOST_REGULARIZATION
         self._vanishing = np.zeros(len(self._rows), dtype=bool)
         self.n_pairs = len(self._rows)
 
@@ -124,7 +126,7 @@ class Path:
         """Take one step, and return its length."""
         y, z = self._y, self._z
         self._linearize()
-        products = y * z
+        products, self._repair = y * z, 1.0
 
         predictor = self._direction(self._weights - products, refine=False)
         self._vanishing = predictor.y * self._ratio < predictor.z
@@ -132,6 +134,9 @@ class Path:
         predicted = self._measure_gap((y + step * predictor.y) * (z + step * predictor.z))
         centring = min(1.0, predicted / max(self._gap, _TINY)) ** 3
         target = np.maximum(self._weights, centring * self._gap)
+        # Errors that vanish long before the gap would drive x out along any ray of solutions.
+        kept = _LEAD * centring * self.t
+        self._repair = 1.0 - min(kept / max(self.infeasibility, _TINY), 0.9)
 
         # A predictor that is cut this short says little about the curvature of a full step.
         curvature = predictor.y * predictor.z * (step if step < 0.1 else 1.0)
@@ -151,10 +156,10 @@ class Path:
         self.x = self.x + step * direction.x
         self._y, self._z = y + step * direction.y, z + step * direction.z
         self._gap = self._measure_gap(self._y * self._z)
-        self.infeasibility *= 1 - step
+        self.infeasibility *= 1 - step * self._repair
         # The regularisation must disturb the next step less than the errors that it is to remove.
         harmless = 1.0 / max(np.abs(direction.x / self._tolerance).max(), _TINY)
-        self.regularization = min(max(harmless, _LEAST_REGULARIZATION), _MOST_REGULARIZATION)
+        self._regularization = min(max(harmless, _LEAST_REGULARIZATION), _MOST_REGULARIZATION)
         return step
 
     def guess(self) -> tuple[Mask, Mask]:
@@ -170,7 +175,7 @@ class Path:
     def _linearize(self) -> None:
         self._work.linearize_at(self.x)
         self._ratio = self._z / self._y
-        self._system.factor(self._to_rows(self._ratio, False), self.regularization, self._held)
+        self._system.factor(self._to_rows(self._ratio, False), self._regularization, self._held)
         self._slack_error = self._problem.slack(self.x) - self._to_rows(self._z)
         if self._held is not None:
             self._slack_error[self._held] = 0.0
@@ -209,10 +214,12 @@ class Path:
 
     def _direction(self, change: Vector, refine: bool = True) -> _Direction:
         """The Newton direction that removes both errors and changes the products by `change`."""
-        pushed = change / self._y
-        rhs = self._to_rows(pushed - self._ratio * self._distance_error) - self._slack_error
+        pushed, distance_error = change / self._y, self._repair * self._distance_error
+        rhs = (
+            self._to_rows(pushed - self._ratio * distance_error) - self._repair * self._slack_error
+        )
         dx = self._system.solve(rhs, self._tolerance) if refine else self._system.solve_roughly(rhs)
-        dy = self._to_pairs(dx) + self._distance_error
+        dy = self._to_pairs(dx) + distance_error
         dz = pushed - self._ratio * dy
         fastest = -min((dy / self._y).min(), (dz / self._z).min())
         return _Direction(dx, dy, dz, 1.0 / fastest if fastest > _TINY else np.inf)
