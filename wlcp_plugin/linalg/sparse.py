@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows
 
 # Dense kernels repay their overhead once a typical column of the factor is this long.
-_SUPERNODAL_COLUMN = 80
+_SUPERNODAL_COLUMN = 120
 _SURELY_SIMPLICIAL_ORDER = 600
 _SURELY_SUPERNODAL_ENTRIES = 400_000
 

@@ -13,7 +13,7 @@ from wlcp_plugin.linalg.schur import SparseSystem
 from wlcp_plugin.linalg.symmetry import symmetrizer
 
 _MOST_REFINEMENTS = 8
-_TOLERABLE_MISS = 100.0
+_TOLERABLE_MISS = 30.0
 _UNSTABLE = 1e-4
 _MOST_FLOOR = 1e-8
 _CHEAP_PIVOTING = 1000

@@ -8,19 +8,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from wlcp_plugin.backends.monitor import Monitor, Outcome
-from wlcp_plugin.backends.pc import direct, pivoting
+from wlcp_plugin.backends.pc import direct
 from wlcp_plugin.backends.pc.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.pc.dense_shortcut import dense_shortcut
 from wlcp_plugin.backends.pc.interior_point import follow_path
+from wlcp_plugin.backends.pc.pivoting import pivot
+from wlcp_plugin.backends.pc.scatter import scatter
 from wlcp_plugin.backends.pc.sifting import sift
+from wlcp_plugin.backends.pc.standard_form import StandardForm
 from wlcp_plugin.backends.pc.starts import SLACK_WEIGHT
 from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import best_storage
 
-# Up to this order, a linear program costs less than another try at the path.
-_CHEAP_REFUTATION = 1000
+# Pivoting fills in any matrix, so the work is dense.
+_LARGEST_SEARCH = 1000
 
 
 def pc(problem: WLCP, monitor: Monitor) -> Outcome:
@@ -55,15 +58,11 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
     if start is not None and not is_near:
         yield follow_path(work, start)
 
-    if problem.n <= _CHEAP_REFUTATION:
-        yield work.refutation
-    rescaled = Workspace(problem, monitor, alternative_to=work)
-    yield follow_path(rescaled)
+    if unweighted:
+        yield from _search(work)
+    yield follow_path(Workspace(problem, monitor, alternative_to=work))
     yield work.refutation
     yield follow_path(work, cautious=True)
-    if unweighted and problem.n <= pivoting.LARGEST_ORDER:
-        yield from _pivot(work)
-        yield from _pivot(rescaled)
 
 
 def linearization(problem: WLCP, monitor: Monitor, patient: bool = True) -> Outcome:
@@ -80,14 +79,23 @@ def linearization(problem: WLCP, monitor: Monitor, patient: bool = True) -> Outc
     return outcome or Outcome()
 
 
-def _pivot(work: Workspace) -> Iterator[Outcome | None]:
-    work.monitor.check_limits()
-    for method, x in pivoting.candidates(work):
-        work.monitor.check_limits()
-        work.record(method, x)
-        outcome = _finish_from(work, x)
-        work.monitor.method = method
-        yield outcome
+def _search(work: Workspace) -> Iterator[Outcome | None]:
+    """Outside the P*(κ) class, the path may lead nowhere."""
+    nothing = np.zeros(work.problem.n, dtype=bool)
+    with work.system.detour(speculative=True):
+        interior = solve_on_active_set(work, work.problem.nearest, nothing, nothing, patience=-1)
+    yield interior
+    if work.problem.n > _LARGEST_SEARCH:
+        return
+    form, monitor = StandardForm(work), work.monitor
+    for name, method in (("Lemke", pivot), ("scattered starts", scatter)):
+        monitor.check_limits()
+        for x in map(form.to_point, method(form, monitor.check_time)):
+            monitor.check_limits()
+            work.record(name, x)
+            outcome = _finish_from(work, x)
+            monitor.method = name
+            yield outcome
 
 
 def _check_start(work: Workspace, x0: Vector) -> Outcome | None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from wlcp_plugin.backends.monitor import Outcome
+from wlcp_plugin.backends.pc import homogeneous
 from wlcp_plugin.backends.pc.active_set import ROUNDING, solve_on_active_set
 from wlcp_plugin.backends.pc.path import Path
 from wlcp_plugin.backends.pc.workspace import Workspace
@@ -41,7 +42,11 @@ def follow_path(
                 return outcome
             if progress.suspicious and (outcome := work.refute(path.move)):
                 return outcome
-            if progress.cramped:
+            if progress.cramped and homogeneous.suits(work):
+                path, cramped = homogeneous.HomogeneousPath(work), path
+                path.take_over(cramped)
+                progress, finish = _Progress(0), _Finish(work, path)
+            elif progress.cramped:
                 path.start_wider()
                 progress = _Progress(progress.widenings_left - 1)
     return finish.best_iterate()

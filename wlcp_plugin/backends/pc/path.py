@@ -50,7 +50,6 @@ class Path:
         self._unbounded = ~(has_lower | has_upper)
         lower, upper = np.flatnonzero(has_lower & ~held), np.flatnonzero(has_upper & ~held)
         self._rows = np.concatenate([lower, upper])
-        self._n_lower = len(lower)
         self._standard = len(lower) == problem.n and not len(upper)
         self._signs = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
         self._bounds = np.concatenate([problem.lower[lower], -problem.upper[upper]])
@@ -134,9 +133,7 @@ class Path:
         predicted = self._measure_gap((y + step * predictor.y) * (z + step * predictor.z))
         centring = min(1.0, predicted / max(self._gap, _TINY)) ** 3
         target = np.maximum(self._weights, centring * self._gap)
-        # Errors that vanish long before the gap would drive x out along any ray of solutions.
-        kept = _LEAD * centring * self.t
-        self._repair = 1.0 - min(kept / max(self.infeasibility, _TINY), 0.9)
+        self._repair = self._share_to_repair(centring)
 
         # A predictor that is cut this short says little about the curvature of a full step.
         curvature = predictor.y * predictor.z * (step if step < 0.1 else 1.0)
@@ -168,14 +165,21 @@ class Path:
         These are the pairs whose y the predictor shrank faster than their z, in any units.
         """
         at_lower, at_upper = self._problem.fixed.copy(), np.zeros(self._problem.n, dtype=bool)
-        at_lower[self._rows[: self._n_lower]] = self._vanishing[: self._n_lower]
-        at_upper[self._rows[self._n_lower :]] = self._vanishing[self._n_lower :]
+        at_lower[self._rows[self._vanishing & (self._signs > 0)]] = True
+        at_upper[self._rows[self._vanishing & (self._signs < 0)]] = True
         return at_lower, at_upper
+
+    def _share_to_repair(self, centring: float) -> float:
+        """Errors that vanish long before the gap would drive x out along any ray of solutions."""
+        kept = _LEAD * centring * self.t
+        return 1.0 - min(kept / max(self.infeasibility, _TINY), 0.9)
 
     def _linearize(self) -> None:
         self._work.linearize_at(self.x)
         self._ratio = self._z / self._y
-        self._system.factor(self._to_rows(self._ratio, False), self._regularization, self._held)
+        self._system.factor(
+            self._to_rows(self._signs * self._ratio), self._regularization, self._held
+        )
         self._slack_error = self._problem.slack(self.x) - self._to_rows(self._z)
         if self._held is not None:
             self._slack_error[self._held] = 0.0
@@ -213,16 +217,17 @@ class Path:
         return direction
 
     def _direction(self, change: Vector, refine: bool = True) -> _Direction:
-        """The Newton direction that removes both errors and changes the products by `change`."""
-        pushed, distance_error = change / self._y, self._repair * self._distance_error
-        rhs = (
-            self._to_rows(pushed - self._ratio * distance_error) - self._repair * self._slack_error
-        )
-        dx = self._system.solve(rhs, self._tolerance) if refine else self._system.solve_roughly(rhs)
-        dy = self._to_pairs(dx) + distance_error
-        dz = pushed - self._ratio * dy
+        dx, dy, dz = self._newton(change, self._repair, refine)
         fastest = -min((dy / self._y).min(), (dz / self._z).min())
         return _Direction(dx, dy, dz, 1.0 / fastest if fastest > _TINY else np.inf)
+
+    def _newton(self, change: Vector, repair: float, refine: bool) -> tuple[Vector, Vector, Vector]:
+        """The move that removes a share of both errors and changes the products by `change`."""
+        pushed, distance_error = change / self._y, repair * self._distance_error
+        rhs = self._to_rows(pushed - self._ratio * distance_error) - repair * self._slack_error
+        dx = self._system.solve(rhs, self._tolerance) if refine else self._system.solve_roughly(rhs)
+        dy = self._to_pairs(dx) + distance_error
+        return dx, dy, pushed - self._ratio * dy
 
     def _measure_gap(self, products: Vector) -> float:
         if self._problem.weighted.size:
@@ -232,8 +237,8 @@ class Path:
     def _to_pairs(self, x: Vector) -> Vector:
         return x if self._standard else self._signs * x.take(self._rows)
 
-    def _to_rows(self, values: Vector, signed: bool = True) -> Vector:
+    def _to_rows(self, values: Vector) -> Vector:
         if self._standard:
             return values
-        sums = np.bincount(self._rows, self._signs * values if signed else values, self._problem.n)
+        sums = np.bincount(self._rows, self._signs * values, self._problem.n)
         return sums.astype(np.float64, copy=False)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.formulation.model import Affine, Conditions
 from wlcp_plugin.validation.check import Judgement
 from wlcp_plugin.validation.check.conditions import judge
@@ -33,7 +33,7 @@ def judge_curves(
     return found
 
 
-def _vanishes(conditions: Conditions) -> Vector:
+def _vanishes(conditions: Conditions) -> Mask:
     """The pairs' sides and the equations that have neither a value nor a slope."""
     pairs, limits = conditions.pairs, conditions.constraints
     rows = Affine.stack(pairs.first, pairs.second, limits.body)

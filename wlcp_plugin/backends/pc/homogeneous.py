@@ -1,0 +1,66 @@
+"""Andersen and Ye's homogeneous path, on which a monotone problem needs no room to start with.
+
+One more pair (τ, κ) multiplies q and the bounds by τ, and takes up the gap. Every step ends by
+dividing the point by τ. If there is no solution, τ vanishes and x runs off along a certificate.
+"""
+
+import numpy as np
+
+from wlcp_plugin.backends.pc.path import Path
+from wlcp_plugin.backends.pc.workspace import Workspace
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.linalg.matrices import dot, multiply
+
+
+def suits(work: Workspace) -> bool:
+    """Whether the problem is unweighted and has the form of a convex program's conditions."""
+    problem = work.problem
+    if problem.row_scales is None or work.is_curved or problem.weighted.size:
+        return False
+    # Within each independent part, signs alone must make the matrix symmetric.
+    scales, ones = np.abs(problem.row_scales), np.ones(problem.n)
+    mixed, plain = (multiply(problem.magnitudes, v) for v in (scales, ones))
+    return bool(np.allclose(mixed / scales, plain) and problem.M.diagonal().min() >= 0)
+
+
+class HomogeneousPath(Path):
+    def __init__(self, work: Workspace) -> None:
+        super().__init__(work)
+        # To the plain path, τ is a distance of 1 that no variable changes.
+        self._rows, self._signs = np.append(self._rows, 0), np.append(self._signs, 0.0)
+        self._bounds, self._weights = np.append(self._bounds, -1.0), np.append(self._weights, 0.0)
+        self._standard, self.n_pairs = False, self.n_pairs + 1
+
+    def take_over(self, path: Path) -> None:
+        self.x, self._y, self._z = path.x, np.append(path._y, 1.0), np.append(path._z, path._gap)
+        self._gap = self._first_gap = path._gap
+        self.infeasibility = 1.0
+
+    def advance(self) -> float:
+        step = super().advance()
+        tau = self._y[-1]
+        self.x, self._y, self._z = self.x / tau, self._y / tau, self._z / tau
+        self._gap, self._first_gap = self._gap / tau**2, self._first_gap / tau**2
+        self.move = self.x - self._problem.nearest
+        return step
+
+    def _share_to_repair(self, centring: float) -> float:
+        return max(1.0 - centring, 0.1)
+
+    def _linearize(self) -> None:
+        super()._linearize()
+        products = self._y * self._z
+        # A change of τ scales the point, and this direction undoes what that does to the products.
+        dx, dy, dz = super()._newton(-2 * products, 1.0, refine=True)
+        self._per_tau = self.x + dx, self._y + dy, self._z + dz
+        self._total = float(products.sum())
+        self._pivot = self._total - self._coupling(dx, dz)
+
+    def _newton(self, change: Vector, repair: float, refine: bool) -> tuple[Vector, Vector, Vector]:
+        dx, dy, dz = super()._newton(change, repair, refine)
+        tau = (repair * self._total + change.sum() + self._coupling(dx, dz)) / self._pivot
+        x, y, z = self._per_tau
+        return dx + tau * x, dy + tau * y, dz + tau * z
+
+    def _coupling(self, dx: Vector, dz: Vector) -> float:
+        return dot(dx, self._slack_error) + dot(dz, self._distance_error)

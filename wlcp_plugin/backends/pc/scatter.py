@@ -1,0 +1,41 @@
+"""Damped Newton steps on the smoothed Fischer-Burmeister equations, from many starts at once."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from wlcp_plugin.backends.pc.standard_form import StandardForm
+from wlcp_plugin.core.arrays import Vector
+
+_STARTS = 8
+_STEPS = 40
+_MOST_ROUNDS = 12
+# A round costs about n³, and all of them together at most this.
+_BUDGET = 300**3
+_SMOOTHING = 0.01
+_DAMPING = 1e-3
+_NEAR = 1e-7
+
+
+def scatter(form: StandardForm, check_time: Callable[[], None]) -> Iterator[Vector]:
+    """Near-solutions. There is no line search, which would settle in a local minimum."""
+    M, q, n, rng = form.M, form.q, len(form.q), np.random.default_rng(0)
+    for _ in range(min(_MOST_ROUNDS, _BUDGET // n**3) if n else 0):
+        z = rng.exponential(1.0, (_STARTS, n)) * (rng.random((_STARTS, n)) < 0.6)
+        for _ in range(_STEPS):
+            check_time()
+            w = z @ M.T + q
+            errors = np.nan_to_num(np.abs(np.minimum(z, w)).max(axis=1), nan=np.inf)
+            if errors.min() < _NEAR:
+                yield z[errors.argmin()]
+                break
+            root = np.sqrt(z**2 + w**2 + 2 * _SMOOTHING * np.minimum(errors, 1.0)[:, None] ** 2)
+            values = z + w - root
+            slopes = (1 - w / root)[:, :, None] * M + (1 - z / root)[:, :, None] * np.eye(n)
+            mirror = slopes.transpose(0, 2, 1)
+            damping = _DAMPING * np.minimum(np.square(values).sum(axis=1), 1.0) + 1e-12
+            normal = mirror @ slopes + damping[:, None, None] * np.eye(n)
+            try:
+                z = z - np.linalg.solve(normal, mirror @ values[:, :, None])[:, :, 0]
+            except np.linalg.LinAlgError:
+                break

@@ -1,0 +1,58 @@
+"""A small unweighted problem as a dense LCP with nothing but lower bounds of zero."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from wlcp_plugin.backends.pc.workspace import Workspace
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+
+_LEAST_PIVOT = 1e-9
+
+
+class StandardForm:
+    """The problem as z >= 0, Mz + q >= 0, with x = origin + spread @ z.
+
+    The equations eliminate what free variables they can, and the rest split into two signed
+    parts. A box's upper bound is one more row and multiplier.
+    """
+
+    def __init__(self, work: Workspace) -> None:
+        problem = work.problem
+        M = problem.M.toarray() if sp.issparse(problem.M) else problem.M
+        has_lower, has_upper = np.isfinite(problem.lower), np.isfinite(problem.upper)
+        origin = np.where(has_lower, problem.lower, np.where(has_upper, problem.upper, 0.0))
+        free = np.flatnonzero(problem.free)
+        equations, solved_for = (free[part] for part in _regular_block(M[np.ix_(free, free)]))
+        bounded = ~problem.free & ~problem.fixed
+        rising, falling = np.flatnonzero(bounded & has_lower), np.flatnonzero(bounded & ~has_lower)
+        spare_rows, spare = np.setdiff1d(free, equations), np.setdiff1d(free, solved_for)
+        rows = np.concatenate([rising, spare_rows, falling, spare_rows])
+        signs = np.where(np.arange(len(rows)) < len(rising) + len(spare), 1.0, -1.0)
+        spread = np.eye(problem.n)[:, np.concatenate([rising, spare, falling, spare])] * signs
+        if equations.size:
+            inverse = np.linalg.inv(M[np.ix_(equations, solved_for)])
+            spread[solved_for] = -inverse @ M[equations] @ spread
+            origin[solved_for] = -inverse @ problem.slack(origin)[equations]
+        boxed = np.flatnonzero(bounded & has_lower & has_upper)
+        limits = spread[boxed]
+        self.M = np.block(
+            [[signs[:, None] * M[rows] @ spread, limits.T], [-limits, np.zeros((len(boxed),) * 2)]]
+        )
+        widths = (problem.upper - problem.lower)[boxed]
+        self.q = np.concatenate([signs * problem.slack(origin)[rows], widths])
+        self.unscaled_ones = np.abs(problem.rows[np.concatenate([rows, boxed])])
+        self._origin, self._spread = origin, spread
+
+    def to_point(self, z: Vector) -> Vector:
+        return self._origin + self._spread @ z[: self._spread.shape[1]]
+
+
+def _regular_block(matrix: Matrix) -> tuple[Indices, Indices]:
+    """The rows and columns of a largest well-conditioned submatrix."""
+    if not matrix.any():
+        return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
+    triangle, columns = scipy.linalg.qr(matrix, mode="r", pivoting=True)
+    columns = columns[np.abs(triangle.diagonal()) > _LEAST_PIVOT * abs(triangle[0, 0])]
+    rows = scipy.linalg.qr(matrix[:, columns].T, mode="r", pivoting=True)[1]
+    return rows[: len(columns)], columns
