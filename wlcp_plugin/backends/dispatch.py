@@ -11,10 +11,10 @@ import numpy as np
 from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
 from wlcp_plugin.backends.registry import backend_options, find_backend
 from wlcp_plugin.core import log
-from wlcp_plugin.core.arrays import Vector, as_vector
+from wlcp_plugin.core.arrays import Vector, as_vector, require_room_to_solve
 from wlcp_plugin.core.certificate import proves_infeasible
 from wlcp_plugin.core.check import Checker
-from wlcp_plugin.core.errors import ModelError, unknown_name
+from wlcp_plugin.core.errors import ModelError, TooLargeError, unknown_name
 from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import DEFAULT_TOL, Options
 from wlcp_plugin.core.problem import WLCP
@@ -64,6 +64,8 @@ def solve(
 
         checker, run, options = Checker(System(problem)), partial(solve_nonlinear, run, options), {}
     else:
+        if isinstance(problem.M, np.ndarray):
+            require_room_to_solve("M", problem.M, copies_held=1)
         checker = Checker(problem)
     monitor = Monitor(checker, shared, backend, started)
     if verbose:
@@ -74,6 +76,10 @@ def solve(
     except (Stop, KeyboardInterrupt) as stop:
         status = stop.status if isinstance(stop, Stop) else Status.interrupted
         outcome, x, message = Outcome(), None, STOPPED[status]
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise TooLargeError(f"Solving {problem} ran out of memory. {error}") from None
     if status is not Status.solved:
         x = _best_point(problem, monitor, x)
     assert x is not None

@@ -90,6 +90,7 @@ class Monitor:
             t=t,
             delta=delta,
             step=step,
+            mean_error=self._checker.mean_error(x),
         )
         self._history.append(entry)
         if entry.residual < self._best_residual:

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from wlcp_plugin.core.errors import ModelError, TooLargeError
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.memory import require_memory
 
 Vector: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -15,20 +16,15 @@ Matrix: TypeAlias = Any  # a two-dimensional ndarray or a scipy.sparse.csr_array
 
 # A dense solve holds the matrix, its magnitudes, a scaled copy, a factor and a temporary.
 _DENSE_COPIES = 5
-_ALWAYS_FITS = 2**28
+_SURELY_SMALL = 10**6
 
 
-def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse an allocation before the operating system has to kill the process for it."""
-    if n_bytes <= _ALWAYS_FITS:
-        return
-    import psutil
-
-    available = psutil.virtual_memory().available
-    if n_bytes > available:
-        raise TooLargeError(
-            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, "
-            f"and {available / 1e9:,.1f} GB is available. {remedy}"
+def require_room_to_solve(name: str, dense: Matrix, copies_held: int = 0) -> None:
+    if dense.size > _SURELY_SMALL:
+        require_memory(
+            8.0 * (_DENSE_COPIES - copies_held) * dense.size,
+            f"Solving with the dense {dense.shape[0]:,} × {dense.shape[1]:,} matrix {name}",
+            "Pass it as a SciPy sparse matrix.",
         )
 
 
@@ -41,11 +37,7 @@ def as_matrix(name: str, value: Any) -> Matrix:
         if array.size > 1:
             raise ModelError(f"{name} must be a matrix, but its shape is {array.shape}.")
         array = array.reshape(array.size, array.size)
-    require_memory(
-        8.0 * _DENSE_COPIES * array.size,
-        f"Solving with the dense {array.shape[0]:,} × {array.shape[1]:,} matrix {name}",
-        "Pass it as a SciPy sparse matrix.",
-    )
+    require_room_to_solve(name, array)
     matrix = _as_floats(name, array)
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]

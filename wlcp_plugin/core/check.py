@@ -74,6 +74,17 @@ class Checker:
     def residual(self, x: Vector) -> float:
         return self.assess(x).residual
 
+    def mean_error(self, x: Vector) -> float:
+        """A measure of progress. The worst row stays near 1 until x is within 1 of its bounds."""
+        problem, point = self.problem, self.assess(x)
+        with np.errstate(all="ignore"):
+            scale = 1.0 + np.add.reduce(np.abs(x)) / len(x)
+            above, below = (x - problem.lower) / scale, (x - problem.upper) / scale
+            rows = residuals(above, below, point.s, 1.0 + point.terms)
+        if self._weights is not None:
+            rows = np.where(self._weights > 0, point.rows, rows)
+        return float(np.add.reduce(rows)) / len(x)
+
     def accepts(self, x: Vector, tol: float) -> bool:
         """Whether the residual is within `tol`, and not merely because x is huge."""
         point = self.assess(x)

@@ -19,15 +19,17 @@ def write(line: str) -> None:
 
 def print_header(problem: object, backend: str, tol: float) -> None:
     write(f"wlcp-plugin {__version__}: {problem}, backend {backend}, tol {tol:g}")
-    write(f"iter {'residual':>9} {'gap':>9} {'t':>9} {'step':>6} {'seconds':>8}  method")
+    write(
+        f"iter {'residual':>9} {'mean':>9} {'gap':>9} {'t':>9} {'step':>6} {'seconds':>8}  method"
+    )
 
 
 def print_iteration(entry: "Iteration", worst: str) -> None:
     t = "" if entry.t is None else f"{entry.t:.2e}"
     step = "" if entry.step is None else f"{entry.step:.3f}"
     write(
-        f"{entry.iteration:4d} {entry.residual:9.2e} {entry.gap:9.2e} {t:>9} {step:>6} "
-        f"{entry.time:8.3f}  {entry.method}{worst and f', worst in {worst}'}"
+        f"{entry.iteration:4d} {entry.residual:9.2e} {entry.mean_error:9.2e} {entry.gap:9.2e} "
+        f"{t:>9} {step:>6} {entry.time:8.3f}  {entry.method}{worst and f', worst in {worst}'}"
     )
 
 

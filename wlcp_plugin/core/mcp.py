@@ -8,8 +8,9 @@ import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector, require_memory
+from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.core.problem import read_limits
 
 # How plain Python says that a point lies outside a function's domain.

@@ -36,6 +36,13 @@ class Iteration:
     """The proximity to the path, for the backends that measure it."""
     step: float | None = None
     """The step length."""
+    mean_error: float | None = None
+    """The rows' mean residual, with x relative to its mean size. It falls long before the worst."""
+
+    def __getattr__(self, name: str) -> None:
+        # An entry that an earlier release pickled has none.
+        if name != "mean_error":
+            raise AttributeError(name)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)

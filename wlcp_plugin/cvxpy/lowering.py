@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import require_memory
+from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.cvxpy.names import quote
 from wlcp_plugin.cvxpy.trees import rewritten
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector, require_memory
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.formulation.model import Affine
 from wlcp_plugin.formulation.operations import OPERATIONS, Operation
 

@@ -11,12 +11,14 @@ from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
+from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows
 
 # Dense kernels repay their overhead once a typical column of the factor is this long.
 _SUPERNODAL_COLUMN = 120
 _SURELY_SIMPLICIAL_ORDER = 600
-_SURELY_SUPERNODAL_ENTRIES = 400_000
+# For each entry of a triangular factor, with the working space of its library.
+_LDL_BYTES, _LU_BYTES = 32, 48
 
 
 class Factor(Protocol):
@@ -33,9 +35,11 @@ def sparse_factor(pattern: Matrix, symmetric: bool, pivoting: bool) -> Factor:
     """Without `pivoting`, pivots stay on the diagonal: fast, and stable if quasi-definite."""
     if not symmetric:
         return SparseLU(pattern, pivoting)
-    if pivoting or pattern.nnz > _SURELY_SUPERNODAL_ENTRIES or _has_long_columns(pattern):
-        return SupernodalLDL(pattern, pivoting)
-    return SimplicialLDL(pattern)
+    if pattern.shape[0] > _SURELY_SIMPLICIAL_ORDER:
+        lengths = _analyze(pattern, "amd", _LDL_BYTES)[1]
+        if np.square(lengths).sum() > _SUPERNODAL_COLUMN * lengths.sum():
+            return SupernodalLDL(pattern, pivoting)
+    return SupernodalLDL(pattern, pivoting) if pivoting else SimplicialLDL(pattern)
 
 
 class SimplicialLDL:
@@ -104,10 +108,10 @@ class SparseLU:
         self._options: dict[str, Any] = {}
         self._order = np.arange(pattern.shape[0])
         positions = sp.csr_array((np.arange(1.0, pattern.nnz + 1), pattern.indices, pattern.indptr))
+        order = _analyze((positions + positions.T).tocsr(), "amf", _LU_BYTES)[0]
         if not pivoting:
             # SuperLU would repeat its ordering at every factorisation.
-            both = (positions + positions.T).tocsr()
-            self._order = np.asarray(feral.analyze(_feral_matrix(both)[1], ordering="amf").perm)
+            self._order = order
             positions = positions[self._order][:, self._order]
             self._options = {
                 "permc_spec": "NATURAL",
@@ -151,13 +155,16 @@ def _feral_matrix(pattern: Matrix) -> tuple[Array, Any]:
     return entries, lower
 
 
-def _has_long_columns(pattern: Matrix) -> bool:
-    n = pattern.shape[0]
-    if n <= _SURELY_SIMPLICIAL_ORDER:
-        return False
-    analysis = feral.analyze(_feral_matrix(pattern)[1], ordering="amd")
+def _analyze(pattern: Matrix, ordering: str, entry_bytes: int) -> tuple[Array, Array]:
+    """An order of elimination and the lengths of the factor's columns, if that fits in memory."""
+    analysis = feral.analyze(_feral_matrix(pattern)[1], ordering=ordering)
     lengths = np.asarray(analysis.col_counts, dtype=np.float64)
-    return bool(np.square(lengths).sum() > _SUPERNODAL_COLUMN * lengths.sum())
+    require_memory(
+        entry_bytes * lengths.sum(),
+        f"The factorisation of {len(lengths):,} coupled unknowns, of {lengths.sum():,.0f} entries,",
+        "Solve a smaller model, or one with fewer links between distant parts.",
+    )
+    return np.asarray(analysis.perm), lengths
 
 
 @cache

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # The curves often coincide, so each has a line style of its own.
 _CURVES = {
     "residual": ("residual", "C0-"),
+    "mean_error": ("mean error", "C4-"),
     "gap": ("gap ‖xs − w‖", "C1--"),
     "t": ("path position t", "C2:"),
     "delta": ("proximity δ", "C3-."),
