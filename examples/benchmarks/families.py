@@ -77,6 +77,20 @@ def csizmadia(n: int) -> WLCP:
     return WLCP(M, 1 - M.sum(axis=1), 0.5)
 
 
+def bimatrix(n: int, seed: int = 0, ties: bool = False) -> tuple[WLCP, np.ndarray, np.ndarray]:
+    """The problem and both payoffs. Each half of a solution, once normalised, is a strategy."""
+    rng = np.random.default_rng(seed)
+    A, B = rng.integers(0, 10, (2, n, n)).astype(float) if ties else rng.random((2, n, n))
+    losses = sp.block_array([[None, A.max() + 1 - A], [(B.max() + 1 - B).T, None]]).toarray()
+    return WLCP(losses, -np.ones(2 * n)), A, B
+
+
+def indefinite(n: int, seed: int = 0, interior: bool = False) -> WLCP:
+    rng = np.random.default_rng(seed)
+    M, positive = rng.standard_normal((n, n)), interior | (rng.random(n) < 0.5)
+    return WLCP(M, rng.random(n) * ~positive - M @ (rng.uniform(0.1, 1.1, n) * positive))
+
+
 def siconos(path: Path) -> WLCP:
     with np.load(path) as data:
         return WLCP(data["M"], data["q"], lower=data["lower"], upper=data["upper"])

@@ -22,6 +22,11 @@ def residual(problem: WLCP, x: np.ndarray | None) -> float:
 
 
 def refutes(problem: WLCP, y: np.ndarray) -> bool:
-    """Farkas's lemma for x >= 0, Mx + q >= 0."""
-    rounding = 1e-12 * (abs(problem.M).T @ y)
-    return bool((y >= 0).all() and (problem.M.T @ y <= rounding).all() and problem.q @ y < 0)
+    """Farkas's lemma: y'(Mx + q) is negative for all x within the bounds, but not at a solution."""
+    slope = problem.M.T @ y
+    matters = np.abs(slope) > 1e-12 * (abs(problem.M).T @ np.abs(y))
+    best = np.where(slope > 0, problem.upper, problem.lower)
+    has_signs = (y[np.isfinite(problem.lower)] >= 0).all() and (
+        y[problem.upper < np.inf] <= 0
+    ).all()
+    return bool(has_signs and slope[matters] @ best[matters] + problem.q @ y < 0)

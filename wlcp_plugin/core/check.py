@@ -166,4 +166,6 @@ def _multiply(matrix: Matrix, x: Vector) -> Vector:
 
 
 def _sum_of_squares(values: Vector) -> float:
+    if len(values) > 4096:  # BLAS would wake its threads, which then spin through the next step.
+        return float(np.einsum("i,i", values, values))
     return ddot(values, values) if values.size else 0.0

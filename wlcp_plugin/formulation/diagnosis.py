@@ -14,6 +14,8 @@ from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.formulation.model import Namer
 
 MOST_NAMES = 8
+_MANY_ROWS = 2000
+_HEAVY_SHARE = 0.3
 _SEARCH_SECONDS = 2.0
 
 
@@ -71,13 +73,21 @@ def smallest_conflict(problem: WLCP, certificate: Vector) -> tuple[Indices, Indi
         cancel = sp.hstack([terms, sp.diags_array(-slope).tocsc()[:, bounded]], format="csr")
         involved = np.flatnonzero(size)
         cancel = sp.diags_array(1.0 / size[involved]) @ cancel[involved]
-        vertex = linprog(
-            np.ones(len(gains)),
-            A_eq=sp.vstack([cancel, sp.csr_array(gains[None] / gains.sum())]),
-            b_eq=np.append(np.zeros(len(involved)), 1.0),
-            options={"time_limit": _SEARCH_SECONDS},
-        )
-        needed = vertex.x > 0 if vertex.success else needed
+        equations = sp.vstack([cancel, sp.csr_array(gains[None] / gains.sum())], format="csc")
+        weights = abs(terms).sum(axis=0)
+        # A path's certificate involves nearly every row, but most often the heavy ones suffice.
+        for share in (_HEAVY_SHARE, 1.0) if len(rows) > _MANY_ROWS else (1.0,):
+            is_light = weights < np.quantile(weights, 1 - share)
+            tried = np.flatnonzero(np.append(~is_light, np.ones(len(bounded), dtype=bool)))
+            vertex = linprog(
+                np.ones(len(tried)),
+                A_eq=equations[:, tried],
+                b_eq=np.append(np.zeros(len(involved)), 1.0),
+                options={"time_limit": _SEARCH_SECONDS},
+            )
+            if vertex.success:
+                needed = np.bincount(tried, vertex.x, len(gains)) > 0
+                break
     bounded = bounded[needed[len(rows) :]]
     return rows[needed[: len(rows)]], bounded[slope[bounded] < 0], bounded[slope[bounded] > 0]
 

@@ -10,7 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.core import expr
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_variables
+from pyomo.core.expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    ProductExpression,
+    identify_variables,
+)
 
 from wlcp_plugin.core.arrays import Indices
 from wlcp_plugin.core.errors import ModelError
@@ -130,6 +135,12 @@ class Reader:
                 elif kind is not VarData:
                     if kind in NUMBERS:
                         level += scale * term
+                    elif (
+                        kind is ProductExpression
+                        and (args := term.args)[0].__class__ in NUMBERS
+                        and args[0]
+                    ):
+                        stack.append((args[1], scale * args[0]))
                     else:
                         level += self._descend(owner, term, scale, stack)
                     continue

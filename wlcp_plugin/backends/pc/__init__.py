@@ -58,6 +58,8 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
     if start is not None and not is_near:
         yield follow_path(work, start)
 
+    if problem.n <= _LARGEST_SEARCH:
+        yield work.refutation
     if unweighted:
         yield from _search(work)
     yield follow_path(Workspace(problem, monitor, alternative_to=work))
