@@ -18,7 +18,7 @@ def test_the_curves_are_the_history():
     result = wl.solve(PROBLEM, "pc_short_step", x0=1, tol=1e-4)
     figure = wl.plot_convergence(result)
     *drawn, star = curves(figure).values()
-    for points, field in zip(drawn, ("residual", "gap", "t", "delta"), strict=True):
+    for points, field in zip(drawn, ("residual", "mean_error", "gap", "t", "delta"), strict=True):
         assert points.tolist() == [[e.iteration, getattr(e, field)] for e in result.history]
     assert star.tolist() == [[result.iterations, result.residual]]
     assert figure.axes[0].get_yscale() == "log"

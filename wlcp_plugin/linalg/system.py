@@ -76,7 +76,8 @@ class NewtonSystem:
     @property
     def _avoids_pivoting(self) -> bool:
         # Pivoting would put off a whole crowd's small pivots to one vast dense block.
-        return self._frugal or (isinstance(self._system, SparseSystem) and self._system.is_crowded)
+        is_crowded = isinstance(self._system, SparseSystem) and self._system.is_crowded
+        return self._frugal or (is_crowded and not self._floor)
 
     @property
     def name(self) -> str:
@@ -89,7 +90,7 @@ class NewtonSystem:
 
         The unknowns marked `held` are zero, and their rows are ignored.
         """
-        regularization = np.maximum(regularization, self._floor)
+        self._wanted, regularization = regularization, np.maximum(regularization, self._floor)
         self._d, self._regularization, self._held = d, regularization, held
         self._before_factoring()
         try:
@@ -107,8 +108,8 @@ class NewtonSystem:
         if self._avoids_pivoting:
             self._floor = min(max(100 * np.max(self._regularization), 1e-13), _MOST_FLOOR)
         else:
-            self._pivoting = True
-        self.factor(self._d, self._regularization, self._held)
+            self._pivoting, self._floor = True, 0.0
+        self.factor(self._d, self._wanted, self._held)
         return True
 
     @contextmanager
@@ -151,9 +152,11 @@ class NewtonSystem:
         return self._columns * self._system.solve(self._rows * rhs)
 
     def _is_unstable(self, rhs: Array, tolerance: Array | float) -> bool:
-        """Whether the factors are too poor to refine with, regularisation aside."""
+        """Whether the factors are too poor to refine with, the caller's regularisation aside."""
         if not self._can_stabilize:
             return False
+        if self._floor and not self._frugal:
+            return True
         x = self.solve_roughly(rhs)
         intended = self._regularization * x
         error = np.abs(self._residual(x, rhs) - intended)

@@ -26,7 +26,7 @@ _FLOOR, _CEILING = 1e-17, 1e100
 
 
 def plot_convergence(result: Result | Equilibrium, ax: Any = None) -> "Figure":
-    """Draw the residual, the gap, t and δ by iteration, on `ax` or a new figure, and return it."""
+    """Draw the errors, the gap, t and δ by iteration, on `ax` or a new figure, and return it."""
     if not isinstance(result, Result | Equilibrium):
         raise ModelError(
             f"plot_convergence takes a Result or a market's equilibrium, not {result!r:.200}."

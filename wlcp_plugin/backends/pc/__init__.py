@@ -62,7 +62,6 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
         yield work.refutation
     if unweighted:
         yield from _search(work)
-    yield follow_path(Workspace(problem, monitor, alternative_to=work))
     yield work.refutation
     yield follow_path(work, cautious=True)
 

@@ -15,8 +15,6 @@ _NOISY = 1e-9
 _FIRST_REGULARIZATION = 1e-7
 _LEAST_REGULARIZATION = 1e-19
 _MOST_STEPS = 30
-# A guess with this few mistakes is worth a few more steps.
-_NEARLY_RIGHT = 5
 
 
 def solve_on_active_set(
@@ -37,7 +35,6 @@ def solve_on_active_set(
     at_upper = at_upper & ~at_lower
     at_lower[problem.weighted] = at_upper[problem.weighted] = False
     fewest_wrong, least_error, nearly_exact = np.inf, np.inf, None
-    extra_steps = 3
     regularization = _FIRST_REGULARIZATION
     for _ in range(_MOST_STEPS):
         work.monitor.check_limits()
@@ -66,14 +63,13 @@ def solve_on_active_set(
         )
         if wrong and patience < 0:
             break
+        # If the guess holds, what keeps the error up is the regularisation.
+        is_damped = not wrong and error > ROUNDING and (not problem.weighted.size or error < 1e-9)
         if wrong < 0.7 * fewest_wrong or error < 0.1 * least_error:
             fewest_wrong, least_error = min(fewest_wrong, wrong), min(least_error, error)
-        elif 0 < wrong <= _NEARLY_RIGHT and extra_steps:
-            extra_steps -= 1
-        elif (patience := patience - 1) < 0:
+        elif not (is_damped and regularization > 1e-13) and (patience := patience - 1) < 0:
             break
-        if not wrong and error > ROUNDING and (not problem.weighted.size or error < 1e-9):
-            # The guess holds, so what keeps the error up is the regularisation.
+        if is_damped:
             regularization = max(1e-4 * regularization, _LEAST_REGULARIZATION)
         at_lower, at_upper = (at_lower & ~release) | below, (at_upper & ~release) | above
     return work.refute(x - problem.nearest) if nearly_exact is None else work.conclude(nearly_exact)

@@ -18,10 +18,9 @@ class ScaledProblem:
     """The WLCP in the unknowns x / columns, with its rows multiplied by `rows`.
 
     The column scales are powers of two, so that a variable at its bound maps back exactly.
-    There are two ways to choose the scales; `alternative` asks for the one that seems to suit less.
     """
 
-    def __init__(self, problem: WLCP, alternative: bool = False) -> None:
+    def __init__(self, problem: WLCP) -> None:
         self.n = problem.n
         self.free = np.isinf(problem.lower) & np.isinf(problem.upper)
         M, q = best_storage(problem.M), problem.q
@@ -36,7 +35,7 @@ class ScaledProblem:
         nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
         slack = q + multiply(M, nearest)
         magnitudes = abs(M)
-        if alternative != (symmetric is None and _is_lopsided(M)):
+        if symmetric is None and _is_lopsided(M):
             rows, self._columns = two_sided_scales(magnitudes, np.abs(slack))
         else:
             rows, self._columns = _mirrored_scales(problem, magnitudes, symmetric, slack, nearest)

@@ -19,28 +19,20 @@ _ALARMING_GROWTH = 1e10
 _SUSPICIOUS_GROWTH = 1e7
 NOTABLE_GROWTH = 1e4
 _QUICK_LINEAR_PROGRAM = 100
+_EXACT = 1e-13
 
 
 class Workspace:
-    """Points given to its methods are in scaled units.
-
-    A workspace that is an `alternative_to` another scales the same problem the other way.
-    """
+    """Points given to its methods are in scaled units."""
 
     is_curved = False
     """Whether `problem` only stands for a nonlinear one, near the latest point."""
 
-    def __init__(
-        self,
-        original: WLCP,
-        monitor: Monitor,
-        alternative_to: "Workspace | None" = None,
-        refutes: bool = True,
-    ) -> None:
-        self._first, self._refutes = alternative_to, refutes
+    def __init__(self, original: WLCP, monitor: Monitor, refutes: bool = True) -> None:
+        self._refutes = refutes
         self.original = original
         self.monitor = monitor
-        self.problem = problem = ScaledProblem(original, alternative_to is not None)
+        self.problem = problem = ScaledProblem(original)
         self.checker = Checker(problem, problem.magnitudes)
         """The check in scaled units, where zero solves no problem written in millionths."""
         monitor.check_time()
@@ -83,18 +75,18 @@ class Workspace:
     @cached_property
     def refutation(self) -> Outcome | None:
         """What a linear program makes of the question whether the rows can hold at all."""
-        if self._first is not None:
-            return self._first.refutation
         certificate = find_certificate(self.original, self.monitor) if self._refutes else None
         return None if certificate is None else Outcome(certificate=certificate)
 
     def conclude(self, x: Vector) -> Outcome:
-        """The outcome for an accepted x, unless its size hides that there is no solution."""
+        """For an accepted x, unless its size or its error hides that there is no solution."""
         problem = self.problem
         growth = (problem.size(x) / problem.base_size).max()
         if growth > _SUSPICIOUS_GROWTH and (outcome := self.refute(x - problem.nearest)):
             return outcome
-        enough = NOTABLE_GROWTH if problem.n <= _QUICK_LINEAR_PROGRAM else _ALARMING_GROWTH
-        if growth > enough and self.refutation:
+        is_doubtful = growth > _ALARMING_GROWTH
+        if problem.n <= _QUICK_LINEAR_PROGRAM:
+            is_doubtful = growth > NOTABLE_GROWTH or self.checker.slack_errors(x)[0].max() > _EXACT
+        if is_doubtful and self.refutation:
             return self.refutation
         return Outcome(problem.original_point(x))

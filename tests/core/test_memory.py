@@ -1,0 +1,55 @@
+"""Work that cannot fit is refused with its size, whichever limit binds."""
+
+import subprocess
+import sys
+
+import pytest
+
+from wlcp_plugin.core import memory
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limits are Linux's.")
+
+CAPPED = """
+import resource, numpy as np, psutil, scipy.sparse as sp, wlcp_plugin as wl
+n, rng = 20_000, np.random.default_rng(0)
+links = sp.csr_array((rng.random(4 * n), rng.integers(n, size=(2, 4 * n))), shape=(n, n))
+matrices = links + links.T, links, np.ones((3000, 3000))
+problems = [wl.WLCP(M + 20 * sp.eye_array(M.shape[0]), -np.ones(M.shape[0]), 1) for M in matrices]
+wl.solve(wl.WLCP([[1]], [-1], weights=1))
+limit = psutil.Process().memory_info().vms + 250 * 2**20
+resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+for problem in problems:
+    try:
+        wl.solve(problem)
+    except wl.ModelError as error:
+        print(error)
+"""
+
+
+def test_sparse_and_dense_factors_under_ulimit():
+    output = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
+    assert output.stdout.count("GB of memory") == 3, output.stdout + output.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "limit", "used", "cache"),
+    [
+        ("0::/a/b", "a", "memory.max", "memory.current", "inactive_file"),
+        (
+            "4:memory:/hidden",
+            "memory",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_inactive_file",
+        ),
+    ],
+)
+def test_a_containers_limit(tmp_path, monkeypatch, line, folder, limit, used, cache):
+    files = {limit: "900", used: "500", "memory.stat": f"anon 400\n{cache} 100\n"}
+    files = {f"sys/fs/cgroup/{folder}/{name}": text for name, text in files.items()}
+    files |= {"proc/self/cgroup": f"1:cpu:/\n{line}\n", "sys/fs/cgroup/a/b/memory.max": "max"}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    assert memory.available_memory() == 500
