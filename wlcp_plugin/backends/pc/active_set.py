@@ -6,6 +6,7 @@ from numpy.linalg import LinAlgError
 from wlcp_plugin.backends.monitor import Outcome
 from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.linalg.matrices import multiply
 
 # An error this small beside the terms of its row is rounding.
 ROUNDING = 1e-14
@@ -58,9 +59,8 @@ def solve_on_active_set(
         below, above = unclipped < problem.lower, unclipped > problem.upper
         s = problem.slack(unclipped) / size
         release = np.where(at_lower, s < -ROUNDING, at_upper & (s > ROUNDING)) & ~problem.fixed
-        wrong = int(
-            np.count_nonzero(release | (np.abs(unclipped - problem.clip(unclipped)) > ROUNDING))
-        )
+        outside = np.abs(unclipped - problem.clip(unclipped)) > ROUNDING
+        wrong = int(np.count_nonzero(release | outside))
         if wrong and patience < 0:
             break
         # If the guess holds, what keeps the error up is the regularisation.
@@ -84,13 +84,14 @@ def _without_noise(work: Workspace, x: Vector) -> Vector:
     x = problem.clip(x)
     rest = np.where(x - problem.lower < np.abs(x), problem.lower, problem.nearest)
     rest = np.where(problem.upper - x < np.abs(x - rest), problem.upper, rest)
-    distances = np.where(problem.weights > 0, np.inf, np.abs(x - rest))
+    effects = np.maximum(multiply(problem.magnitudes.T, np.ones(problem.n)), 1.0)
+    distances = np.where(problem.weights > 0, np.inf, np.abs(x - rest) * effects)
     error = work.checker.slack_errors(x)[0].max()
     if error < _NOISY:
-        cleaned = np.where(distances < max(1e3 * error, 1e-13), rest, x)
+        cleaned = np.where(distances < max(1e4 * error, 1e-12), rest, x)
         if work.checker.slack_errors(cleaned)[0].max() <= max(2 * error, ROUNDING):
             return cleaned
-    return np.where(distances < 1e-15, rest, x)
+    return np.where(distances < ROUNDING, rest, x)
 
 
 def _newton_step(work: Workspace, x: Vector, held: Mask, regularization: float) -> Vector:

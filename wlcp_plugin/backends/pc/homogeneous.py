@@ -17,6 +17,8 @@ def suits(work: Workspace) -> bool:
     problem = work.problem
     if problem.row_scales is None or work.is_curved or problem.weighted.size:
         return False
+    if problem.row_scales.min() > 0:  # No constraints, so none can conflict.
+        return False
     # Within each independent part, signs alone must make the matrix symmetric.
     scales, ones = np.abs(problem.row_scales), np.ones(problem.n)
     mixed, plain = (multiply(problem.magnitudes, v) for v in (scales, ones))
