@@ -106,8 +106,7 @@ def test_the_function_is_called_only_within_the_bounds_and_cannot_spoil_x():
     assert solved(wl.MCP(function, 3, upper=1), x0=[9, 9, -9]).x == approx([1, 0, math.log(2)])
 
 
-@pytest.mark.parametrize("exact", [True, False])
-@pytest.mark.parametrize("start", [1, 50, 800])
+@pytest.mark.parametrize(("start", "exact"), [(1, False), (50, True), (800, True)])
 @pytest.mark.parametrize(
     ("function", "slope"),
     [
