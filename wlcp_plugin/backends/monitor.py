@@ -1,6 +1,7 @@
 """The contract between the dispatcher and a backend."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
 
@@ -10,6 +11,7 @@ from wlcp_plugin.core import log
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.options import Options
+from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Status
 
 
@@ -108,3 +110,26 @@ class Monitor:
 
     def _elapsed(self) -> float:
         return perf_counter() - self._started
+
+
+def solve_within(
+    monitor: Monitor,
+    method: Callable[[WLCP, Monitor], Outcome],
+    problem: WLCP,
+    tol: float,
+    max_iter: int | None,
+    x0: Vector | None,
+    kind: type[Monitor] = Monitor,
+) -> Vector | None:
+    """Solve a subproblem, in the time that `monitor` has left and with a history of its own."""
+    options = Options(tol, max_iter, max(monitor.seconds_left(), 0.0), x0)
+    inner = kind(Checker(problem), options, "", perf_counter())
+    try:
+        return method(problem, inner).x
+    except Stop as stop:
+        if stop.status is not Status.iteration_limit:
+            raise
+        return None
+    finally:
+        monitor.factorizations += inner.factorizations
+        monitor.linear_solver = inner.linear_solver or monitor.linear_solver

@@ -16,16 +16,14 @@ Matrix: TypeAlias = Any  # a two-dimensional ndarray or a scipy.sparse.csr_array
 
 # A dense solve holds the matrix, its magnitudes, a scaled copy, a factor and a temporary.
 _DENSE_COPIES = 5
-_SURELY_SMALL = 10**6
 
 
 def require_room_to_solve(name: str, dense: Matrix, copies_held: int = 0) -> None:
-    if dense.size > _SURELY_SMALL:
-        require_memory(
-            8.0 * (_DENSE_COPIES - copies_held) * dense.size,
-            f"Solving with the dense {dense.shape[0]:,} × {dense.shape[1]:,} matrix {name}",
-            "Pass it as a SciPy sparse matrix.",
-        )
+    require_memory(
+        8.0 * (_DENSE_COPIES - copies_held) * dense.size,
+        f"Solving with the dense {dense.shape[0]:,} × {dense.shape[1]:,} matrix {name}",
+        "Pass it as a SciPy sparse matrix.",
+    )
 
 
 def as_matrix(name: str, value: Any) -> Matrix:

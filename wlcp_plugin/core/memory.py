@@ -7,7 +7,7 @@ from pathlib import Path
 
 from wlcp_plugin.core.errors import TooLargeError
 
-ALWAYS_FITS = 2**26
+_ALWAYS_FITS = 2**26
 _ROOT = Path("/")
 # For each version of Linux's control groups: the mount, the limit, the use, and its idle cache.
 _CONTROL_GROUPS = {
@@ -17,7 +17,7 @@ _CONTROL_GROUPS = {
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    if n_bytes > ALWAYS_FITS and n_bytes > (available := available_memory()):
+    if n_bytes > _ALWAYS_FITS and n_bytes > (available := available_memory()):
         raise TooLargeError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, "
             f"and {max(available, 0) / 1e9:,.1f} GB is available. {remedy}"

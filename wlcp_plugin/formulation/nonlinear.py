@@ -12,6 +12,7 @@ from wlcp_plugin.core.result import Status
 from wlcp_plugin.formulation import diagnosis
 from wlcp_plugin.formulation.answer import Answer, Solver, Verdict
 from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.formulation.pairing import unsolved
 from wlcp_plugin.formulation.side_conditions import describe_failures
 from wlcp_plugin.formulation.square import SquareSystem
 from wlcp_plugin.formulation.tape import Product
@@ -116,15 +117,4 @@ class NonlinearPairing:
                 return Answer(Verdict.solved, x, result.message, result)
             message = describe_failures(model, point, found.above(tol))
             return Answer(Verdict.side_condition_failed, x, message, result)
-        is_spoilt = result.status is Status.solved
-        verdict = Verdict.stalled if is_spoilt else Verdict(result.status)
-        sentences = [
-            "Rounding errors spoil the answer in the model's own terms."
-            if is_spoilt
-            else result.message,
-            diagnosis.describe_worst(
-                found.residuals[square], lambda i: found.name(int(square[i])), tol
-            ),
-            self._system.structure.describe_imbalance(model) if verdict == "stalled" else "",
-        ]
-        return Answer(verdict, x, " ".join(filter(None, sentences)), result)
+        return unsolved(model, self._system.structure, result, x, found, tol)

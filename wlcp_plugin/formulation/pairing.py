@@ -13,6 +13,7 @@ from wlcp_plugin.formulation.answer import Answer, Solver, Verdict
 from wlcp_plugin.formulation.model import Conditions
 from wlcp_plugin.formulation.side_conditions import describe_failures, solution_within
 from wlcp_plugin.formulation.square import SquareSystem
+from wlcp_plugin.formulation.structure import Structure
 from wlcp_plugin.formulation.substitution import Reduction, aliases, slacks, subtotals
 from wlcp_plugin.formulation.violations import Violations, violations
 
@@ -113,18 +114,7 @@ class Pairing:
         square = self._system.structure.conditions
         if result.status is Status.solved and found.residuals[square].max(initial=0.0) <= tol:
             return self._judge_side_conditions(result, x, found, tol)
-        unconfirmed = result.status in (Status.solved, Status.infeasible)
-        verdict = Verdict.stalled if unconfirmed else Verdict(result.status)
-        sentences = [
-            "Rounding errors spoil the answer in the model's own terms."
-            if unconfirmed
-            else result.message,
-            diagnosis.describe_worst(
-                found.residuals[square], lambda i: found.name(int(square[i])), tol
-            ),
-            self._system.structure.describe_imbalance(self.model) if verdict == "stalled" else "",
-        ]
-        return Answer(verdict, x, " ".join(filter(None, sentences)), result)
+        return unsolved(self.model, self._system.structure, result, x, found, tol)
 
     def _conflict(self, found: Violations, proof: Vector | None, tol: float) -> Indices:
         """The conditions that are proved unable to hold together, if any."""
@@ -152,3 +142,26 @@ class Pairing:
             return Answer(Verdict.solved, other, message, result)
         message = describe_failures(self.model, x, found.above(tol))
         return Answer(Verdict.side_condition_failed, x, message, result)
+
+
+def unsolved(
+    model: Conditions,
+    structure: Structure,
+    result: Result,
+    x: Vector,
+    found: Violations,
+    tol: float,
+) -> Answer:
+    """The answer when the model's own conditions confirm neither a solution nor a conflict."""
+    square, unconfirmed = structure.conditions, result.status in (Status.solved, Status.infeasible)
+    verdict = Verdict.stalled if unconfirmed else Verdict(result.status)
+    sentences = [
+        "Rounding errors spoil the answer in the model's own terms."
+        if unconfirmed
+        else result.message,
+        diagnosis.describe_worst(
+            found.residuals[square], lambda i: found.name(int(square[i])), tol
+        ),
+        structure.describe_imbalance(model) if verdict == "stalled" else "",
+    ]
+    return Answer(verdict, x, " ".join(filter(None, sentences)), result)

@@ -91,7 +91,7 @@ class Structure:
             )
         columns, rows = surplus_rows(self.incidence.T)
         if columns.size:
-            _, lonely, unowned = (mask for mask in self.lacks_mirror(model))
+            _, lonely, unowned = self.lacks_mirror(model)
             suspicion = (1 * lonely + unowned)[columns]
             columns, top = columns[np.argsort(-suspicion, kind="stable")], suspicion.max()
             likeliest = columns[: np.count_nonzero(suspicion == top)]

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
+from wlcp_plugin.backends.monitor import Monitor, Outcome, solve_within
 from wlcp_plugin.backends.nonlinear.convergence import Convergence
 from wlcp_plugin.backends.nonlinear.josephy import Subsolver, josephy_newton
 from wlcp_plugin.backends.nonlinear.least_squares import least_squares
@@ -21,9 +20,7 @@ from wlcp_plugin.backends.pc.curved import follow_curved_path
 from wlcp_plugin.backends.registry import Backend
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.check import Checker
-from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
-from wlcp_plugin.core.result import Status
 
 _MANY_PAIRS = 1000
 _MOST_RESTARTS = 16
@@ -103,15 +100,6 @@ def _solve_linearization(
 ) -> Vector | None:
     # Only pc can start anywhere. The others get a tighter tol, since they have no exact finish.
     tol, start = (monitor.tol, x) if backend is pc else (max(1e-3 * monitor.tol, 1e-12), None)
-    limits = Options(tol, None, max(monitor.seconds_left(), 0.0), start)
-    inner = Monitor(Checker(problem), limits, "", perf_counter())
-    try:
-        found = (linearization if backend is pc else backend)(problem, inner, **options).x
-    except Stop as stop:
-        if stop.status is not Status.iteration_limit:
-            raise
-        found = None
-    finally:
-        monitor.factorizations += inner.factorizations
-        monitor.linear_solver = inner.linear_solver or monitor.linear_solver
+    method = partial(linearization if backend is pc else backend, **options)
+    found = solve_within(monitor, method, problem, tol, None, start)
     return None if found is None else np.clip(found, problem.lower, problem.upper)

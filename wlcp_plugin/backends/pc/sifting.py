@@ -7,19 +7,16 @@ then lets in those whose slacks are lowest. A wrong guess costs time, not accura
 """
 
 from collections.abc import Callable
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.backends.monitor import Monitor, Outcome, Stop
+from wlcp_plugin.backends.monitor import Monitor, Outcome, solve_within
 from wlcp_plugin.backends.pc.active_set import ROUNDING
 from wlcp_plugin.core.arrays import Mask, Vector
-from wlcp_plugin.core.check import Checker
-from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
-from wlcp_plugin.core.result import Iteration, Status
+from wlcp_plugin.core.result import Iteration
 from wlcp_plugin.linalg.matrices import entry_rows
 
 _LEAST_CANDIDATES = 20_000
@@ -144,20 +141,11 @@ def _solve_round(
     rows = problem.M[kept]
     limits = (vector[kept] for vector in (problem.weights, problem.lower, problem.upper))
     part = WLCP(rows[:, kept], problem.q[kept] + rows @ x, *limits)
-    seconds = max(monitor.seconds_left(), 0.0)
-    options = Options(monitor.tol, _MOST_STEPS, seconds, None if start is None else start[kept])
-    inner = (_RoughMonitor if rough else Monitor)(Checker(part), options, "", perf_counter())
+    x0, kind = None if start is None else start[kept], _RoughMonitor if rough else Monitor
     try:
-        found = method(part, inner).x
+        found = solve_within(monitor, method, part, monitor.tol, _MOST_STEPS, x0, kind)
     except _CloseEnough as early:
         found = early.args[0]
-    except Stop as stop:
-        if stop.status is not Status.iteration_limit:
-            raise
-        found = None
-    finally:
-        monitor.factorizations += inner.factorizations
-        monitor.linear_solver = inner.linear_solver
     if found is None:
         return None
     x[kept] = found
