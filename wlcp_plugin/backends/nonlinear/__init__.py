@@ -16,7 +16,7 @@ from wlcp_plugin.backends.nonlinear.merit import Merit
 from wlcp_plugin.backends.nonlinear.starts import defined_near, restarts
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.backends.pc import linearization, pc
-from wlcp_plugin.backends.pc.curved import follow_curved_path
+from wlcp_plugin.backends.pc.curved import CurvedPath
 from wlcp_plugin.backends.registry import Backend
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.check import Checker
@@ -51,12 +51,16 @@ def _attempts(
 ) -> Iterator[tuple[Vector, bool]]:
     """Each method's best point, and whether that is a solution."""
     newton = partial(josephy_newton, system, monitor, subsolver)
-    if has_pc and (first := _if_large(system, start)) is not None:
-        # To follow the path of each linearisation would take several times as long.
-        if _is_near(first, start):
+    pairs = np.count_nonzero(np.isfinite(system.lower) | np.isfinite(system.upper))
+    if has_pc and pairs and sp.issparse(system.jacobian(start)):
+        # On a large problem, to follow each linearisation's path would take several times as long.
+        path = CurvedPath(system, monitor, start)
+        if pairs >= _MANY_PAIRS and path.first is not None and _is_near(path.first, start):
             on_active_set = partial(_solve_linearization, monitor, pc, {"patient": False})
             yield josephy_newton(system, monitor, on_active_set, start, dampings=())
-        if (end := follow_curved_path(system, first, monitor, start)) is not None:
+        if pairs < _MANY_PAIRS or not path.is_promising:
+            yield newton(start, dampings=())
+        if (end := path.follow()) is not None:
             if (solution := Convergence(system, monitor, start).solution(end)) is not None:
                 yield solution, True
             yield newton(end)
@@ -67,13 +71,6 @@ def _attempts(
         yield newton(fitted[0])
         if x is start:
             yield least_squares(system, monitor, x, Merit(system))
-
-
-def _if_large(system: System, x: Vector) -> WLCP | None:
-    """The linearisation, if it is sparse and has many pairs."""
-    pairs = np.count_nonzero(np.isfinite(system.lower) | np.isfinite(system.upper))
-    first = system.linearized(x) if pairs >= _MANY_PAIRS else None
-    return first if first is not None and sp.issparse(first.M) else None
 
 
 def _is_near(problem: WLCP, x: Vector) -> bool:

@@ -1,8 +1,9 @@
-"""Follow the path of a large nonlinear problem, linearising it again after every step.
+"""Follow the path of a nonlinear problem, linearising it again after every step.
 
 That takes about as many factorisations as one linearisation would, if followed to its end.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,34 @@ _MOST_HALVINGS = 12
 _TOLERABLE_BEND = 0.5
 
 
-def follow_curved_path(source: Any, first: WLCP, monitor: Monitor, x: Vector) -> Vector | None:
-    """`first` is the linearisation of the nonlinear `source` at x, which fixes the scales."""
-    work = CurvedWorkspace(source, first, monitor, x)
-    # Without symmetry the path is often lost, which only a large problem should risk.
-    if work.problem.row_scales is None and first.n < _LARGE_ORDER:
-        return None
-    outcome = follow_path(work)
-    return None if outcome is None else outcome.x
+class CurvedPath:
+    """The `first` linearisation of the nonlinear `source`, at x, fixes the scales."""
+
+    def __init__(self, source: Any, monitor: Monitor, x: Vector) -> None:
+        self._source, self._monitor, self._x = source, monitor, x
+
+    @cached_property
+    def first(self) -> WLCP | None:
+        return self._source.linearized(self._x)
+
+    @cached_property
+    def _work(self) -> "CurvedWorkspace | None":
+        first = self.first
+        return (
+            None if first is None else CurvedWorkspace(self._source, first, self._monitor, self._x)
+        )
+
+    @property
+    def is_promising(self) -> bool:
+        """Without symmetry the path is often lost, which only a large problem should risk first."""
+        work = self._work
+        return work is not None and (
+            work.problem.row_scales is not None or work.problem.n >= _LARGE_ORDER
+        )
+
+    def follow(self) -> Vector | None:
+        outcome = None if self._work is None else follow_path(self._work)
+        return None if outcome is None else outcome.x
 
 
 class CurvedWorkspace(Workspace):
