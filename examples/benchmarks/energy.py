@@ -11,6 +11,8 @@ import pyomo.environ as pyo
 import scipy.sparse as sp
 from pyomo.mpec import Complementarity, complements
 
+from wlcp_plugin.pyomo import Agent
+
 LOST_LOAD, CHOKE_PRICE, RAMP, EFFICIENCY = 1e4, 200.0, 0.15, 0.92
 
 
@@ -73,6 +75,10 @@ def _pairs(m: Any, name: str, variable: Any, side: Callable[..., Any], upper: An
 def _equations(m: Any, name: str, variable: Any, side: Callable[..., Any]) -> None:
     rule = pyo.Constraint(variable.index_set(), rule=lambda _, *index: side(*index) == 0)
     m.add_component(name, rule)
+
+
+def _maximise(agent: Any, gain: Any) -> None:
+    agent.gain = pyo.Objective(expr=gain, sense=pyo.maximize)
 
 
 def _members(owners: Any, count: int) -> list[list[int]]:
@@ -228,6 +234,91 @@ class Electricity:
         _pairs(m, "backward_limit", m.backward, lambda k, t: net.limit[k] + flow(k, t))
         _equations(m, "operator", m.angle, lambda n, t: outgoing(toll, n, t))
         _equations(m, "balance", m.price, surplus)
+
+    def agents(self) -> pyo.ConcreteModel:
+        """The same market, as each player's own problem."""
+        m, hours, net = pyo.ConcreteModel(), range(self.hours), self.network
+        m.price = pyo.Var(range(len(net.load)), hours)
+        trades = [[[] for _ in hours] for _ in net.load]
+
+        def revenue(bus: int, t: int, sold: Any) -> Any:
+            trades[bus][t].append(sold)
+            return m.price[bus, t] * sold
+
+        fleets = _members(self.owner, self.FIRMS)
+        m.firm = Agent(range(self.FIRMS), rule=lambda b, f: self._firm(b, fleets[f], revenue))
+        m.store = Agent(range(len(self.store_bus)), rule=lambda b, k: self._store(b, k, revenue))
+        m.town = Agent(self.towns.tolist(), rule=lambda b, n: self._town(b, n, revenue))
+        m.operator = Agent(rule=lambda b: self._operator(b, revenue))
+        _equations(m, "balance", m.price, lambda n, t: sum(trades[n][t]))
+        return m
+
+    def _firm(self, b: Any, fleet: list[int], revenue: Callable[..., Any]) -> None:
+        hours, capacity, old = range(self.hours), self.network.capacity, self.old
+        standing, new = [g for g in fleet if g < old], [g for g in fleet if g >= old]
+        b.output = pyo.Var(
+            fleet, hours, bounds=lambda _, g, t: (0, capacity[g] if g < old else None)
+        )
+        b.built, b.sales = pyo.Var(new, domain=pyo.NonNegativeReals), pyo.Var(hours)
+
+        @b.Constraint(new, hours)
+        def available(b: Any, g: int, t: int) -> Any:
+            return b.output[g, t] <= self.available[g, t] * b.built[g]
+
+        @b.Constraint(standing, hours)
+        def ramp(b: Any, g: int, t: int) -> Any:
+            rise = b.output[g, t] - b.output[g, (t - 1) % self.hours]
+            return -RAMP * capacity[g], rise, RAMP * capacity[g]
+
+        _equations(b, "total", b.sales, lambda t: b.sales[t] - sum(b.output[g, t] for g in fleet))
+        margin = sum(
+            revenue(self.plant_bus[g], t, output) - self.cost[g] * output
+            for (g, t), output in b.output.items()
+        )
+        spoiled = sum(self.conjecture[t] / 2 * b.sales[t] ** 2 for t in hours)
+        invested = sum(self.build_cost[g - old] * b.built[g] for g in new)
+        _maximise(b, self.weight * (margin - spoiled) - invested)
+
+    def _store(self, b: Any, k: int, revenue: Callable[..., Any]) -> None:
+        hours, bus = range(self.hours), self.store_bus[k]
+        b.charge, b.discharge, b.stored = (
+            pyo.Var(hours, bounds=(0, size * self.store_power)) for size in (1, 1, 4)
+        )
+
+        def spill(t: int) -> Any:
+            gained = EFFICIENCY * b.charge[t] - b.discharge[t] / EFFICIENCY
+            return b.stored[(t - 1) % self.hours] + gained - b.stored[t]
+
+        _equations(b, "level", b.stored, spill)
+        _maximise(
+            b, self.weight * sum(revenue(bus, t, b.discharge[t] - b.charge[t]) for t in hours)
+        )
+
+    def _town(self, b: Any, n: int, revenue: Callable[..., Any]) -> None:
+        hours = range(self.hours)
+        b.shed = pyo.Var(hours, bounds=lambda _, t: (0, self.firm_load[n, t]))
+        b.bought = pyo.Var(hours, bounds=(0, None if self.is_elastic else 0))
+        surplus = sum(
+            (self.choke_price - self.slope[n, t] / 2 * b.bought[t]) * b.bought[t]
+            - self.lost_load * b.shed[t]
+            + revenue(n, t, b.shed[t] - b.bought[t] - self.firm_load[n, t])
+            for t in hours
+        )
+        _maximise(b, self.weight * surplus)
+
+    def _operator(self, b: Any, revenue: Callable[..., Any]) -> None:
+        net, hours, rents = self.network, range(self.hours), []
+        ends = np.column_stack([net.origin, net.destination]).tolist()
+        b.angle = pyo.Var(range(1, len(net.load)), hours)
+
+        @b.Constraint(range(len(ends)), hours)
+        def limit(b: Any, k: int, t: int) -> Any:
+            here, there = (b.angle[n, t] if n else 0 for n in ends[k])
+            flow = net.susceptance[k] * (here - there)
+            rents.append(revenue(ends[k][1], t, flow) + revenue(ends[k][0], t, -flow))
+            return -net.limit[k], flow, net.limit[k]
+
+        _maximise(b, self.weight * sum(rents))
 
     def program(self) -> Any:
         """The CVXPY program whose optimality conditions `model` states."""

@@ -74,6 +74,26 @@ def electricity() -> None:
     _race_twins("Twin program", market, cp.PIQP)
 
 
+def agents() -> None:
+    """The same market from its agents' own problems: building, deriving, solving and loading."""
+    market, prices = Electricity(Network.read(GRID), 168), {}
+
+    def whole(build: Callable[[], Any]) -> float:
+        building, m = timed(build)
+        solving, results = timed(partial(pyo.SolverFactory("wlcp_pc").solve, m))
+        pyo.assert_optimal_termination(results)
+        prices[build] = np.array(
+            [m.price[n, t].value for n, t in product(market.towns, range(168))]
+        )
+        print(f"  {build.__name__}: built in {building:.3g} s, solved in {solving:.3g} s")
+        return building + solving
+
+    race("Agents", partial(whole, market.agents), "by hand", partial(whole, market.model))
+    print(
+        f"Largest difference in a town's price: {np.abs(np.subtract(*prices.values())).max():.1e}"
+    )
+
+
 def growth() -> None:
     """A month of the electricity market, and the gas market at ten times its size."""
     _race_twins("720 hours", Electricity(Network.read(GRID), 720), cp.PIQP)
@@ -200,7 +220,7 @@ def _highs(path: Path) -> np.ndarray:
 
 
 def main() -> None:
-    public = (electricity, growth, netlib, infeasible)
+    public = (electricity, agents, growth, netlib, infeasible)
     sections = {s.__name__: s for s in (weighted_hours, *public, grids, games)}
     pyo.SolverFactory("wlcp_pc").solve(gas(6, 2, 2))  # Loads the numerical code.
     for name in sys.argv[1:] or sections:

@@ -62,3 +62,9 @@ def test_american_put():
         tree = np.maximum(held, 100 - 100 * up ** np.arange(-k, k + 1, 2))
     assert example["m"].put[100].value == approx(tree[0], abs=0.05)
     assert example["factorizations"] <= 4 * example["STEPS"]
+
+
+def test_the_cournot_market_written_with_agents(capsys):
+    names = "cournot_electricity_market", "cournot_electricity_agents"
+    (by_hand, report), (derived, same) = ((run(n)["m"], capsys.readouterr().out) for n in names)
+    assert values(derived.sales) == approx(values(by_hand.sales)) and same == report

@@ -10,11 +10,17 @@ from wlcp_plugin.formulation.model import Affine, Conditions
 from wlcp_plugin.formulation.violations import typical_sizes
 
 _TIGHT = 1e-9
+_NEAR = 1e-7
 
 
 def is_at(side: Affine, limit: Vector, x: Vector, units: Vector) -> Mask:
     """`units` are the variables' typical sizes."""
     return np.abs(side(x) - limit) <= _TIGHT * side.size(x) + 1e-5 * _TIGHT * side.size(units)
+
+
+def is_near(side: Affine, limit: Vector | float, x: Vector, units: Vector) -> Mask:
+    """The same for a point that another solver found, or that a person typed in."""
+    return np.abs(side(x) - limit) <= _NEAR * side.size(x) + 1e-2 * _NEAR * side.size(units)
 
 
 class Activity(NamedTuple):

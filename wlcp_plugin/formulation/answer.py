@@ -26,6 +26,7 @@ class Verdict(StrEnum):
     unbounded = "unbounded"
     infeasible_or_unbounded = "infeasible_or_unbounded"
     side_condition_failed = "side_condition_failed"
+    only_stationary = "only_stationary"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -37,8 +38,8 @@ class Answer:
     result: Result
     """The solve of the WLCP, for its statistics."""
     duals: Vector | None = None
-    """For a solved program, the minimum's rate of change with each constraint's binding limit:
-    >= 0 at a lower limit and <= 0 at an upper one."""
+    """For a solved program or game, the minimum's rate of change with each constraint's binding
+    limit: >= 0 at a lower limit and <= 0 at an upper one."""
     reduced_costs: Vector | None = None
     """The same for each variable's declared bounds."""
     farkas: Vector | None = None

@@ -21,11 +21,13 @@ def with_boxes(model: Conditions, curved: Mask | None = None) -> tuple[Condition
         _claim(pairs.first, pairs.lower, pairs.upper, variables),
         _claim(pairs.second, least, most, variables),
     )
-    turned, own = choose_sides(pairs, Structure.of(model).occurrences, bonus, curved)
+    barred = np.zeros((2, len(pairs)), dtype=bool) if curved is None else curved.copy()
+    barred[1] |= (is_derived := model.is_derived[: len(pairs)])
+    turned, own = choose_sides(pairs, Structure.of(model).occurrences, bonus, barred)
     low, high = _declared_range(turned.first, variables)
     lower, upper = np.maximum(turned.lower, low), np.minimum(turned.upper, high)
     changed = (lower > turned.lower) | (upper < turned.upper)
-    changed &= (own >= 0) & (pairs.weights == 0) & (lower <= upper)
+    changed &= (own >= 0) & (pairs.weights == 0) & (lower <= upper) & ~is_derived
     if not changed.any():
         return model, np.flatnonzero(changed)
     boxes = replace(turned, lower=lower, upper=upper)

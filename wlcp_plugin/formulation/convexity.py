@@ -5,10 +5,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from wlcp_plugin.core.arrays import Indices, Matrix
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 
 # Negative curvature this slight, beside a unit diagonal, comes from rounding the data.
 _ROUNDING = 1e-9
+# A constraint is a stiff penalty, which costs digits.
+_GIVE = 1e-8
+SLIGHT = 1e-6
+_PASSES = 12
 
 
 def nonconvex_variables(hessian: Matrix) -> Indices:
@@ -24,12 +28,49 @@ def nonconvex_variables(hessian: Matrix) -> Indices:
     unit = scale @ hessian[variables][:, variables] @ scale
     if (abs(unit).sum(axis=1) <= 2.0).all():
         return variables[:0]
-    shifted = sp.csc_matrix(unit + _ROUNDING * sp.eye_array(len(variables)))
+    return variables[_in_indefinite_part(unit + _ROUNDING * sp.eye_array(len(variables)), 0)]
+
+
+def nonconvex_along(
+    hessian: Matrix, normals: Matrix, give: Vector, slight: float = SLIGHT
+) -> Indices:
+    """The same, for the moves d that keep `normals @ d` at zero.
+
+    A row with some `give` does not hold, but adds (normal @ d)² / give to the curvature.
+    """
+    n, flawed = hessian.shape[0], nonconvex_variables(hessian)
+    if not flawed.size:
+        return flawed
+    whole = sp.block_array([[hessian, normals.T], [normals, sp.diags_array(-give)]], format="coo")
+    shift = sp.diags_array(np.repeat([slight, -_GIVE], [n, len(give)]))
+    is_flawed = _in_indefinite_part(_balanced(whole) + shift, len(give))[:n]
+    return np.flatnonzero(is_flawed & (abs(hessian).sum(axis=1) > 0))
+
+
+def _balanced(matrix: Matrix) -> Matrix:
+    """Scaled symmetrically: to be free of units, and then to have entries of at most 1."""
+    matrix.eliminate_zeros()
+    rows, columns, n = matrix.row, matrix.col, matrix.shape[0]
+    sizes, counts = np.log(np.abs(matrix.data)), np.bincount(rows, minlength=n).clip(1)
+    for k in range(3 * _PASSES):
+        if k < 2 * _PASSES:
+            level = np.bincount(rows, sizes, n) / counts
+        else:
+            np.maximum.at(level := np.full(n, -np.inf), rows, sizes)
+        sizes -= (level[rows] + level[columns]) / 2
+    return sp.coo_array((np.sign(matrix.data) * np.exp(sizes), (rows, columns)), matrix.shape)
+
+
+def _in_indefinite_part(matrix: Matrix, constraints: int) -> Mask:
+    """Where there are more negative eigenvalues than the last rows, the constraints, explain."""
+    matrix, n = sp.csc_matrix(matrix), matrix.shape[0]
     try:
-        factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:
-        return variables
+        return np.ones(n, dtype=bool)
     # With the pivots on the diagonal, their signs are those of the eigenvalues.
-    flawed = (factors.U.diagonal()[factors.perm_c] <= 0) | (factors.perm_r != factors.perm_c)
-    component = connected_components(shifted, directed=False)[1]
-    return variables[np.isin(component, component[flawed])]
+    is_negative = factors.U.diagonal()[factors.perm_c] <= 0
+    excess = 1.0 * is_negative - (np.arange(n) >= n - constraints)
+    excess[factors.perm_r != factors.perm_c] = n
+    part = connected_components(matrix, directed=False)[1]
+    return np.bincount(part, excess)[part] > 0

@@ -46,10 +46,15 @@ class Equilibrium:
         if only_checks and start is not None:
             return _judge_start(model, start, answer, run.tol)
         if answer.verdict in (_FAILED if model.tape is not None else _FAILED[:1]):
-            # A published backend may refuse the question.
-            with suppress(ModelError):
-                if message := contradiction(model, run):
-                    return replace(answer, verdict=Verdict.infeasible, message=message)
+            return self._with_conflict(model, answer, run)
+        return answer
+
+    def _with_conflict(self, model: Conditions, answer: Answer, run: Run) -> Answer:
+        """The answer as `infeasible`, if the model's linear conditions are proved to conflict."""
+        # A published backend may refuse the question.
+        with suppress(ModelError):
+            if message := contradiction(model, run):
+                return replace(answer, verdict=Verdict.infeasible, message=message)
         return answer
 
     def _linear(self, run: Run, start: Vector | None) -> tuple[Conditions, Answer]:
@@ -104,7 +109,8 @@ class Equilibrium:
                 break
             tried.add(other.redundant)
             retry = (second := pairing_of(other)).solve(run, start, run.tol)
-            if retry.verdict is not Verdict.stalled:
+            only_equations = other.is_equation[list(other.redundant)].all()
+            if retry.verdict not in (_FAILED[1:] if only_equations else _FAILED):
                 pairing, answer = second, retry
         if answer.verdict is Verdict.solved and (model := pairing.model).redundant:
             names = listing(model.redundant, model.name)

@@ -14,56 +14,12 @@ from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.formulation import diagnosis
 from wlcp_plugin.formulation.answer import Answer, Solver, Verdict
-from wlcp_plugin.formulation.model import Affine, Constraints, Program
+from wlcp_plugin.formulation.model import Affine, Program
+from wlcp_plugin.formulation.multipliers import Multipliers
 from wlcp_plugin.formulation.violations import constraints_and_bounds
 
 # The solver was not asked for `tol` in the objective's own units, so a near miss there will do.
 _OWN_UNITS_SLACK = 10.0
-
-
-class _Bounds:
-    """Each variable's tightest bounds, from the constraints that involve it alone."""
-
-    def __init__(self, limits: Constraints, n: int) -> None:
-        variable, self._coefficient = limits.body.bare()
-        lower, upper = limits.body.bounds(limits.lower, limits.upper)
-        bare = np.flatnonzero(variable >= 0)
-        self.lower_source = _tightest(bare, variable, -lower, n)
-        self.upper_source = _tightest(bare, variable, upper, n)
-        self.lower, self.upper = lower[self.lower_source], upper[self.upper_source]
-        # Crossed bounds stay constraints, so that the solver can prove the conflict.
-        crossed = self.lower > self.upper
-        self.lower[crossed], self.upper[crossed] = -np.inf, np.inf
-        self.absorbed = np.zeros(len(variable), dtype=bool)
-        self.absorbed[bare] = ~crossed[variable[bare]]
-
-    def duals(self, slack: Vector, x: Vector | None) -> Vector:
-        """Hand each variable's reduced gradient to the constraint that holds it in place.
-
-        A proof of infeasibility has no x, and may use either bound.
-        """
-        duals = np.zeros(len(self.absorbed))
-        lean = np.zeros(len(slack)) if x is None else self._lean(x)
-        for source, held in (
-            (self.lower_source, (slack > 0) & np.isfinite(self.lower) & (lean <= 0)),
-            (self.upper_source, (slack < 0) & np.isfinite(self.upper) & (lean >= 0)),
-        ):
-            duals[source[held]] = slack[held] / self._coefficient[source[held]]
-        return duals
-
-    def _lean(self, x: Vector) -> Vector:
-        """Negative where x is nearer its lower bound, and positive where nearer its upper."""
-        above, below = x - self.lower, self.upper - x
-        return np.select([above > below, above < below], [1.0, -1.0])
-
-
-def _tightest(rows: Indices, variable: Indices, limit: Vector, n: int) -> Indices:
-    """For each variable, the first of its rows with the least limit. Every variable has a row."""
-    least, source = np.full(n, np.inf), np.full(n, len(variable))
-    np.minimum.at(least, variable[rows], limit[rows])
-    rows = rows[limit[rows] == least[variable[rows]]]
-    np.minimum.at(source, variable[rows], rows)
-    return source
 
 
 class KKT:
@@ -77,23 +33,14 @@ class KKT:
     def __init__(self, model: Program) -> None:
         self.model = model
         n = len(model.variables)
-        self._limits = limits = constraints_and_bounds(model)
-        self._bounds = bounds = _Bounds(limits, n)
-        general = ~bounds.absorbed
-        from_below = np.flatnonzero(general & np.isfinite(limits.lower))
-        from_above = np.flatnonzero(general & np.isfinite(limits.upper) & ~limits.is_equation)
-        self._constraints = np.concatenate([from_below, from_above])
-        self._signs = np.concatenate([np.ones(len(from_below)), -np.ones(len(from_above))])
-        limit = np.concatenate([limits.lower[from_below], limits.upper[from_above]])
-        lower, upper, weights = bounds.lower.copy(), bounds.upper.copy(), np.zeros(n)
+        self._limits = constraints_and_bounds(model)
+        self._multipliers = multipliers = Multipliers(self._limits, n)
+        lower, upper, weights = multipliers.lower.copy(), multipliers.upper.copy(), np.zeros(n)
         self._logarithms = self._place_logarithms(lower, upper, weights)
-        self._rows = rows = Affine.stack(
-            limits.body[self._constraints].minus(limit).times(self._signs),
-            model.logarithms.arguments[self._logarithms],
-        )
+        rows = Affine.stack(multipliers.rows, model.logarithms.arguments[self._logarithms])
         floor, row_weights = np.zeros((2, len(rows)))
-        floor[: len(limit)][limits.is_equation[self._constraints]] = -np.inf
-        row_weights[len(limit) :] = model.logarithms.weights[self._logarithms]
+        floor[: len(multipliers)] = multipliers.floor
+        row_weights[len(multipliers) :] = model.logarithms.weights[self._logarithms]
         top = sp.hstack([sp.csr_array(model.hessian), -rows.matrix.T.tocsr()], format="csr")
         bottom = sp.hstack([rows.matrix, sp.csr_array((len(rows), len(rows)))], format="csr")
         self.problem = WLCP(
@@ -129,7 +76,7 @@ class KKT:
 
     def _conditions(self) -> Indices:
         """What each row of B comes from, counted through constraints, bounds and logarithms."""
-        return np.concatenate([self._constraints, len(self._limits.body) + self._logarithms])
+        return np.append(self._multipliers.sources, len(self._limits.body) + self._logarithms)
 
     def _condition_name(self, k: int) -> str:
         count = len(self._limits.body)
@@ -143,15 +90,11 @@ class KKT:
         `slopes` are the logarithms' weights over their arguments. After a change of weights, the
         old slopes keep the old solution's ties, and so make a far better start than the new.
         """
-        known = np.zeros(len(self._limits.body))
-        if duals is not None:
-            known[: len(duals)] = duals
         if slopes is None:
             arguments = self.model.logarithms.arguments(x)
             slopes = self.model.logarithms.weights / np.where(arguments > 0, arguments, 1.0)
-        slopes = slopes[self._logarithms]
-        multipliers = np.concatenate([self._signs * known[self._constraints], slopes])
-        return np.concatenate([x, np.maximum(multipliers, self.problem.lower[len(x) :])])
+        slopes = np.maximum(slopes[self._logarithms], 0.0)
+        return np.concatenate([x, self._multipliers.from_duals(duals), slopes])
 
     def to_model(self, z: Vector) -> Vector:
         return z[: len(self.model.variables)]
@@ -213,9 +156,7 @@ class KKT:
         n = len(self.model.variables)
         slack = s[:n].copy()
         slack[self._weighted] = 0.0  # What is left there is the logarithm's own gradient.
-        duals = self._bounds.duals(slack, x)
-        np.add.at(duals, self._constraints, self._signs * z[n : n + len(self._signs)])
-        return np.split(duals + 0.0, [len(self.model.constraints.body)])
+        return self._multipliers.duals(z[n:], slack, x)
 
     def _explain_no_optimum(self, result: Result, solver: Solver) -> Answer:
         """A certificate shows only that there is no optimum, which can be for either reason."""
@@ -247,7 +188,7 @@ class KKT:
         if not proves_infeasible(self.problem, y):
             return None
         rows, lower, upper = diagnosis.smallest_conflict(self.problem, y)
-        sources = np.array([self._bounds.lower_source, self._bounds.upper_source])
+        sources = np.array([self._multipliers.lower_source, self._multipliers.upper_source])
         sources[:, self._weighted] = len(self._limits.body) + self._placed
         conditions = self._conditions()[rows - n], sources[0, lower], sources[1, upper]
         message = diagnosis.describe_conflict(np.concatenate(conditions), self._condition_name)

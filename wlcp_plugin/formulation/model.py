@@ -61,6 +61,12 @@ class Affine:
     def cut(self, n: int) -> "Affine":
         return self if n == self.matrix.shape[1] else Affine(self.matrix[:, :n], self.constant)
 
+    def widened(self, at: int, extra: int) -> "Affine":
+        """With so many empty columns put in before the column `at`."""
+        matrix, shape = self.matrix, (len(self), self.matrix.shape[1] + extra)
+        columns = matrix.indices + np.intp(extra) * (matrix.indices >= at)
+        return Affine(sp.csr_array((matrix.data, columns, matrix.indptr), shape), self.constant)
+
     def size(self, x: Vector) -> Vector:
         """The sum of the magnitudes of each expression's terms."""
         return abs(self.matrix) @ np.abs(x) + np.abs(self.constant)
@@ -114,6 +120,15 @@ class Constraints:
     def __getitem__(self, rows: Indices) -> "Constraints":
         limits = self.lower[rows], self.upper[rows]
         return Constraints(self.body[rows], *limits, lambda k: self.name(int(rows[k])))
+
+    def followed_by(self, other: "Constraints") -> "Constraints":
+        count = len(self.body)
+        return Constraints(
+            Affine.stack(self.body, other.body),
+            np.append(self.lower, other.lower),
+            np.append(self.upper, other.upper),
+            lambda k: self.name(k) if k < count else other.name(k - count),
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -174,6 +189,8 @@ class Conditions:
     tape: "Tape | None" = None
     redundant: tuple[int, ...] = ()
     """The equations that are only checked, since there are too many."""
+    derived: int = 0
+    """So many pairs, the last ones, are agents' optimality conditions, and hold as they stand."""
 
     @property
     def n(self) -> int:
@@ -183,6 +200,12 @@ class Conditions:
     def is_equation(self) -> Mask:
         unlimited = np.isinf(self.pairs.lower) & np.isinf(self.pairs.upper)
         return np.append(unlimited, self.constraints.is_equation)
+
+    @property
+    def is_derived(self) -> Mask:
+        count = len(self.pairs)
+        numbers = np.arange(count + len(self.constraints.body))
+        return (count - self.derived <= numbers) & (numbers < count)
 
     def extend(self, x: Vector) -> Vector:
         return x if self.tape is None else self.tape.extend(x)
@@ -219,9 +242,8 @@ class Conditions:
         if tape is not None:
             tape.describe = str
         variables, pairs = replace(self.variables, name=str), replace(self.pairs, name=str)
-        return Conditions(
-            variables, pairs, replace(self.constraints, name=str), tape, self.redundant
-        )
+        constraints = replace(self.constraints, name=str)
+        return replace(self, variables=variables, pairs=pairs, constraints=constraints, tape=tape)
 
     def _with_rows(self, change: Callable[[Affine], Affine]) -> "Conditions":
         variables, pairs, n = self.variables, self.pairs, self.n
@@ -230,12 +252,26 @@ class Conditions:
             replace(pairs, first=change(pairs.first), second=change(pairs.second)),
             replace(self.constraints, body=change(self.constraints.body)),
             redundant=self.redundant,
+            derived=self.derived,
         )
 
     def name(self, k: int) -> str:
         """Conditions are numbered through the pairs and then the constraints."""
         count = len(self.pairs)
         return self.pairs.name(k) if k < count else self.constraints.name(k - count)
+
+
+@dataclass(frozen=True, slots=True)
+class Agents:
+    """Each minimises its goal over the variables that it owns, and takes the others as given."""
+
+    goals: Affine
+    owner: Indices
+    """Each variable's agent, or -1."""
+    constraints: Constraints
+    holder: Indices
+    """Each constraint's agent; `len(goals)` if it binds all whose variables it holds."""
+    name: Namer
 
 
 @dataclass(frozen=True, slots=True)

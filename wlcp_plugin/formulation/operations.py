@@ -43,6 +43,8 @@ OPERATIONS = {
     "pow": Operation(np.power, _power_slopes),
     "exp": _function(np.exp, lambda f, _: f),
     "log": _function(np.log, lambda _, a: 1 / a),
+    # A logarithm's slope, which must not be defined where the logarithm is not.
+    "1/+": _function(lambda a: np.where(a < 0, np.nan, 1 / a), lambda f, _: -f * f),
     "log10": _function(np.log10, lambda _, a: 1 / (math.log(10) * a)),
     "sqrt": _function(np.sqrt, lambda f, _: 0.5 / f),
     "sin": _function(np.sin, lambda _, a: np.cos(a)),

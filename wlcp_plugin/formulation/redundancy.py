@@ -15,6 +15,7 @@ from wlcp_plugin.formulation.structure import Structure
 
 # To drop a row with less than this share in a dependence would leave the rest nearly singular.
 _LEAST_SHARE = 1e-3
+_PAIR_PENALTY = 4.0
 
 
 def without_surplus(
@@ -30,18 +31,21 @@ def without_surplus(
     if surplus <= 0:
         return model
     rows = _newton_rows(model, x)[structure.conditions]
-    is_equation = model.is_equation[structure.conditions]
+    is_equation = (model.is_equation & ~model.is_derived)[structure.conditions]
     # An equation that mirrors no variable's column is the one that spoils the symmetry.
     merit = (
         1.0 + structure.lacks_mirror(model)[0] - 2.0 * np.isin(structure.conditions, list(avoid))
     )
+    # Beside a sum that fixes the price level, Walras's law makes a market's pair redundant.
+    is_spare = bool(avoid) & ~model.is_derived[structure.conditions]
+    merit = np.where(is_equation, merit, np.where(is_spare, merit - _PAIR_PENALTY, -np.inf))
     kept = np.ones(len(merit), dtype=bool)
     # Equations that repeat each other come first, as no other choice would leave a regular system.
     for among in (is_equation, kept.copy()):
         while (missing := surplus - np.count_nonzero(~kept)) > 0:
             shares = np.zeros(len(kept))
             shares[among & kept] = dependence(rows[np.flatnonzero(among & kept)])
-            chosen = _one_from_each_dependence(rows, shares, np.where(is_equation, merit, -np.inf))
+            chosen = _one_from_each_dependence(rows, shares, merit)
             if not chosen:
                 break
             kept[chosen[:missing]] = False

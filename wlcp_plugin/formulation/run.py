@@ -11,7 +11,7 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.core.problem import WLCP
-from wlcp_plugin.core.result import Result
+from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.formulation.answer import Answer
 
 
@@ -49,6 +49,15 @@ class Run:
         for limit, spent in (("time_limit", result.solve_time), ("max_iter", result.iterations)):
             if self._options.get(limit) is not None:
                 self._options[limit] = max(self._options[limit] - spent, 0)
+        return result
+
+    def aside(self, problem: WLCP | MCP, x0: Vector | None) -> Result:
+        """A solve that only prepares a start. It takes time, but none of the iterations."""
+        result = self._solve(problem, x0=x0, time_limit=self._options.get("time_limit"))
+        if result.status is Status.interrupted:
+            raise KeyboardInterrupt
+        if self._options.get("time_limit") is not None:
+            self._options["time_limit"] = max(self.seconds_left - result.solve_time, 0)
         return result
 
     def finish(self, answer: Answer) -> Answer:

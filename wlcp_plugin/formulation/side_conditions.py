@@ -104,6 +104,7 @@ def describe_failures(model: Conditions, x: Vector, failed: Indices) -> str:
             f"solution of the other conditions conflicts with {listing(surplus, model.name)}. "
             "Correct the data, remove the equation, or add the variable that it prices. If the "
             "others have several solutions, start nearer the one that is meant."
+            + (" If agents must respect it, make it a SharedConstraint." if model.derived else "")
         )
     limits, failed = constraints_and_bounds(model), failed - len(model.pairs)
     values = limits.body(x)
@@ -111,6 +112,12 @@ def describe_failures(model: Conditions, x: Vector, failed: Indices) -> str:
     names = listing(failed, lambda k: f"{limits.name(k)} (by {excess[k]:.3g})")
     worst = int(failed[0])
     variable = worst - len(model.constraints.body)
+    if variable < 0 and model.derived:
+        return (
+            f"The agents' choices break {names}. A constraint binds only the agent that it is in, "
+            "and only through that agent's own variables. To bind several, make it a "
+            "SharedConstraint."
+        )
     if variable < 0:
         remedy = (
             "give it a multiplier, add that to the conditions that it affects, and write "

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.memory import require_memory
@@ -71,8 +72,8 @@ class Tape:
     ) -> None:
         self.names, self.describe = names, describe
         self.n = rows.matrix.shape[1] - len(names)
-        self._counts, self._starts = counts, np.cumsum(counts) - counts
-        self.sources = _ranges(first, counts)
+        self.counts, self.starts = counts, np.cumsum(counts) - counts
+        self.sources = ranges(first, counts)
         """The row that each argument came from."""
         self.arguments = rows[self.sources]
 
@@ -80,7 +81,7 @@ class Tape:
         return len(self.names)
 
     def argument(self, operations: Indices, position: int) -> Affine:
-        return self.arguments[self._starts[operations] + position]
+        return self.arguments[self.starts[operations] + position]
 
     def extend(self, x: Vector) -> Vector:
         """The extended point. What is undefined or overflows is NaN or infinite."""
@@ -92,8 +93,11 @@ class Tape:
                     point[columns] = operation.value(*arguments[where].reshape(-1, len(columns)))
         return point
 
-    def jacobian(self, point: Vector) -> Matrix:
-        """The derivative of the extended point, on the same pattern every time."""
+    def jacobian(self, point: Vector, magnitudes: bool = False) -> Matrix:
+        """The derivative of the extended point, on the same pattern every time.
+
+        With `magnitudes`, each entry is the size of the terms that make it up.
+        """
         steps, order, pattern = self._chain_rule
         entries = np.ones(pattern.nnz)
         with np.errstate(all="ignore"):
@@ -105,6 +109,7 @@ class Tape:
                     slopes[where] = np.ravel(operation.slopes(point[columns], *given))
                 entry, source, target, place = step
                 factors = (slopes.take(level.argument) * level.coefficient).take(entry)
+                factors = np.abs(factors) if magnitudes else factors
                 # A branch that is not taken may be undefined.
                 products = np.where(factors == 0, 0.0, factors * entries.take(source))
                 entries[place] = np.bincount(target, products, place.stop - place.start)
@@ -115,9 +120,26 @@ class Tape:
         blamed = None
         while (flawed := among[~np.isfinite(point[self.n + among])]).size:
             blamed = int(flawed[0])
-            rows = self._starts[blamed] + np.arange(self._counts[blamed])
+            rows = self.starts[blamed] + np.arange(self.counts[blamed])
             among = self.arguments.matrix[rows][:, self.n :].indices
         return blamed
+
+    def serving(self, *parts: Affine) -> tuple["Tape", Indices]:
+        """The tape without the operations that these rows do not need, and the columns it keeps."""
+        n, count = self.n, len(self)
+        links = self.arguments.matrix[:, n:].tocoo()
+        wanted = np.concatenate([part.matrix.indices for part in parts]) - n
+        wanted = np.unique(wanted[wanted >= 0])
+        users = np.repeat(np.arange(count), self.counts)[links.row]
+        edges = np.append(users, np.full(len(wanted), count)), np.append(links.col, wanted)
+        graph = sp.csr_array(
+            (np.ones(len(edges[0])), tuple(end.astype(np.int32) for end in edges)), (count + 1,) * 2
+        )
+        kept = np.sort(breadth_first_order(graph, count, return_predecessors=False))[:-1]
+        columns, describe = np.append(np.arange(n), n + kept), self.describe
+        rows = Affine(self.arguments.matrix[:, columns], self.arguments.constant)
+        operations = self.names[kept], self.starts[kept], self.counts[kept]
+        return Tape(rows, *operations, lambda k: describe(int(kept[k]))), columns
 
     @property
     def pattern(self) -> Matrix:
@@ -126,19 +148,20 @@ class Tape:
 
     @cached_property
     def _levels(self) -> list[_Level]:
-        kinds = np.unique(self.names, return_inverse=True)[1] * (self._counts.max(initial=0) + 1)
-        kinds += self._counts
-        return [self._level(members, kinds[members]) for members in self._by_depth()]
+        kinds = np.unique(self.names, return_inverse=True)[1] * (self.counts.max(initial=0) + 1)
+        kinds += self.counts
+        return [self._level(members, kinds[members]) for members in self.by_depth()]
 
-    def _by_depth(self) -> Iterator[Indices]:
-        owner = np.repeat(np.arange(len(self)), self._counts)
+    def by_depth(self) -> Iterator[Indices]:
+        """Groups of operations, each of which needs only the earlier groups."""
+        owner = np.repeat(np.arange(len(self)), self.counts)
         users = self.arguments.matrix[:, self.n :].tocsc()
         waiting = np.bincount(owner[users.indices], minlength=len(self))
         ready = np.flatnonzero(waiting == 0)
         while ready.size:
             yield ready
             starts = users.indptr[ready]
-            served = owner[users.indices[_ranges(starts, users.indptr[ready + 1] - starts)]]
+            served = owner[users.indices[ranges(starts, users.indptr[ready + 1] - starts)]]
             np.subtract.at(waiting, served, 1)
             ready = np.unique(served[waiting[served] == 0])
 
@@ -146,14 +169,14 @@ class Tape:
         groups, rows, owners, start = [], [], [], 0
         for kind in np.unique(kinds):
             alike = members[kinds == kind]
-            count = self._counts[alike[0]]
-            rows.append((np.arange(count)[:, None] + self._starts[alike]).ravel())
+            count = self.counts[alike[0]]
+            rows.append((np.arange(count)[:, None] + self.starts[alike]).ravel())
             owners.append(np.tile(self.n + alike, count))
             where = slice(start, start := start + count * len(alike))
             groups.append((OPERATIONS[self.names[alike[0]]], self.n + alike, where))
         chosen, matrix = np.concatenate(rows), self.arguments.matrix
         lengths = matrix.indptr[chosen + 1] - matrix.indptr[chosen]
-        entries = _ranges(matrix.indptr[chosen], lengths)
+        entries = ranges(matrix.indptr[chosen], lengths)
         return _Level(
             groups,
             np.concatenate(owners),
@@ -175,7 +198,7 @@ class Tape:
             remedy = "Give some of the nested expressions a variable of their own."
             require_memory(60 * work, "Differentiating the nonlinear terms", remedy)
             entry = np.repeat(np.arange(len(spread)), spread)
-            source = _ranges(starts[level.column], spread)
+            source = ranges(starts[level.column], spread)
             keys = level.owner[level.argument[entry]].astype(np.int64) * n + variable[source]
             keys, target = np.unique(keys, return_inverse=True)
             owners, first, counts = np.unique(
@@ -187,7 +210,7 @@ class Tape:
                 variable = np.resize(variable, 2 * end)
             variable[place] = keys % max(n, 1)
             steps.append((entry, source, target, place))
-        order, pointers = _ranges(starts, lengths), np.append(0, np.cumsum(lengths))
+        order, pointers = ranges(starts, lengths), np.append(0, np.cumsum(lengths))
         return steps, order, sp.csr_array((np.ones(end), variable[order], pointers), (size, n))
 
 
@@ -199,7 +222,7 @@ class Product:
         remedy = "Give the expressions that many conditions share a variable of their own."
         require_memory(60 * spread.sum(dtype=float), "Differentiating the conditions", remedy)
         self._factors = np.repeat(left.data, spread)
-        self._sources = _ranges(right.indptr[left.indices], spread)
+        self._sources = ranges(right.indptr[left.indices], spread)
         rows = np.repeat(np.repeat(np.arange(left.shape[0]), np.diff(left.indptr)), spread)
         keys = rows.astype(np.int64) * self._shape[1] + right.indices[self._sources]
         keys, self._targets = np.unique(keys, return_inverse=True)
@@ -214,7 +237,7 @@ class Product:
         return sp.csr_array((sums, self._indices, self._pointers), self._shape)
 
 
-def _ranges(starts: Indices, lengths: Indices) -> Indices:
+def ranges(starts: Indices, lengths: Indices) -> Indices:
     """The ranges that begin at these starts, one after another."""
     ends = np.cumsum(lengths, dtype=np.intp)
     return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if ends.size else 0)

@@ -7,7 +7,15 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.check import residuals
-from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Namer, Pairs, Program
+from wlcp_plugin.formulation.model import (
+    Affine,
+    Conditions,
+    Constraints,
+    Namer,
+    Pairs,
+    Program,
+    Variables,
+)
 
 # A point smaller than this throughout may be nothing but rounding errors.
 _LEAST_SCALE = 1e-6
@@ -58,20 +66,16 @@ def violations(model: Conditions | Program, x: Vector) -> Violations:
 
 def constraints_and_bounds(model: Conditions | Program) -> Constraints:
     """The constraints, followed by one for each variable."""
-    constraints, variables = model.constraints, model.variables
-    count, n = len(constraints.body), len(variables)
+    return model.constraints.followed_by(bounds_as_constraints(model.variables))
 
-    def name(k: int) -> str:
-        if k < count:
-            return constraints.name(k)
-        j = k - count
-        return f"the bounds [{variables.lower[j]:g}, {variables.upper[j]:g}] of {variables.name(j)}"
 
+def bounds_as_constraints(variables: Variables) -> Constraints:
+    lower, upper, n = variables.lower, variables.upper, len(variables)
     return Constraints(
-        Affine.stack(constraints.body, Affine(sp.eye_array(n, format="csr"), np.zeros(n))),
-        np.concatenate([constraints.lower, variables.lower]),
-        np.concatenate([constraints.upper, variables.upper]),
-        name,
+        Affine(sp.eye_array(n, format="csr"), np.zeros(n)),
+        lower,
+        upper,
+        lambda j: f"the bounds [{lower[j]:g}, {upper[j]:g}] of {variables.name(j)}",
     )
 
 
@@ -124,7 +128,7 @@ def typical_sizes(model: Conditions, x: Vector) -> Vector:
     for _ in range(_UNIT_PASSES):
         with np.errstate(all="ignore"):
             rivals = np.repeat(rows.size(sizes), rows.lengths) / np.abs(rows.matrix.data)
-        np.maximum.at(sizes, rows.matrix.indices, np.minimum(rivals, largest))
+        np.maximum.at(sizes, rows.matrix.indices, np.fmin(rivals, largest))
     return np.where(sizes > 0, sizes, largest)
 
 

@@ -1,21 +1,31 @@
-"""Pyomo models: the solver `wlcp_pc`, weighted pairs, and the translation into a WLCP."""
+"""Pyomo models: the solver `wlcp_pc`, agents, weighted pairs, and the translation into a WLCP."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from wlcp_plugin.pyomo import legacy as _legacy
+from wlcp_plugin.pyomo.agents import Agent, SharedConstraint
 from wlcp_plugin.pyomo.weighted import WeightedComplementarity, weighted_complements
 
 if TYPE_CHECKING:
+    from wlcp_plugin.pyomo.derivation import kkt_model
     from wlcp_plugin.pyomo.fisher import fisher_model
     from wlcp_plugin.pyomo.translation import to_wlcp
 
-__all__ = ["WeightedComplementarity", "fisher_model", "to_wlcp", "weighted_complements"]
+__all__ = [
+    "Agent",
+    "SharedConstraint",
+    "WeightedComplementarity",
+    "fisher_model",
+    "kkt_model",
+    "to_wlcp",
+    "weighted_complements",
+]
 
 _legacy.register()
 
 # Every `pyomo` command imports this package, so the numerical code loads on first use.
-_HOME_OF = {"fisher_model": "fisher", "to_wlcp": "translation"}
+_HOME_OF = {"fisher_model": "fisher", "kkt_model": "derivation", "to_wlcp": "translation"}
 
 
 def __getattr__(name: str) -> Any:

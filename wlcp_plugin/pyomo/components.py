@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core import Block, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr import identify_variables
@@ -10,6 +10,8 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.mpec.complementarity import Complementarity, ComplementarityData
 
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.pyomo.agents import AgentData, SharedConstraint
+from wlcp_plugin.pyomo.players import Player
 
 # What the mpec.* transformations, and so a solve with PATH, leave inside a pair to restate it.
 _RESTATEMENTS = frozenset(
@@ -21,16 +23,24 @@ _UNDISCRETISED = frozenset({"DerivativeVar", "Integral"})
 
 
 class Components:
-    """The active pairs, constraints and objectives of a block and all below it."""
+    """The active components of a block and all below it.
+
+    `constraints` and `objectives` are those that neither belong to a player nor are `shared`.
+    """
 
     def __init__(self, model: Any) -> None:
         _require_concrete(model)
         self.pairs: list[Any] = []
         self.constraints: list[Any] = []
         self.objectives: list[Any] = []
-        self._seen = {id(model)}
+        self.players: list[Player] = []
+        self.shared: list[Any] = []
+        self._player_of: dict[int, Player] = {}
+        self._root, self._seen = model, {id(model)}
         self._scaled: list[Any] = []
         self._add_block(model)
+        if not self.players:
+            self.constraints, self.shared = self.constraints + self.shared, []
         while (model := model.parent_block()) is not None:
             self._note_scaling(model)
         for factors in self._scaled:
@@ -40,10 +50,26 @@ class Components:
         if factors := block.__dict__.get("component_scaling_factor_map"):
             self._scaled.append(factors)
 
+    def _player(self, block: Any) -> Player | None:
+        """Whose block this is. A Reference may lead into an agent before the walk gets there."""
+        while not isinstance(block, AgentData):
+            if block is self._root or (block := block.parent_block()) is None:
+                return None
+        if id(block) not in self._player_of:
+            if block is not self._root and (outer := self._player(block.parent_block())):
+                raise ModelError(
+                    f"The agent {block.name} lies within the agent {outer.block.name}. Agents "
+                    "cannot be nested: declare them side by side."
+                )
+            self.players.append(self._player_of.setdefault(id(block), Player(block)))
+        return self._player_of[id(block)]
+
     def _add_block(self, block: Any) -> None:
         is_pair = isinstance(block, ComplementarityData)
         if is_pair and hasattr(block, "_args"):
             self.pairs.append(block)
+        if isinstance(block, AgentData):
+            self._player(block)
         # Most pairs have no children, and Pyomo's search is slow to find that out.
         if block._decl:
             self._note_scaling(block)
@@ -55,16 +81,37 @@ class Components:
         kind = component.ctype
         if kind.__name__ in _UNDISCRETISED:
             raise ModelError(f"{component.name} is a {kind.__name__}: discretise the model first.")
+        is_alias = hasattr(component, "is_reference") and component.is_reference()
+        player = self._player(component.parent_block())
+        if kind is Var and player is not None and not is_alias:
+            player.declared.append(component)
         if kind is Suffix or not isinstance(component, ActiveComponent):
             return
         # A Reference shows the same members under a second name.
         active = {id(member): member for member in component.values() if member.active}
         members = [member for key, member in active.items() if key not in self._seen]
         self._seen.update(active)
-        if kind is Constraint:
-            self.constraints += members
+        if not is_alias:
+            self._add_members(component, members, player)
+        for member in members if is_alias else ():
+            holder = self._player(member.parent_block())
+            if holder is None or holder.block.active:
+                self._add_members(member.parent_component(), [member], holder)
+
+    def _add_members(self, component: Any, members: list[Any], player: Player | None) -> None:
+        kind = component.ctype
+        if isinstance(component, SharedConstraint):
+            self.shared += members
+        elif kind is Constraint:
+            (player or self).constraints.extend(members)
         elif kind is Objective:
-            self.objectives += members
+            (player or self).objectives.extend(members)
+        elif player is not None and isinstance(component, Complementarity) and members:
+            raise ModelError(
+                f"{component.name} is a complementarity condition within the agent "
+                f"{player.block.name}, whose problem is then no smooth one. Declare the conditions "
+                "that clear markets outside the agents."
+            )
         elif kind is Block or issubclass(kind, Complementarity):
             for block in members:
                 self._add_block(block)

@@ -1,6 +1,7 @@
 """Tell which parts of a Pyomo expression are constant, and evaluate them, at any depth."""
 
 import math
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,12 @@ class WholeComponentError(Exception):
 class Constants:
     """Takes Params and fixed variables as they are now, so it serves for one solve only.
 
-    With `pins`, a variable whose bounds are equal is a constant too.
+    With `pins`, a variable whose bounds are equal is a constant too, unless its id is among the
+    `chosen`. The Params and fixed variables whose ids are `inputs` count as unknowns.
     """
 
-    def __init__(self, pins: bool) -> None:
-        self._pins = pins
+    def __init__(self, pins: bool, chosen: Container[int], inputs: Container[int]) -> None:
+        self._pins, self._chosen, self._inputs = pins, chosen, inputs
         self._known: dict[int, float | None] = {}
         self.pinned: list[tuple[Any, float]] = []
         self.has_fixed = False
@@ -57,9 +59,11 @@ class Constants:
     def of_variable(self, variable: Any) -> float | None:
         if variable.fixed:
             self.has_fixed = True
-            return as_float(variable.value)
+            return None if id(variable) in self._inputs else as_float(variable.value)
         # A bound of its own is rare beside that of a domain, and asking for both is slow.
         if self._pins and (variable._ub is not None or variable._lb is not None):
+            if id(variable) in self._chosen:
+                return None
             if id(variable) not in self._known:
                 self._known[id(variable)] = self._pin(variable)
             return self._known[id(variable)]
@@ -91,7 +95,8 @@ class Constants:
             raise ModelError(f"{node.name} is a BooleanVar. wlcp_pc takes it only if it is fixed.")
         if node.is_variable_type():
             return self.of_variable(node)
-        value = self._known[id(node)] = as_float(node(exception=False))
+        value = None if id(node) in self._inputs else as_float(node(exception=False))
+        self._known[id(node)] = value
         return value
 
 

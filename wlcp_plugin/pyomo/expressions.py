@@ -4,6 +4,7 @@ the unknowns, and the operations of a tape. The arguments of those are rows in t
 
 import math
 from collections import deque
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,10 @@ RELATIONS = (expr.EqualityExpression, expr.InequalityExpression, expr.RangedExpr
 class Reader:
     """Read every row, and then call `finish`."""
 
-    def __init__(self, pins: bool) -> None:
-        self.constants = Constants(pins)
+    def __init__(
+        self, pins: bool, chosen: Container[int] = (), inputs: Container[int] = ()
+    ) -> None:
+        self.constants = Constants(pins, chosen, inputs)
         self.variables: list[Any] = []
         self.owners: list[Any] = []
         """The component that each row was read for."""
@@ -88,12 +91,16 @@ class Reader:
             raise not_a_number(owner)
         return value
 
+    def note_variables(self, expression: Any) -> None:
+        """Give its unknowns columns, without reading it."""
+        for variable in identify_variables(expression):
+            if self.constants.of_variable(variable) is None:
+                self._column(variable)
+
     def finish(self) -> tuple[Affine, Tape]:
         # Variables with zero coefficients still get values, within their bounds.
         for part in self.constants.vanished:
-            for variable in identify_variables(part):
-                if self.constants.of_variable(variable) is None:
-                    self._column(variable)
+            self.note_variables(part)
         n, count = len(self.variables), len(self._names)
         columns = np.array(self._columns, dtype=np.intp)
         columns[columns < 0] = n + ~columns[columns < 0]
@@ -128,10 +135,14 @@ class Reader:
             for term in node.args if node.__class__ is LinearExpression else (node,):
                 kind, factor = term.__class__, scale
                 if kind is MonomialTermExpression:
-                    multiple, term = term.args
-                    if multiple.__class__ not in NUMBERS:
-                        multiple = self._multiple(multiple)
-                    factor = scale * multiple
+                    multiple, variable = term.args
+                    if (
+                        multiple.__class__ not in NUMBERS
+                        and (multiple := self.constants(multiple)) is None
+                    ):
+                        level += self._descend(owner, term, scale, stack)
+                        continue
+                    term, factor = variable, scale * multiple
                 elif kind is not VarData:
                     if kind in NUMBERS:
                         level += scale * term
@@ -154,10 +165,6 @@ class Reader:
         self._ends.append(len(self._columns))
         self._levels.append(level)
         self.owners.append(owner)
-
-    def _multiple(self, node: Any) -> float:
-        value = self.constants(node)
-        return math.nan if value is None else value
 
     def _add_variable(self, variable: Any) -> int:
         column = self._column_of[id(variable)] = len(self.variables)
@@ -184,7 +191,7 @@ class Reader:
                 part, multiple = left, constant(part)
         elif (value := constant(node)) is not None:
             return scale * value
-        elif node.is_variable_type():
+        elif not node.is_expression_type():
             self._columns.append(self._column(node))
             self._coefficients.append(scale)
             return 0.0
@@ -228,6 +235,8 @@ class Reader:
 
 def _name(owner: Any, node: Any) -> str:
     """The operation's name on the tape."""
+    if isinstance(node, ProductExpression):
+        return "prod"
     if isinstance(node, expr.InequalityExpression):
         return "<" if node.strict else "<="
     if isinstance(node, expr.RangedExpression):

@@ -33,9 +33,13 @@ _WITHOUT_EFFECT = frozenset(
     {"executable", "file_determinism", "keepfiles", "solnfile", "solver_io", "suffixes", "validate"}
 )
 # Pyomo would call these errors, and then refuse to load the best point.
-_FINISHED_WITHOUT_SOLUTION = frozenset(
-    {"infeasible", "unbounded", "infeasible_or_unbounded", "side_condition_failed", "stalled"}
-)
+_FOUND_WANTING = frozenset({"side_condition_failed", "only_stationary"})
+_FINISHED_WITHOUT_SOLUTION = _FOUND_WANTING | {
+    "infeasible",
+    "unbounded",
+    "infeasible_or_unbounded",
+    "stalled",
+}
 
 
 def register() -> None:
@@ -123,7 +127,7 @@ def _legacy_results(model: Any, results: Results) -> SolverResults:
     solver.termination_condition = legacy_termination_condition_map[results.termination_condition]
     if info.status in _FINISHED_WITHOUT_SOLUTION:
         solver.status = SolverStatus.warning
-    if info.status == "side_condition_failed":
+    if info.status in _FOUND_WANTING:
         solver.termination_condition = TerminationCondition.other
     if info.status == "interrupted":
         solver.termination_condition = TerminationCondition.userInterrupt

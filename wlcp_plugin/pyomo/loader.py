@@ -1,6 +1,8 @@
 """Write an answer back into the model, or hand it over in Pyomo's containers."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
@@ -22,7 +24,7 @@ class Loader(SolutionLoader):
         self._pyomo_model = model
         self._translation = translation
         self._answer = answer
-        self.has_duals = answer.verdict == "solved" and not translation.has_pairs
+        self.has_duals = answer.verdict == "solved" and translation.has_duals
 
     def get_number_of_solutions(self) -> int:
         return 0 if self._answer.verdict in _WITHOUT_A_POINT else 1
@@ -51,7 +53,7 @@ class Loader(SolutionLoader):
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         if not self.has_duals:
             raise NoDualsError(f"{NoDualsError.default_message} {self._why_no_duals()}")
-        duals = dict(self._rates(self._translation.constraints, self._answer.duals))
+        duals = dict(_rates(self._translation.constraints, self._senses[0], self._answer.duals))
         return _select(duals, cons_to_load)
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
@@ -59,20 +61,26 @@ class Loader(SolutionLoader):
             raise NoReducedCostsError(
                 f"{NoReducedCostsError.default_message} {self._why_no_duals()}"
             )
-        costs = ComponentMap((variable, 0.0) for variable, _ in self._translation.pinned)
-        costs.update(self._rates(self._translation.variables, self._answer.reduced_costs))
+        translation = self._translation
+        pinned = translation.pinned if translation.game is None else ()
+        costs = ComponentMap((variable, 0.0) for variable, _ in pinned)
+        costs.update(_rates(translation.variables, self._senses[1], self._answer.reduced_costs))
         return _select(costs, vars_to_load)
 
-    def _rates(self, components: list[Any], rates: Any) -> Iterator[tuple[Any, float]]:
-        """Rates of change of the objective in its own sense; without an objective, zeros."""
-        if rates is None:
-            return ((component, 0.0) for component in components)
-        return zip(components, (self._translation.sense * rates + 0.0).tolist(), strict=True)
+    @cached_property
+    def _senses(self) -> tuple[Any, Any]:
+        return self._translation.senses()
 
     def _why_no_duals(self) -> str:
-        if self._translation.has_pairs:
+        if not self._translation.has_duals:
             return "An equilibrium has no duals: its prices are among its variables."
         return self._answer.message
+
+
+def _rates(components: list[Any], senses: Any, rates: Any) -> Iterator[tuple[Any, float]]:
+    """Rates of change of each one's objective in its own sense; without an objective, zeros."""
+    signed = (senses * (0.0 if rates is None else rates) + 0.0).tolist()
+    return compress(zip(components, signed, strict=True), senses.tolist())
 
 
 def _select(values: Any, keys: Sequence[Any] | None) -> Any:

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.diagnosis import listing
-from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Program
+from wlcp_plugin.formulation.game import Game
+from wlcp_plugin.formulation.model import Affine, Agents, Conditions, Constraints, Pairs, Program
 from wlcp_plugin.pyomo.components import Components
 from wlcp_plugin.pyomo.constraints import ConstraintTable, oriented_products, products
 from wlcp_plugin.pyomo.environment import without_collection
@@ -18,6 +19,8 @@ from wlcp_plugin.pyomo.expressions import Reader
 from wlcp_plugin.pyomo.fixed import dropped_pairs
 from wlcp_plugin.pyomo.objective import ObjectiveTerms
 from wlcp_plugin.pyomo.pairs import PairTable
+from wlcp_plugin.pyomo.player_table import PlayerTable
+from wlcp_plugin.pyomo.players import owners
 from wlcp_plugin.pyomo.variables import Declarations
 
 
@@ -33,7 +36,9 @@ class Reading:
     def __init__(self, model: Any, tick: Callable[[], None], pins: bool = True) -> None:
         with without_collection():
             components = Components(model)
-            is_equilibrium = bool(components.pairs or not components.objectives)
+            is_equilibrium = bool(
+                components.pairs or components.players or not components.objectives
+            )
             self._read(components, tick, pins and is_equilibrium)
             # Only nonlinear equations can show that an objective without pairs is a placeholder.
             is_late = not is_equilibrium and isinstance(self.model, Conditions)
@@ -47,8 +52,10 @@ class Reading:
         pins: bool,
         is_equilibrium: bool = False,
     ) -> None:
-        self._reader = reader = Reader(pins)
+        chosen = owners(components.players)
+        self._reader = reader = Reader(pins, chosen)
         self.pairs, constraints = PairTable(reader), ConstraintTable(reader)
+        self.players = PlayerTable(reader, components, tick)
         for table, members in (
             (self.pairs, components.pairs),
             (constraints, components.constraints),
@@ -61,13 +68,19 @@ class Reading:
         self.variables, self.constraints = reader.variables, constraints.owners
         self.pinned = reader.constants.pinned
         self.conditions = len(components.pairs) + len(components.constraints)
+        self.conditions += len(self.players.constraints.owners)
+        self.game: Game | None = None
         self.dropped: list[Any] = []
         """The pairs that drop out because their variable is fixed, and their conditions."""
         self.dropped_conditions: Pairs | None = None
+        self.dropped_numbers = np.zeros(0, dtype=np.intp)
         self._declared = Declarations(self.variables)
         self._choose_objective(rows, goals)
         pairs, limits = self.pairs.to_pairs(rows), constraints.to_constraints(rows)
-        if (
+        if components.players:
+            self.constraints = self.players.constraints.owners
+            self.model = self._conditions(pairs, limits, self.players.to_agents(rows, chosen))
+        elif (
             is_equilibrium
             or self.objective is None
             or len(pairs)
@@ -87,6 +100,16 @@ class Reading:
         self.objective: Any = self._reader.owners[self._goal_row[0]] if goals else None
         self.sense = 1.0 if self.objective is None else float(self.objective.sense)
         self.has_real_objective = bool(real)
+
+    def senses(self) -> tuple[Vector, Vector]:
+        """That of the objective which each constraint limits, and which each variable serves.
+
+        A shared constraint has that of the first agent in it. 0 is for nobody's variable.
+        """
+        if self.game is None:
+            return np.full(len(self.constraints), self.sense), np.full(self._tape.n, self.sense)
+        senses = np.append(self.players.senses, [self.players.senses[0], 0.0])
+        return senses[self.game.first_holders()], senses[self.game.agents.owner]
 
     def objective_value(self, x: Vector) -> float | None:
         """In the objective's own sense; None if the model has none, or it is undefined."""
@@ -127,9 +150,15 @@ class Reading:
         finite = Affine(rows.matrix, np.clip(rows.constant, -1.0, 1.0))
         self._reader.require_numbers(finite, tape.sources[counted])
 
-    def _conditions(self, pairs: Pairs, constraints: Constraints) -> Conditions:
+    def _conditions(
+        self, pairs: Pairs, constraints: Constraints, agents: Agents | None = None
+    ) -> Conditions:
         tape, candidates = self._tape, self.pairs.with_fixed_side(pairs)
-        self.used = self._involved(pairs.first, pairs.second, constraints.body)
+        problems = () if agents is None else (agents.goals, agents.constraints.body)
+        self.used = self._involved(pairs.first, pairs.second, constraints.body, *problems)
+        if agents is not None:
+            agents = replace(agents, owner=np.where(self.used, agents.owner, -1))
+            self.players.require_continuous(agents.owner)
         variables = self._declared.variables(self.used, tape)
         if len(tape) and (found := products(constraints, tape))[0].size:
             certain = pairs[np.delete(np.arange(len(pairs)), candidates)]
@@ -138,13 +167,19 @@ class Reading:
             pairs, constraints = pairs.followed_by(weighted), constraints[others]
         model = Conditions(variables, pairs, constraints, tape)
         self._require_defined_arguments()
-        model = model.simplified()
+        self.game = None if agents is None else Game(model, agents)
+        model = model.simplified() if self.game is None else self.game.conditions
         if not (dropped := dropped_pairs(model, candidates)).size:
             return model
         self.dropped = [self.pairs.owners[k] for k in dropped]
-        self.dropped_conditions = model.pairs[dropped]
-        pairs = model.pairs[np.delete(np.arange(len(pairs)), dropped)]
-        self.used = self._involved(pairs.first, pairs.second, constraints.body)
+        self.dropped_conditions, self.dropped_numbers = model.pairs[dropped], dropped
+        kept = pairs[np.delete(np.arange(len(pairs)), dropped)]
+        self.used = self._involved(kept.first, kept.second, constraints.body, *problems)
+        lower, upper, n = model.variables.lower.copy(), model.variables.upper.copy(), tape.n
+        held = self._declared.variables(self.used)
+        lower[:n], upper[:n] = held.lower, held.upper
         return replace(
-            model, variables=self._declared.variables(self.used, model.tape), pairs=pairs
+            model,
+            variables=replace(model.variables, lower=lower, upper=upper),
+            pairs=model.pairs[np.delete(np.arange(len(model.pairs)), dropped)],
         )

@@ -37,6 +37,7 @@ _OUTCOMES = {
         SolutionStatus.noSolution,
     ),
     "side_condition_failed": (TerminationCondition.locallyInfeasible, SolutionStatus.infeasible),
+    "only_stationary": (TerminationCondition.unknown, SolutionStatus.unknown),
     "iteration_limit": (TerminationCondition.iterationLimit, SolutionStatus.unknown),
     "time_limit": (TerminationCondition.maxTimeLimit, SolutionStatus.unknown),
     "stalled": (TerminationCondition.minStepLength, SolutionStatus.unknown),
@@ -158,13 +159,19 @@ class Solver(SolverBase):
     def _warm_start(self, model: Any, translation: "Translation") -> tuple[Any, ...]:
         import numpy as np
 
+        if not translation.has_duals:
+            return (translation.point(),)
         suffix = model.component("dual")
         given = suffix if isinstance(suffix, Suffix) else {}
-        duals = [
-            translation.sense * given[row] if row in given else self._last_duals.get(id(row), 0.0)
-            for row in (() if translation.has_pairs else translation.constraints)
+        known = [
+            sense * given[row] if row in given else self._last_duals.get(id(row))
+            for row, sense in zip(
+                translation.constraints, translation.senses()[0].tolist(), strict=True
+            )
         ]
-        return translation.point(), np.array(duals), self._last_slopes
+        found = np.array(known, dtype=np.float64)
+        duals = None if np.isnan(found).all() else np.nan_to_num(found)
+        return translation.point(), duals, self._last_slopes
 
     def _results(self, model: Any, translation: "Translation", answer: "Answer") -> Results:
         results = Results()

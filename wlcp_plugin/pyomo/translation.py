@@ -22,6 +22,7 @@ from wlcp_plugin.formulation.isolation import loose_variables
 from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.formulation.model import Program
 from wlcp_plugin.formulation.named import NamedWLCP
+from wlcp_plugin.formulation.nash import Nash
 from wlcp_plugin.formulation.pairing import Pairing
 from wlcp_plugin.formulation.run import Run
 from wlcp_plugin.formulation.violations import failing_pairs
@@ -62,7 +63,11 @@ class Translation(Reading):
             len(self.model.pairs) or self.dropped or self.is_nonlinear or self.has_real_objective
         )
         try:
-            self.formulation = Equilibrium(self.model, self.point())
+            self.formulation = (
+                Equilibrium(self.model, self.point())
+                if self.game is None
+                else Nash(self.game, self.model, self.dropped_numbers, self.used, self.point())
+            )
         except ModelError as error:
             if self.has_real_objective:
                 raise self._mpec(str(error)) from error
@@ -86,12 +91,19 @@ class Translation(Reading):
             if slopes is not None and len(slopes) != len(self.formulation.model.logarithms.weights):
                 slopes = None
             return run.finish(self.formulation.solve(run, start, run.tol, duals, slopes))
+        if isinstance(self.formulation, Nash) and start is not None:
+            start = self.formulation.start(run, start, duals)
         answer = self.formulation.solve(run, start)
         if self.pinned and (answer.verdict in _WITHOUT_PROOF or self._unmet(answer, run.tol)):
             answer = self._as_written(run, start) or answer
         warnings = (*answer.warnings, *self._warnings(answer, run.tol))
         message = " ".join([answer.message, *warnings])
-        return run.finish(replace(answer, message=message, warnings=warnings))
+        x = answer.x[: len(self.variables)]
+        return run.finish(replace(answer, x=x, message=message, warnings=warnings))
+
+    @property
+    def has_duals(self) -> bool:
+        return self.game is not None or not self.has_pairs
 
     def takes_start(self, options: dict[str, Any]) -> bool:
         """Whether to use the initial values unasked. Other backends may need a special start."""
@@ -105,13 +117,14 @@ class Translation(Reading):
         guess = (
             np.clip(0.0, model.variables.lower, model.variables.upper)
             if isinstance(model, Program)
-            else model.guess()
+            else model.guess()[: len(values)]
         )
         return np.where(known, values, guess)
 
-    def slopes(self, x: Vector) -> Vector:
+    def slopes(self, x: Vector) -> Vector | None:
         """The derivative of each logarithm in a program's objective, at a solution."""
-        assert isinstance(self.model, Program)
+        if not isinstance(self.model, Program):
+            return None
         return self.model.logarithms.weights / self.model.logarithms.arguments(x)
 
     def _as_written(self, run: Run, start: Vector | None) -> Answer | None:
@@ -119,12 +132,19 @@ class Translation(Reading):
         with suppress(ModelError):
             other = self._unpinned()
             assert isinstance(other.formulation, Equilibrium)
-            answer = other.formulation.written.solve(
-                run, None if start is None else other.point(), run.tol
-            )
+            x = None if start is None else other.point()
+            if x is not None and other.game is not None:
+                x = other.game.to_point(x)
+            answer = other.formulation.written.solve(run, x, run.tol)
+            if isinstance(other.formulation, Nash):
+                answer = other.formulation.conclude(answer, run)
             if answer.verdict is Verdict.solved:
-                values = dict(zip(map(id, other.variables), answer.x.tolist(), strict=True))
-                return replace(answer, x=np.array([values[id(v)] for v in self.variables]))
+                place = {id(variable): j for j, variable in enumerate(other.variables)}
+                ours = np.array([place[id(variable)] for variable in self.variables], np.intp)
+                if self.game is None or answer.reduced_costs is None:
+                    return replace(answer, x=answer.x[ours])
+                z = self.game.to_point(answer.x[ours], answer.duals)
+                return replace(answer, x=z, reduced_costs=answer.reduced_costs[ours])
         return None
 
     def _unmet(self, answer: Answer, tol: float) -> str:
@@ -171,6 +191,11 @@ class Translation(Reading):
 
     def _mpec(self, reason: str) -> ModelError:
         assert not isinstance(self.model, Program)
+        if self.game is not None:
+            return ModelError(
+                f"The objective {self.objective.name} lies outside the model's agents, which makes "
+                f"it a leader's problem, an MPEC. {reason} Deactivate it, or move it into an Agent."
+            )
         if not (len(self.model.pairs) or self.dropped):
             return ModelError(
                 f"The model has the objective {self.objective.name} and nonlinear constraints, and "

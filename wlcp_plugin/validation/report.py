@@ -1,9 +1,12 @@
 """What `validate` returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from wlcp_plugin.core.errors import unknown_name
+
+_MOST_AGENTS = 10
 
 
 class Verdict(StrEnum):
@@ -41,6 +44,14 @@ class Report:
     rows: tuple[Row, ...]
     """The answer under test, and then each peer."""
     summary: str
+    gains: dict[str, float] = field(default_factory=dict, hash=False)
+    """What each agent of a Pyomo model could gain by deviating from the answer under test."""
+
+    def __getattr__(self, name: str) -> dict[str, float]:
+        # A report that an earlier release pickled has none.
+        if name != "gains":
+            raise AttributeError(name)
+        return {}
 
     @property
     def ok(self) -> bool:
@@ -64,7 +75,18 @@ class Report:
             time = "-" if row.time is None else f"{row.time:.3f} s"
             errors = ("-" if e is None else f"{e:.1e}" for e in (row.residual, row.distance))
             table.append((row.solver, row.status or "-", time, *errors, row.verdict))
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
         notes = [f"{row.solver}: {row.note}" for row in self.rows[1:] if row.note]
-        return "\n\n".join(filter(None, ["\n".join(lines), "\n".join(notes), self.summary]))
+        parts = [_aligned(table), self._gains_table(), "\n".join(notes), self.summary]
+        return "\n\n".join(filter(None, parts))
+
+    def _gains_table(self) -> str:
+        largest = sorted(self.gains.items(), key=lambda entry: -entry[1])[:_MOST_AGENTS]
+        table = [("agent", "gain by deviating"), *((name, f"{gain:.3g}") for name, gain in largest)]
+        if hidden := len(self.gains) - len(largest):
+            table.append((f"{hidden:,} more", ""))
+        return _aligned(table) if largest else ""
+
+
+def _aligned(table: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table)

@@ -100,9 +100,13 @@ def _adapt(subject: Any, clock: Clock, x0: Any) -> Subject:
     if isinstance(subject, FisherMarket):
         return MarketSubject(subject)
     if any(kind.__module__.startswith("pyomo.") for kind in type(subject).__mro__):
+        from wlcp_plugin.pyomo.translation import Translation
         from wlcp_plugin.validation.subjects.pyomo import PyomoSubject
+        from wlcp_plugin.validation.subjects.pyomo_agents import AgentsSubject
 
-        return PyomoSubject(subject, clock)
+        translation = Translation(subject, clock.tick)
+        kind = PyomoSubject if translation.game is None else AgentsSubject
+        return kind(subject, translation, clock)
     # Whoever holds a CVXPY problem has imported CVXPY already.
     if "cvxpy" in sys.modules:
         from wlcp_plugin.validation.subjects.cvxpy import PROBLEM_TYPES, CvxpySubject

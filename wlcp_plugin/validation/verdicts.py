@@ -53,7 +53,8 @@ def compare(ours: Attempt, peers: list[Attempt], tol: float) -> Report:
         distance = None if ours.found is None or peer.x is None else ours.found.distance(peer.x)
         rows.append(_row(peer, *_judge_peer(peer, ours, verdict, distance, tol), distance))
     headline = "OK" if verdict is Verdict.valid else "NOT OK"
-    return Report(tuple(rows), f"{headline}. {note} {_describe_peers(rows[1:])}".rstrip())
+    summary = f"{headline}. {note} {_describe_peers(rows[1:])}".rstrip()
+    return Report(tuple(rows), summary, (ours.found and ours.found.gains) or {})
 
 
 def _compare_objectives(attempts: list[Attempt], tol: float) -> None:

@@ -24,3 +24,5 @@ class Judgement(NamedTuple):
     objective_size: float = 0.0
     is_unproved: bool = False
     """Whether only a comparison of objectives can tell if the point is optimal."""
+    gains: dict[str, float] | None = None
+    """What each agent could gain by deviating."""

@@ -29,10 +29,18 @@ _FEASIBLE = 1e-10
 
 
 class Slope:
-    """The gradient at a point, the size of each entry's `terms`, and the objective's `size`."""
+    """The gradient at a point, the size of each entry's `terms`, and the objective's `size`.
+
+    Several agents' gradients have no potential, and balance prices that carry errors of their own.
+    """
 
     def __init__(
-        self, conditions: Conditions, gradient: Callable[..., Vector], x: Vector, is_smooth: bool
+        self,
+        conditions: Conditions,
+        gradient: Callable[..., Vector],
+        x: Vector,
+        is_smooth: bool,
+        has_potential: bool = True,
     ) -> None:
         self.measures = measures = Measures(Slacks(conditions), x)
         self.name, self.gradient = conditions.variables.name, gradient(x)
@@ -46,7 +54,7 @@ class Slope:
         self.terms = parts.max(axis=0)
         least = (self.terms * measures.units)[self.terms > 0].min(initial=1.0)
         # Terms that cancel make an objective no larger, but for their rounding.
-        self.plain = parts[0] + _CANCELLED_SHARE * self.terms
+        self.plain = parts[0] + (_CANCELLED_SHARE if has_potential else 1.0) * self.terms
         self.size = float(max(self.plain @ np.abs(x), least))
         self.extent = float(max(self.terms @ np.abs(x), least))
 

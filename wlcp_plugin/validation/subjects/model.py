@@ -37,6 +37,9 @@ class Reading(Protocol):
 
 
 class ModelSubject(Subject):
+    has_every_condition = True
+    """Whether the second reading has all the conditions of a solution."""
+
     def __init__(self, reading: Reading, clock: Clock) -> None:
         self._reading, self._clock, self._linear = reading, clock, reading.conditions()
         self.pairs = len(self._linear.pairs)
@@ -80,7 +83,7 @@ class ModelSubject(Subject):
             return peer
         if not len(self._linear.variables):
             raise NotImplementedError("The model has no unknowns.")
-        if choice == "highs":
+        if choice == "highs" and self.has_every_condition:
             if not self._reading.is_smooth:
                 raise NotImplementedError("A mixed-integer linear program cannot express products.")
             return highs_peer(self._linear)

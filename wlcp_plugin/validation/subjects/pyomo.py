@@ -26,12 +26,13 @@ from wlcp_plugin.validation.subjects.pyomo_reading import PyomoReading
 
 
 class PyomoSubject(ModelSubject):
-    def __init__(self, model: Any, clock: Clock) -> None:
-        self._translation = Translation(model, clock.tick)
+    def __init__(self, model: Any, translation: Translation, clock: Clock) -> None:
+        self._translation = translation
         with without_collection():
             is_program = isinstance(self._translation.formulation, KKT)
             reading = PyomoReading(model, self._translation.dropped, is_program, clock.tick)
         super().__init__(reading, clock)
+        self._second = reading
         is_nonlinear = self._translation.is_nonlinear
         self._model = _Model(model, reading.variables, keeps_start=is_nonlinear)
         self.default_peers = (*BUILT_IN, *(READ_PAIRS if self.pairs else ("ipopt",)))
@@ -54,7 +55,8 @@ class PyomoSubject(ModelSubject):
         return formulation.problem, lambda z: self._reorder(formulation.to_model(z))
 
     def _reorder(self, x: Vector) -> Vector:
-        values = dict(zip(map(id, self._translation.variables), x.tolist(), strict=True))
+        """Any multipliers that follow the variables are left out."""
+        values = dict(zip(map(id, self._translation.variables), x.tolist(), strict=False))
         values |= {id(variable): value for variable, value in self._translation.pinned}
         return np.array([values.get(id(variable), 0.0) for variable in self._model.variables])
 
@@ -65,19 +67,23 @@ class PyomoSubject(ModelSubject):
             return self._ipopt()
         if choice in BUILT_IN and not (choice == "highs" and self._reading.is_program):
             return None
-        if not callable(choice):
-            name = solver_name(choice)
-            if self._linear.pairs.weights.any():
-                raise NotImplementedError("Pyomo's other solvers cannot read weighted pairs.")
-            if name == "highs" and self._translated[0].weights.any():
-                raise NotImplementedError("HiGHS takes no logarithms.")
-            choice = pyomo_solver(choice)
-        return Peer(partial(self._model.hand_to, choice))
+        if callable(choice):
+            return Peer(partial(self._model.hand_to, choice))
+        name = solver_name(choice)
+        if self._linear.pairs.weights.any():
+            raise NotImplementedError("Pyomo's other solvers cannot read weighted pairs.")
+        if name == "highs" and self._translated[0].weights.any():
+            raise NotImplementedError("HiGHS takes no logarithms.")
+        return self._framework_peer(choice)
+
+    def _framework_peer(self, choice: Any) -> Peer:
+        return Peer(partial(self._model.hand_to, pyomo_solver(choice)))
 
     def _ipopt(self) -> Peer:
         assert not isinstance(self._translation.formulation, KKT)
         pairing = NonlinearPairing(model := with_boxes(self._translation.formulation.model)[0])
-        start = self._translation.point()
+        start, game = self._translation.point(), self._translation.game
+        start = start if game is None or start is None else game.to_point(start)
         peer = ipopt_peer(
             pairing.problem, pairing.to_problem(model.guess() if start is None else start)
         )

@@ -5,6 +5,7 @@ It is slower, and expects a model that the translation has accepted.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.formulation.boxes import with_boxes
 from wlcp_plugin.formulation.model import Affine, Conditions, Constraints, Pairs, Variables
 from wlcp_plugin.pyomo.components import Components
+from wlcp_plugin.pyomo.players import owners
 from wlcp_plugin.validation.subjects.pyomo_tangent import Tangent, tangent, tangent_at_zero
 
 
@@ -39,7 +41,16 @@ class PyomoReading:
         components, self._tick = Components(model), tick
         skipped = {id(pair) for pair in dropped if _has_fixed_variable(pair)}
         self._pairs = [pair for pair in components.pairs if id(pair) not in skipped]
-        self._constraints = [c for c in components.constraints if c.body is not None]
+        players = components.players
+        groups = [*(player.constraints for player in players), components.shared]
+        held = [(c, k) for k, group in enumerate(groups) for c in group]
+        held = [
+            (c, k)
+            for c, k in (*held, *((c, -1) for c in components.constraints))
+            if c.body is not None
+        ]
+        self._constraints = [constraint for constraint, _ in held]
+        self._holders = np.array([holder for _, holder in held], dtype=np.intp)
         self.variables: list[Any] = []
         self._column: dict[int, int] = {}
         self._first, self._second, limits = [], [], []
@@ -54,6 +65,9 @@ class PyomoReading:
         self._constraint_limits = _limits((c.lb, c.ub) for c in self._constraints)
         goals = components.objectives if is_program else ()
         self._objective = self._read(sum(int(o.sense) * o.expr for o in goals))
+        self._goals = [self._read(int(p.objective.sense) * p.objective.expr) for p in players]
+        self.agents, chosen = [player.block.name for player in players], owners(players)
+        self.owner = np.array([chosen.get(id(v), -1) for v in self.variables], dtype=np.intp)
         self._bounds = _limits(variable.bounds for variable in self.variables)
         sides = zip(self._first, self._second, strict=True)
         self._is_curved = (
@@ -94,7 +108,31 @@ class PyomoReading:
                 self._affine(self._bodies, x), lower, upper, lambda k: self._constraints[k].name
             ),
         )
-        return with_boxes(written, self._is_curved)[0]
+        # An agent's variable is no market's own, whatever its bounds.
+        is_chosen = np.append(self.owner >= 0, False)[[first.bare()[0], second.bare()[0]]]
+        return with_boxes(written, self._is_curved | is_chosen)[0]
+
+    def own_limits(self, x: Vector) -> Conditions:
+        """The agents' constraints and bounds, with all that each agent takes as given held at x."""
+        conditions, is_chosen = self.conditions(x), self.owner >= 0
+        limits = conditions.constraints[np.flatnonzero(self._holders >= 0)]
+        entries = limits.body.matrix.tocoo()
+        holders, owner = self._holders[entries.row], self.owner[entries.col]
+        entries.data = entries.data * (
+            (holders == owner) | (holders == len(self._goals)) & (owner >= 0)
+        )
+        free = np.where(is_chosen, self._bounds, [[-np.inf], [np.inf]])
+        return Conditions(
+            Variables(free[0], free[1], conditions.variables.name),
+            conditions.pairs[np.zeros(0, dtype=np.intp)],
+            replace(limits, body=Affine(entries, limits.body(x) - entries @ x)),
+        )
+
+    def own_gradient(self, x: Vector) -> Vector:
+        """The slope of each variable's own agent's goal."""
+        entries = self._affine(self._goals, x).matrix.tocoo()
+        own = self.owner[entries.col] == entries.row
+        return np.bincount(entries.col[own], entries.data[own], len(x)).astype(float)
 
     def objective(self, x: Vector) -> float:
         return tangent(self._objective[0], dict(zip(self._column, x.tolist(), strict=True))).value

@@ -1,5 +1,6 @@
 """A WLCP as the subject of a validation."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,11 @@ from wlcp_plugin.validation.peers.highs import highs_peer, is_infeasible
 from wlcp_plugin.validation.peers.lemke import lemke_peer
 from wlcp_plugin.validation.subjects import BUILT_IN, Claim, Peer, Subject, own_peer
 
-WLCP_PEERS = {"clarabel": clarabel_peer, "lemke": lemke_peer}
+WLCP_PEERS: dict[str, Callable[[WLCP], Peer]] = {
+    "clarabel": clarabel_peer,
+    "lemke": lemke_peer,
+    "highs": lambda problem: highs_peer(as_conditions(problem, Affine(problem.M, problem.q))),
+}
 
 
 class WLCPSubject(Subject):
@@ -59,7 +64,7 @@ class WLCPSubject(Subject):
             raise unknown_name("peer", choice, BUILT_IN)
         if not problem.n:
             raise NotImplementedError("The problem has no unknowns.")
-        return highs_peer(self._conditions) if choice == "highs" else WLCP_PEERS[choice](problem)
+        return WLCP_PEERS[choice](problem)
 
 
 def as_point(n: int, x: Any) -> Vector:

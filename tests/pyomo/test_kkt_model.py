@@ -1,0 +1,83 @@
+"""`kkt_model` writes conditions that read well, and that other solvers can take."""
+
+import io
+import pickle
+
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+
+from tests.pyomo import games
+from tests.pyomo.models import market, model, solve, values
+from wlcp_plugin import ModelError
+from wlcp_plugin.pyomo import SharedConstraint, kkt_model
+
+
+def printed(m):
+    m.pprint(ostream=(text := io.StringIO()))
+    return text.getvalue()
+
+
+def test_the_copy_is_plain_and_readable_and_the_model_is_unchanged():
+    m = games.price_takers()
+    m.total = SharedConstraint(expr=(1, m.old.q + m.new.q, 50))
+    before, k = printed(m), kkt_model(m)
+    assert printed(m) == before
+    assert str(k.buyer.optimality["buyer.q"]._args[1]) == "0  <=  -20 + price + buyer.q"
+    assert str(k.new.limit_pair._args[1]) == "new.q  <=  capacity"
+    assert not list(k.component_data_objects(pyo.Objective, active=True))
+    solve(k)
+    assert [k.price.value, k.new.limit_multiplier.value] == approx([34 / 3, 22 / 3])
+    assert [k.total_multiplier.value, k.total_upper_multiplier.value] == [0, 0]
+    assert b"wlcp_plugin" not in pickle.dumps(kkt_model(games.cournot()))
+
+
+def test_params_and_fixed_variables_stay_live():
+    m = games.cournot(lambda total: 900 / total)
+    m.tax = pyo.Var()
+    m.tax.fix(0)
+    m.firm[0].profit.expr -= m.tax * m.q[0] ** 2
+    k = kkt_model(m)
+    for either in (m, k):
+        either.cost[1], either.tax.value = 12, 0.1
+        solve(either)
+    assert values(k.q) == approx(values(m.q))
+
+
+@pytest.mark.parametrize("build", [games.river_basin, games.exchange])
+def test_a_solved_model_gives_a_solved_copy(build):
+    solve(m := build())
+    solve(kkt_model(m), options={"max_iter": 0})
+
+
+def test_highs_solves_it_as_a_mixed_integer_program():
+    m = games.price_takers()
+    m.old.q.setub(5)
+    k = kkt_model(m)
+    k.nothing = pyo.Objective(expr=0)
+    pyo.TransformationFactory("mpec.simple_disjunction").apply_to(k)
+    pyo.TransformationFactory("gdp.bigm").apply_to(k, bigM=1000)
+    pyo.SolverFactory("highs").solve(k)
+    assert [k.price.value, k.old.q.value] == approx([12, 5])
+
+
+def test_the_file_for_path_can_be_written(tmp_path):
+    k = kkt_model(games.exchange(budget="==", markets="pairs", numeraire=None))
+    pyo.TransformationFactory("mpec.nl").apply_to(k)
+    k.write(str(tmp_path / "model.nl"))
+    variables, rows = (tmp_path / "model.nl").read_text().splitlines()[1].split()[:2]
+    assert variables == rows
+
+
+def test_models_without_agents_and_models_too_deep_to_copy():
+    solve(k := kkt_model(market()))
+    assert k.p.value == approx(6)
+    m = model("x")
+    m.cost = pyo.Objective(expr=m.x**2)
+    with pytest.raises(ModelError, match="cost is in none"):
+        kkt_model(m)
+    m = games.lone(lambda x: x * x)
+    for _ in range(300):
+        m.a.goal.expr = pyo.sinh(m.a.goal.expr)
+    with pytest.raises(ModelError, match=r"a.goal is nested more than \d+ levels"):
+        kkt_model(m)

@@ -1,0 +1,66 @@
+"""`validate` solves each agent's problem again, and says what deviating would gain."""
+
+import math
+import pickle
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+
+import wlcp_plugin as wl
+from tests.pyomo import games
+from tests.pyomo.models import solve, values
+
+
+@pytest.mark.parametrize(
+    ("build", "peers"),
+    [
+        (games.price_takers, ["highs", "mpec_minlp"]),
+        (games.river_basin, ["clarabel"]),
+        (lambda: games.fisher(with_budgets=False), ["clarabel"]),
+        (games.exchange, ["ipopt"]),
+    ],
+)
+def test_an_equilibrium_is_valid(build, peers):
+    report = wl.validate(m := build(), against=peers)
+    assert report.ok and all(report[peer].verdict == "agrees" for peer in peers), report
+    assert 0 <= max(report.gains.values()) < 1e-7 and len(report.gains) > 1
+    assert all(v.value is None or v.fixed for v in m.component_data_objects(pyo.Var))
+
+
+def test_the_gains_from_deviating():
+    report = wl.validate(games.cournot(), against=[], x={"q": [10, 10, 10, 0]})
+    assert report.rows[0].verdict == "wrong" and "firm[0]" in report.summary
+    assert list(report.gains.values()) == approx([12.5, 0, 3.125, 0], abs=1e-6)
+    assert "firm[2]  3.12" in str(report) and pickle.loads(pickle.dumps(report)) == report
+
+
+def test_a_slight_error_gains_next_to_nothing_and_is_found_all_the_same():
+    solve(m := games.cournot())
+    m.q[0].value *= 1.0002
+    report = wl.validate(m, against=[], x=m)
+    assert not report.ok and max(report.gains.values()) < 1e-4
+
+
+def test_a_better_optimum_far_away():
+    report = wl.validate(games.lone(lambda x: (x * x - 1) ** 2 + 0.3 * x, 1.0), against=[])
+    assert report.rows[0].verdict == "wrong" and report.gains["a"] == approx(0.6, abs=1e-2)
+
+
+def test_constant_returns_at_the_right_price_and_at_a_wrong_one():
+    m = games.price_takers()
+    m.old.profit.expr = (m.price - 0.1 - 0.2 - 7) * m.old.q
+    assert wl.validate(m, against=[]).ok
+    x = {"price": 8, "old.q": 9, "new.q": 3, "buyer.q": 12}
+    assert wl.validate(m, against=[], x=x).gains["old"] == math.inf
+
+
+def test_markets_must_clear_and_a_shared_limit_have_one_price():
+    x = {"price": 4, "old.q": 2, "new.q": 3, "buyer.q": 16}
+    report = wl.validate(games.price_takers(), against=[], x=x)
+    assert "clearing" in report.summary and max(report.gains.values()) < 1e-6
+    solve(m := games.river_basin())
+    shifted = np.add(values(m.x), [-1 / 3.25, 0, 1 / 4.125])
+    report = wl.validate(m, against=[], x={"x": shifted})
+    assert not report.ok and max(report.gains.values()) < 1e-6

@@ -1,0 +1,77 @@
+"""A minimisation's limits as bounds and as rows with multipliers, and its duals from those."""
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.formulation.model import Constraints
+
+
+class Multipliers:
+    """A limit on one of the n variables becomes a bound, and any other a row that is >= 0 or == 0.
+
+    `limits` end with the declared bounds of those variables.
+    """
+
+    def __init__(self, limits: Constraints, n: int) -> None:
+        self.limits = limits
+        variable, self._coefficient = limits.body.bare()
+        lower, upper = limits.body.bounds(limits.lower, limits.upper)
+        bare = np.flatnonzero((variable >= 0) & (variable < n))
+        self.lower_source = _tightest(bare, variable, -lower, n)
+        self.upper_source = _tightest(bare, variable, upper, n)
+        self.lower, self.upper = lower[self.lower_source], upper[self.upper_source]
+        # Crossed bounds stay constraints, so that the solver can prove the conflict.
+        crossed = self.lower > self.upper
+        self.lower[crossed], self.upper[crossed] = -np.inf, np.inf
+        general = np.ones(len(variable), dtype=bool)
+        general[bare] = crossed[variable[bare]]
+
+        from_below = np.flatnonzero(general & np.isfinite(limits.lower))
+        from_above = np.flatnonzero(general & np.isfinite(limits.upper) & ~limits.is_equation)
+        self.sources = np.concatenate([from_below, from_above])
+        """The limit that each row comes from."""
+        self._signs = np.concatenate([np.ones(len(from_below)), -np.ones(len(from_above))])
+        limit = np.concatenate([limits.lower[from_below], limits.upper[from_above]])
+        self.rows = limits.body[self.sources].minus(limit).times(self._signs)
+        self.floor = np.where(limits.is_equation[self.sources], -np.inf, 0.0)
+        """The multipliers' lower bounds."""
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def from_duals(self, duals: Vector | None) -> Vector:
+        """`duals` are those of the first limits, as in an `Answer`. The rest count as zero."""
+        known = np.zeros(len(self.limits.body))
+        if duals is not None:
+            known[: len(duals)] = duals
+        return np.maximum(self._signs * known[self.sources], self.floor)
+
+    def duals(self, multipliers: Vector, slack: Vector, x: Vector | None) -> list[Vector]:
+        """Those of the constraints, and those of the declared bounds.
+
+        Each variable's reduced gradient, its `slack`, goes to the limit that holds it in place.
+        A proof of infeasibility has no x, and may use either bound.
+        """
+        duals = np.zeros(len(self.limits.body))
+        lean = np.zeros(len(slack)) if x is None else self._lean(x)
+        for source, held in (
+            (self.lower_source, (slack > 0) & np.isfinite(self.lower) & (lean <= 0)),
+            (self.upper_source, (slack < 0) & np.isfinite(self.upper) & (lean >= 0)),
+        ):
+            duals[source[held]] = slack[held] / self._coefficient[source[held]]
+        np.add.at(duals, self.sources, self._signs * multipliers[: len(self)])
+        return np.split(duals + 0.0, [len(duals) - len(slack)])
+
+    def _lean(self, x: Vector) -> Vector:
+        """Negative where x is nearer its lower bound, and positive where nearer its upper."""
+        above, below = x - self.lower, self.upper - x
+        return np.select([above > below, above < below], [1.0, -1.0])
+
+
+def _tightest(rows: Indices, variable: Indices, limit: Vector, n: int) -> Indices:
+    """For each variable, the first of its rows with the least limit. Every variable has a row."""
+    least, source = np.full(n, np.inf), np.full(n, len(variable))
+    np.minimum.at(least, variable[rows], limit[rows])
+    rows = rows[limit[rows] == least[variable[rows]]]
+    np.minimum.at(source, variable[rows], rows)
+    return source

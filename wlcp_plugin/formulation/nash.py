@@ -1,0 +1,71 @@
+"""Solve a game's conditions, and let only an equilibrium pass for one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.formulation.answer import Answer, Verdict
+from wlcp_plugin.formulation.curvature import Curvature
+from wlcp_plugin.formulation.equilibrium import Equilibrium
+from wlcp_plugin.formulation.fitting import with_multipliers
+from wlcp_plugin.formulation.game import Game
+from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.formulation.responsibility import overdetermined, require_determined
+from wlcp_plugin.formulation.run import Run
+from wlcp_plugin.formulation.violations import violations
+
+_NEARLY_FEASIBLE = 1e-6
+
+
+class Nash(Equilibrium):
+    """`model` is the game's conditions without the `dropped` pairs. Its points hold multipliers."""
+
+    def __init__(
+        self, game: Game, model: Conditions, dropped: Indices, used: Mask, x: Vector | None
+    ) -> None:
+        self.game, self._dropped = game, dropped
+        require_determined(game, model, used)
+        try:
+            super().__init__(model, None if x is None else game.to_point(x))
+        except ModelError:
+            raise overdetermined(game, model, used) from None
+        self._curvature = Curvature(game)
+
+    def start(self, run: Run, x: Vector, duals: Vector | None) -> Vector:
+        """Where x may be an equilibrium as it stands, find the multipliers that would show it."""
+        z = self.game.to_point(x, duals)
+        if not run.is_spent and (duals is not None or not x.any()):
+            return z
+        stated = self._stated()
+        if violations(stated, stated.extend(x)).largest > max(_NEARLY_FEASIBLE, run.tol):
+            return z
+        return with_multipliers(self.game, x, run.aside)
+
+    def solve(self, run: Run, start: Vector | None) -> Answer:
+        answer = super().solve(run, start)
+        if answer.verdict is Verdict.infeasible and answer.result.status is Status.infeasible:
+            hinted = replace(answer, message=f"{answer.message} An agent may gain without limit.")
+            return self._with_conflict(self.model, hinted, run)
+        return self.conclude(answer, run)
+
+    def _with_conflict(self, model: Conditions, answer: Answer, run: Run) -> Answer:
+        """A conflict among the constraints as they were written says the most."""
+        return super()._with_conflict(self._stated(), answer, run)
+
+    def conclude(self, answer: Answer, run: Run) -> Answer:
+        if answer.verdict is not Verdict.solved:
+            return answer
+        if fault := self._curvature.fault(answer.x):
+            return replace(answer, verdict=Verdict.only_stationary, message=fault)
+        duals, costs = self.game.duals(answer.x, run.tol)
+        return replace(answer, duals=duals, reduced_costs=costs)
+
+    def _stated(self) -> Conditions:
+        """What the modeller wrote, without anybody's optimality."""
+        market = self.game.market
+        constraints = market.constraints.followed_by(self.game.agents.constraints)
+        kept = np.delete(np.arange(len(market.pairs)), self._dropped)
+        return replace(market, pairs=market.pairs[kept], constraints=constraints)

@@ -1,0 +1,195 @@
+"""`kkt_model`: the agents' optimality conditions, written out as a plain Pyomo model."""
+
+import math
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Block, Constraint, NonNegativeReals, Param, Reals, Suffix, Var, inequality
+from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
+from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
+from pyomo.mpec import Complementarity, complements
+
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.formulation.gradients import Influence, lagrangian_gradients
+from wlcp_plugin.pyomo.agents import Agent, SharedConstraint
+from wlcp_plugin.pyomo.components import Components
+from wlcp_plugin.pyomo.copies import copy_of
+from wlcp_plugin.pyomo.environment import without_collection
+from wlcp_plugin.pyomo.expressions import Reader
+from wlcp_plugin.pyomo.players import owners
+from wlcp_plugin.pyomo.translation import Translation
+from wlcp_plugin.pyomo.writing import Writer, never_bare
+
+
+class _Limit(NamedTuple):
+    constraint: Any
+    holder: int
+    sign: float
+    """The body times this is what the multiplier prices."""
+    relation: Any
+    """None for an equation."""
+    suffix: str = ""
+
+
+def kkt_model(model: Any) -> Any:
+    """A copy of the model in which plain Blocks and Complementarity conditions replace the agents.
+
+    Variables keep their names, and Params stay mutable. Each agent's block gains `optimality`,
+    indexed by the names of its variables, and a constraint `c` gains `c_multiplier` and `c_pair`.
+    """
+    translation = Translation(model)
+    if translation.game is None and translation.has_real_objective:
+        raise ModelError(
+            f"kkt_model derives the conditions of agents, and {translation.objective.name} is in "
+            "none. Move it, with its variables and constraints, into an Agent."
+        )
+    with without_collection():
+        copy = copy_of(model)
+        if translation.game is not None:
+            _add_conditions(copy)
+        _make_plain(copy)
+    return copy
+
+
+def _add_conditions(model: Any) -> None:
+    components = Components(model)
+    players, chosen = components.players, owners(components.players)
+    reader = Reader(pins=False, inputs=_inputs(model.model() or model))
+    goals = [
+        reader.row(p.objective, p.objective.expr, scale=int(p.objective.sense)) for p in players
+    ]
+    senses = [int(player.objective.sense) for player in players]
+    groups = zip(
+        (*(p.constraints for p in players), components.shared), (*senses, senses[0]), strict=True
+    )
+    limits = [
+        limit
+        for holder, (constraints, sense) in enumerate(groups)
+        for constraint in constraints
+        for limit in _limits(constraint, holder, sense)
+    ]
+    numbers = [reader.row(c, c.body, scale=sign) for c, _, sign, _, _ in limits]
+    for component in (*components.pairs, *components.constraints):
+        for side in getattr(component, "_args", None) or (component.body,):
+            reader.note_variables(side)
+    rows, tape = reader.finish()
+    variables = reader.variables
+    is_free = [leaf.is_variable_type() and not leaf.fixed for leaf in variables]
+    owner = np.where(is_free, [chosen.get(id(leaf), -1) for leaf in variables], -1).astype(np.intp)
+    influence = Influence(tape, owner, len(players))
+    bodies, holders = (
+        rows[np.array(numbers, np.intp)],
+        np.array([x.holder for x in limits], np.intp),
+    )
+    binding = np.flatnonzero(influence.moves(bodies, holders))
+    gradient, longer = lagrangian_gradients(
+        influence,
+        rows[np.array(goals)],
+        bodies[binding],
+        holders[binding],
+        lambda k: players[k].block.name,
+    )
+    multipliers = _add_multipliers(model, [limits[k] for k in binding.tolist()])
+    writer = Writer([*variables, *multipliers, *reader.nodes], longer)
+    pairs: list[dict[str, Any]] = [{} for _ in players]
+    for j, slope in zip(
+        own := np.flatnonzero(owner >= 0), writer.write(gradient[own]), strict=True
+    ):
+        pairs[owner[j]][variables[j].name] = _optimality(variables[j], never_bare(slope))
+    for player, conditions in zip(players, pairs, strict=True):
+        player.objective.deactivate()
+        _add_pairs(player.block, "optimality", conditions)
+    # The multipliers are variables now, and a mixed-integer solver would fail to fill these.
+    for name in ("dual", "rc"):
+        if isinstance(model.component(name), Suffix):
+            model.del_component(name)
+
+
+def _inputs(model: Any) -> set[int]:
+    """Whatever the copy's owner may change later must not be folded into numbers."""
+    params = (p for p in model.component_objects(Param, descend_into=True) if p.mutable)
+    found = {id(member) for param in params for member in param.sparse_values()}
+    return found | {id(v) for v in model.component_data_objects(Var) if v.fixed}
+
+
+def _limits(constraint: Any, holder: int, sense: int) -> list[_Limit]:
+    low, body, high = constraint.to_bounded_expression()
+    if body is None:
+        return []
+    if constraint.equality:
+        return [_Limit(constraint, holder, sense, None)]
+    limits, body = [], never_bare(body)
+    if constraint.lb is not None and constraint.lb > -math.inf:
+        limits.append(_Limit(constraint, holder, 1.0, body >= low))
+    if constraint.ub is not None and constraint.ub < math.inf:
+        limits.append(_Limit(constraint, holder, -1.0, body <= high, "_upper" * len(limits)))
+    return limits
+
+
+def _add_multipliers(model: Any, limits: list[_Limit]) -> list[Any]:
+    """One for each limit. An inequality gives way to a pair, and an equation stays."""
+    families: dict[tuple[int, str], list[int]] = defaultdict(list)
+    for k, limit in enumerate(limits):
+        families[id(limit.constraint.parent_component()), limit.suffix].append(k)
+    duals = model.component("dual") if isinstance(model.component("dual"), Suffix) else {}
+    multipliers: list[Any] = [None] * len(limits)
+    for (_, suffix), members in families.items():
+        component = limits[members[0]].constraint.parent_component()
+        block, name = component.parent_block(), component.local_name + suffix
+        indices = [limits[k].constraint.index() for k in members]
+        variable = Var(indices) if component.is_indexed() else Var()
+        block.add_component(unique_component_name(block, f"{name}_multiplier"), variable)
+        pairs = {}
+        for k, index in zip(members, indices, strict=True):
+            constraint, relation = limits[k].constraint, limits[k].relation
+            multiplier = multipliers[k] = variable[index]
+            multiplier.domain = Reals if relation is None else NonNegativeReals
+            if (dual := duals.get(constraint)) is not None:
+                multiplier.value = dual if relation is None else _if_tight(relation, abs(dual))
+            if relation is not None:
+                pairs[index] = complements(multiplier >= 0, relation)
+                constraint.deactivate()
+        _add_pairs(block, f"{name}_pair", pairs)
+    return multipliers
+
+
+def _if_tight(relation: Any, value: float) -> float:
+    """Of a range's two limits, only one has the dual."""
+    smaller, larger = (side(exception=False) if callable(side) else side for side in relation.args)
+    is_known = smaller is not None and larger is not None
+    return value if is_known and math.isclose(smaller, larger, rel_tol=1e-6, abs_tol=1e-6) else 0.0
+
+
+def _optimality(variable: Any, slope: Any) -> Any:
+    """`slope` is that of the agent's loss."""
+    if variable.has_lb() and variable.has_ub():
+        return complements(inequality(variable.lower, variable, variable.upper), slope)
+    if variable.has_lb():
+        return complements(variable >= variable.lower, slope >= 0)
+    if variable.has_ub():
+        return complements(variable <= variable.upper, slope <= 0)
+    return complements(slope == 0, variable)
+
+
+def _add_pairs(block: Any, name: str, pairs: dict[Any, Any]) -> None:
+    if not pairs:
+        return
+    component = Complementarity() if None in pairs else Complementarity(list(pairs))
+    block.add_component(unique_component_name(block, name), component)
+    for index, pair in pairs.items():
+        component.add(index, pair)
+
+
+def _make_plain(model: Any) -> None:
+    for component in (model, *model.component_objects((Block, Constraint), descend_into=True)):
+        is_indexed = component.is_indexed()
+        if isinstance(component, SharedConstraint):
+            component.__class__ = IndexedConstraint if is_indexed else ScalarConstraint
+        elif isinstance(component, Agent):
+            for member in component.values():
+                member.__dict__.pop("_choices", None)
+                object.__setattr__(member, "__class__", BlockData if is_indexed else ScalarBlock)
+            if is_indexed:
+                component.__class__ = IndexedBlock

@@ -1,0 +1,57 @@
+"""Rows over a tape as Pyomo expressions."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyomo.core import expr
+
+from wlcp_plugin.formulation.model import Affine
+from wlcp_plugin.formulation.tape import Tape
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "prod": operator.mul,
+    "div": operator.truediv,
+    "pow": operator.pow,
+    "1/+": lambda a: 1 / a,
+}
+
+
+class Writer:
+    """`columns` are the expressions of the tape's first columns. The others are written out."""
+
+    def __init__(self, columns: list[Any], tape: Tape) -> None:
+        self._columns = columns = list(columns)
+        known = len(columns) - tape.n
+        arguments = tape.arguments[np.arange(tape.counts[:known].sum(), len(tape.arguments))]
+        given = (self._sum(arguments, k) for k in range(len(arguments)))
+        # A derivative's operations come after those that they need.
+        for name, count in zip(tape.names[known:].tolist(), tape.counts[known:], strict=True):
+            function = _OPERATORS.get(name) or getattr(expr, name)
+            columns.append(function(*(next(given) for _ in range(count))))
+
+    def write(self, rows: Affine) -> list[Any]:
+        return [self._sum(rows, k) for k in range(len(rows))]
+
+    def _sum(self, rows: Affine, k: int) -> Any:
+        entries = slice(*rows.matrix.indptr[k : k + 2])
+        total = _number(rows.constant[k])
+        if not total and rows.matrix.data[entries].tolist() == [1]:
+            return self._columns[rows.matrix.indices[entries][0]]  # It may be a comparison.
+        for j, factor in zip(rows.matrix.indices[entries], rows.matrix.data[entries], strict=True):
+            term = self._columns[j]
+            total = total - term if factor == -1 else total + _number(factor) * term
+        return total
+
+
+def never_bare(expression: Any) -> Any:
+    """Pyomo would take a bare variable for a pair's own, and would compare two numbers at once."""
+    is_compound = hasattr(expression, "is_expression_type") and expression.is_expression_type()
+    if is_compound and expression.is_potentially_variable():
+        return expression
+    return expr.LinearExpression([expression])
+
+
+def _number(value: float) -> float:
+    return int(value) if value.is_integer() and abs(value) < 1e15 else float(value)

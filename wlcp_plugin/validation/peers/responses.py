@@ -1,0 +1,203 @@
+"""An agent's best response to the others, by Clarabel or by SciPy's SLSQP. It runs on a copy."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+from pyomo.core.expr import identify_variables
+from pyomo.repn import generate_standard_repn
+from scipy.optimize import Bounds, minimize
+
+from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.pyomo.components import Components
+from wlcp_plugin.validation.subjects.pyomo_tangent import tangent
+
+MOST_CURVED_CHOICES = 1000
+# Where a problem is unbounded, a move this many times the largest value shows by how much.
+_FAR = 1e3
+_SCATTERED_STARTS = 4
+
+
+class Response(NamedTuple):
+    gain: float
+    """Infinite if it has no limit, and NaN if the problem could not be solved."""
+    evidence: float
+    """The gain at `values`, less what rounding could explain."""
+    values: Vector
+    """Of the agent's own variables."""
+    infeasibility: float
+    solver: str
+
+
+def best_responses(
+    top: Any, model: Any, variables: list[Any], owner: Indices, x: Vector
+) -> list[Response]:
+    """`top` is the whole model, which has to come along."""
+    components = Components(model)
+    shared: dict[int | None, dict[int, Any]] = defaultdict(dict)
+    agent_of = dict(zip(map(id, variables), owner.tolist(), strict=True))
+    for constraint in components.shared:
+        for variable in identify_variables(constraint.body):
+            shared[agent_of.get(id(variable))][id(constraint)] = constraint
+    for variable, value in zip(variables, x.tolist(), strict=True):
+        variable.fix(value, skip_validation=True)
+    responses, reach = [], _FAR * (1.0 + np.abs(x).max(initial=0.0))
+    for number, player in enumerate(components.players):
+        own = [variables[j] for j in np.flatnonzero(owner == number)]
+        for variable in own:
+            variable.unfix()
+        limits = [c for c in (*player.constraints, *shared[number].values()) if c.body is not None]
+        with np.errstate(all="ignore"):
+            responses.append(_Problem(player.objective, limits, own).respond(reach))
+        for variable in own:
+            variable.fix()
+    return responses
+
+
+class _Problem:
+    def __init__(self, objective: Any, constraints: list[Any], own: list[Any]) -> None:
+        self._column = {id(variable): j for j, variable in enumerate(own)}
+        self._x = np.array([variable.value for variable in own], dtype=float)
+        self._goal = int(objective.sense) * objective.expr
+        forms = [generate_standard_repn(c.body, quadratic=False) for c in constraints]
+        moved = [k for k, form in enumerate(forms) if not form.is_fixed()]
+        self._forms, self._bodies = [forms[k] for k in moved], [constraints[k].body for k in moved]
+        ranges = [(constraints[k].lb, constraints[k].ub) for k in moved] + [v.bounds for v in own]
+        lower, upper = np.array(ranges, dtype=float).reshape(-1, 2).T
+        self._lower, self._upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+
+    def respond(self, reach: float) -> Response:
+        if not len(self._x):
+            return Response(0.0, 0.0, self._x, 0.0, "")
+        form = generate_standard_repn(self._goal, quadratic=True)
+        if form.nonlinear_expr is None and all(row.is_linear() for row in self._forms):
+            if (found := self._by_clarabel(form, math.inf)) is not None:
+                return found
+            if (found := self._by_clarabel(form, reach)) is not None:
+                is_far = np.abs(found.values - self._x).max() > reach / 2
+                return found._replace(gain=math.inf) if is_far else found
+        if len(self._x) > MOST_CURVED_CHOICES:
+            return Response(math.nan, 0.0, self._x, 0.0, "")
+        return self._by_slsqp(reach)
+
+    def _by_clarabel(self, form: Any, reach: float) -> Response | None:
+        n, count = len(self._x), len(self._forms)
+        cost = self._matrix([zip(form.linear_vars, form.linear_coefs, strict=True)]).toarray()[0]
+        places = [[self._column[id(pair[k])] for pair in form.quadratic_vars] for k in (0, 1)]
+        half = sp.csc_array((form.quadratic_coefs, places), (n, n), dtype=float)
+        rows = self._matrix([zip(f.linear_vars, f.linear_coefs, strict=True) for f in self._forms])
+        rows = sp.vstack([rows, sp.eye_array(n)], format="csr")
+        levels = rows @ self._x + np.pad([row.constant for row in self._forms], (0, n))
+        # The unknown is the move, so the objective is the gain.
+        lower, upper, hessian = self._lower - levels, self._upper - levels, half + half.T
+        lower[count:], upper[count:] = lower[count:].clip(-reach), upper[count:].clip(None, reach)
+        slope = cost + hessian @ self._x
+        scale = np.abs(np.append(cost, hessian.data)).max() or 1.0
+        is_equation = self._lower == self._upper
+        parts = is_equation, np.isfinite(upper) & ~is_equation, np.isfinite(lower) & ~is_equation
+        same, above, below = map(np.flatnonzero, parts)
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        found = clarabel.DefaultSolver(
+            sp.csc_matrix(sp.triu(hessian) / scale),
+            slope / scale,
+            sp.csc_matrix(sp.vstack([rows[same], rows[above], -rows[below]])),
+            np.concatenate([upper[same], upper[above], -lower[below]]),
+            [clarabel.ZeroConeT(len(same)), clarabel.NonnegativeConeT(len(above) + len(below))],
+            settings,
+        ).solve()
+        if str(found.status) not in ("Solved", "AlmostSolved"):
+            return None
+        move = np.array(found.x)
+        gain = max(-move @ (slope + hessian @ move / 2), 0.0)
+        sizes = abs(rows) @ np.maximum(np.abs(self._x), np.abs(self._x + move))
+        excess = self._excess(levels + rows @ move, sizes)
+        return Response(gain, gain, self._x + move, excess, "Clarabel")
+
+    def _by_slsqp(self, reach: float) -> Response:
+        count, x = len(self._bodies), self._x
+        low, high = self._lower[count:].clip(x - reach), self._upper[count:].clip(None, x + reach)
+        units = np.abs(x) + 0.1 * (np.abs(x).max() or 1.0)
+        at = lru_cache(2)(lambda key: self._evaluate(np.frombuffer(key) * units, units))
+        now, slopes = at((x / units).tobytes())
+        starts = list(_starts(x, units, low, high))
+        typical = np.fmax(np.abs(slopes), np.abs(at((starts[0] / units).tobytes())[1]))
+        scales = np.nan_to_num(typical, posinf=0.0).max(axis=1)
+        scales[scales == 0] = 1.0
+        lower, upper = self._lower[:count], self._upper[:count]
+        rules = []
+        for kind, sign, limit, chosen in (
+            ("eq", 1.0, lower, lower == upper),
+            ("ineq", 1.0, lower, np.isfinite(lower) & (lower < upper)),
+            ("ineq", -1.0, upper, np.isfinite(upper) & (lower < upper)),
+        ):
+            k, factor = 1 + np.flatnonzero(chosen), sign / scales[1:][chosen]
+            rules.append(
+                {
+                    "type": kind,
+                    "fun": lambda y, k=k, f=factor, b=limit: f * (at(y.tobytes())[0][k] - b[k - 1]),
+                    "jac": lambda y, k=k, f=factor: f[:, None] * at(y.tobytes())[1][k],
+                }
+            )
+
+        def goal(y: Vector) -> tuple[float, Vector]:
+            values, slopes = at(y.tobytes())
+            loss = np.nan_to_num((values[0] - now[0]) / scales[0], nan=1e20, posinf=1e20)
+            return loss, np.nan_to_num(slopes[0] / scales[0], posinf=1e8, neginf=-1e8)
+
+        best = Response(math.nan, 0.0, x, 0.0, "SLSQP")
+        for start in starts:
+            y = minimize(
+                goal,
+                start / units,
+                jac=True,
+                method="SLSQP",
+                bounds=Bounds(low / units, high / units),
+                constraints=rules,
+                options={"ftol": 1e-13, "maxiter": 200},
+            ).x.clip(low / units, high / units)
+            (values, slopes), point = at(y.tobytes()), y * units
+            sizes = np.append(np.nan_to_num(np.abs(slopes[1:]), posinf=0.0) @ np.abs(y), units)
+            excess, gain = self._excess(np.append(values[1:], point), sizes), now[0] - values[0]
+            if excess <= 1e-8 and np.isfinite(gain) and not gain <= best.gain:
+                evidence = gain - 1e-13 * abs(now[0])
+                best = Response(max(gain, 0.0), evidence, point, excess, "SLSQP")
+        is_far = np.abs(best.values - x).max() > reach / 2
+        return best._replace(gain=math.inf) if is_far else best
+
+    def _evaluate(self, x: Vector, units: Vector) -> tuple[Vector, Any]:
+        """The goal and then the constraints' bodies, and their slopes in these units."""
+        point = dict(zip(self._column, x.tolist(), strict=True))
+        found = [tangent(expression, point) for expression in (self._goal, *self._bodies)]
+        slopes = self._matrix([part.slopes for part in found]).toarray()
+        return np.array([part.value for part in found]), slopes * units
+
+    def _matrix(self, rows: list[Any]) -> Any:
+        entries = [
+            (i, self._column[id(v)], value) for i, row in enumerate(rows) for v, value in row
+        ]
+        table = np.array(entries, dtype=float).reshape(-1, 3).T
+        return sp.csr_array((table[2], table[:2].astype(np.intp)), (len(rows), len(self._x)))
+
+    def _excess(self, values: Vector, sizes: Vector) -> float:
+        """The largest violation of a constraint or a bound, beside the size of its terms."""
+        excess = np.maximum(self._lower - values, values - self._upper).clip(0.0)
+        return float(
+            np.nan_to_num(excess / (sizes + 1e-3 * sizes.max() + 1e-300), nan=np.inf).max()
+        )
+
+
+def _starts(x: Vector, units: Vector, low: Vector, high: Vector) -> Iterator[Vector]:
+    """Either side of the point, which finds a saddle out, and then farther away."""
+    rng = np.random.default_rng(0)
+    nudge = 0.05 * units * rng.uniform(0.5, 1.0, len(x)) * rng.choice([-1.0, 1.0], len(x))
+    spans = (np.maximum(low, x - 10 * units), np.minimum(high, x + 10 * units))
+    shares = rng.permuted(np.tile(np.linspace(0.1, 0.9, _SCATTERED_STARTS), (len(x), 1)), axis=1).T
+    for start in (x + nudge, x - nudge, *(spans[0] + shares * (spans[1] - spans[0]))):
+        margin = np.minimum(1e-3 * units, (high - low) / 4)
+        yield np.clip(start, low + margin, high - margin)
