@@ -1,12 +1,13 @@
 """PATH's reading of a pair whose own variable has tighter bounds: those become its limits."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
-from wlcp_plugin.formulation.model import Affine, Conditions, Variables
-from wlcp_plugin.formulation.sides import choose_sides
+from wlcp_plugin.formulation.model import Affine, Conditions, Pairs, Variables
+from wlcp_plugin.formulation.sides import choose_sides, turned
 from wlcp_plugin.formulation.structure import Structure
 
 
@@ -15,24 +16,39 @@ def with_boxes(model: Conditions, curved: Mask | None = None) -> tuple[Condition
 
     In a linearised model, `curved` marks the first and the second sides that are no bare variables.
     """
-    pairs, variables = model.pairs, model.variables
-    least, most = pairs.second_limits
-    bonus = (
-        _claim(pairs.first, pairs.lower, pairs.upper, variables),
-        _claim(pairs.second, least, most, variables),
-    )
-    barred = np.zeros((2, len(pairs)), dtype=bool) if curved is None else curved.copy()
-    barred[1] |= (is_derived := model.is_derived[: len(pairs)])
-    turned, own = choose_sides(pairs, Structure.of(model).occurrences, bonus, barred)
-    low, high = _declared_range(turned.first, variables)
-    lower, upper = np.maximum(turned.lower, low), np.minimum(turned.upper, high)
-    changed = (lower > turned.lower) | (upper < turned.upper)
-    changed &= (own >= 0) & (pairs.weights == 0) & (lower <= upper) & ~is_derived
-    if not changed.any():
-        return model, np.flatnonzero(changed)
-    boxes = replace(turned, lower=lower, upper=upper)
-    chosen = pairs.followed_by(boxes)[np.arange(len(pairs)) + len(pairs) * changed]
-    return replace(model, pairs=chosen), np.flatnonzero(changed)
+    boxes = Boxes.of(model, curved)
+    if not boxes.changed.any():
+        return model, np.flatnonzero(boxes.changed)
+    count = len(model.pairs)
+    chosen = model.pairs.followed_by(boxes.pairs)[np.arange(count) + count * boxes.changed]
+    return replace(model, pairs=chosen), np.flatnonzero(boxes.changed)
+
+
+class Boxes(NamedTuple):
+    pairs: Pairs
+    """Turned so that `first` holds each one's `own` variable, whose bounds limit it too."""
+    own: Indices
+    is_turned: Mask
+    changed: Mask
+
+    @classmethod
+    def of(cls, model: Conditions, curved: Mask | None = None) -> "Boxes":
+        pairs, variables = model.pairs, model.variables
+        least, most = pairs.second_limits
+        bonus = (
+            _claim(pairs.first, pairs.lower, pairs.upper, variables),
+            _claim(pairs.second, least, most, variables),
+        )
+        barred = np.zeros((2, len(pairs)), dtype=bool) if curved is None else curved.copy()
+        barred[1] |= (is_derived := model.is_derived[: len(pairs)])
+        is_turned, own = choose_sides(pairs, Structure.of(model).occurrences, bonus, barred)
+        pairs = turned(pairs, is_turned)
+        low, high = _declared_range(pairs.first, variables)
+        lower, upper = np.maximum(pairs.lower, low), np.minimum(pairs.upper, high)
+        changed = (lower > pairs.lower) | (upper < pairs.upper)
+        changed &= (own >= 0) & (pairs.weights == 0) & (lower <= upper) & ~is_derived
+        lower, upper = np.where(changed, [lower, upper], [pairs.lower, pairs.upper])
+        return cls(replace(pairs, lower=lower, upper=upper), own, is_turned, changed)
 
 
 def _declared_range(side: Affine, variables: Variables) -> tuple[Vector, Vector]:

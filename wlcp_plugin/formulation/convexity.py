@@ -6,13 +6,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.formulation.rank import balancing
 
 # Negative curvature this slight, beside a unit diagonal, comes from rounding the data.
 _ROUNDING = 1e-9
 # A constraint is a stiff penalty, which costs digits.
 _GIVE = 1e-8
 SLIGHT = 1e-6
-_PASSES = 12
 
 
 def nonconvex_variables(hessian: Matrix) -> Indices:
@@ -43,22 +43,9 @@ def nonconvex_along(
         return flawed
     whole = sp.block_array([[hessian, normals.T], [normals, sp.diags_array(-give)]], format="coo")
     shift = sp.diags_array(np.repeat([slight, -_GIVE], [n, len(give)]))
-    is_flawed = _in_indefinite_part(_balanced(whole) + shift, len(give))[:n]
+    scale = sp.diags_array(balancing(whole))
+    is_flawed = _in_indefinite_part(scale @ whole @ scale + shift, len(give))[:n]
     return np.flatnonzero(is_flawed & (abs(hessian).sum(axis=1) > 0))
-
-
-def _balanced(matrix: Matrix) -> Matrix:
-    """Scaled symmetrically: to be free of units, and then to have entries of at most 1."""
-    matrix.eliminate_zeros()
-    rows, columns, n = matrix.row, matrix.col, matrix.shape[0]
-    sizes, counts = np.log(np.abs(matrix.data)), np.bincount(rows, minlength=n).clip(1)
-    for k in range(3 * _PASSES):
-        if k < 2 * _PASSES:
-            level = np.bincount(rows, sizes, n) / counts
-        else:
-            np.maximum.at(level := np.full(n, -np.inf), rows, sizes)
-        sizes -= (level[rows] + level[columns]) / 2
-    return sp.coo_array((np.sign(matrix.data) * np.exp(sizes), (rows, columns)), matrix.shape)
 
 
 def _in_indefinite_part(matrix: Matrix, constraints: int) -> Mask:

@@ -1,6 +1,7 @@
 """Solve an equilibrium by the conventions that models written for PATH rely on."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -39,6 +40,14 @@ class Equilibrium:
     @cached_property
     def written(self) -> Pairing | NonlinearPairing:
         return pairing_of(self.model)
+
+    def refilled(self, model: Conditions) -> "Equilibrium":
+        """For a linear model that differs only in its numbers, none of which changes sign."""
+        assert isinstance(self.written, Pairing)
+        other = copy(self)
+        other.model = replace(model, redundant=self.model.redundant)
+        other.written = self.written.refilled(other.model)
+        return other
 
     def solve(self, run: Run, start: Vector | None) -> Answer:
         only_checks = run.is_spent and start is not None

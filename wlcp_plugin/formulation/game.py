@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.formulation.gradients import Influence, lagrangian_gradients
@@ -87,7 +86,6 @@ class Game:
     def _pairs(self, second: Affine) -> Pairs:
         chosen, multipliers, weights = self.chosen, self.multipliers, self.logarithms.weights
         own = np.append(chosen, self.n + np.arange(len(self.rows)))
-        entries = np.ones(len(own)), own, np.arange(len(own) + 1)
 
         def name(k: int) -> str:
             if k >= len(chosen):
@@ -96,7 +94,7 @@ class Game:
             return f"{agent}'s choice of {self.market.variables.name(int(chosen[k]))}"
 
         return Pairs(
-            Affine(sp.csr_array(entries, second.matrix.shape), np.zeros(len(own))),
+            Affine.of_columns(own, second.matrix.shape[1]),
             second,
             np.concatenate([multipliers.lower[chosen], multipliers.floor, 0.0 * weights]),
             np.append(multipliers.upper[chosen], np.full(len(self.rows), np.inf)),
@@ -108,6 +106,11 @@ class Game:
         if k < len(self.multipliers):
             return self.multipliers.limits.name(int(self.multipliers.sources[k]))
         return self.logarithms.name(k - len(self.multipliers))
+
+    @property
+    def absorbed(self) -> Indices:
+        """The agents' constraints that have become bounds."""
+        return self._binding[self.multipliers.is_bound[: len(self._binding)]]
 
     def first_holders(self) -> Indices:
         """Each constraint's agent; for a shared one, the first that it binds, if any."""

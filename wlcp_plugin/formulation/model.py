@@ -30,19 +30,34 @@ class Affine:
         object.__setattr__(self, "matrix", matrix)
 
     @classmethod
+    def _of_clean(cls, matrix: Matrix, constant: Vector) -> "Affine":
+        """Small models spend most of their time on the copying and tidying that this leaves out."""
+        rows = object.__new__(cls)
+        object.__setattr__(rows, "matrix", matrix)
+        object.__setattr__(rows, "constant", constant)
+        return rows
+
+    @classmethod
     def empty(cls, n: int) -> "Affine":
         return cls(sp.csr_array((0, n)), np.zeros(0))
 
     @classmethod
+    def of_columns(cls, columns: Indices, n: int) -> "Affine":
+        """Each of these variables, out of n, by itself."""
+        count = len(columns)
+        entries = np.ones(count), columns, np.arange(count + 1)
+        return cls(sp.csr_array(entries, (count, n)), np.zeros(count))
+
+    @classmethod
     def stack(cls, *parts: "Affine") -> "Affine":
         matrix = sp.vstack([part.matrix for part in parts], format="csr")
-        return cls(matrix, np.concatenate([part.constant for part in parts]))
+        return cls._of_clean(matrix, np.concatenate([part.constant for part in parts]))
 
     def __len__(self) -> int:
         return len(self.constant)
 
     def __getitem__(self, rows: Indices) -> "Affine":
-        return Affine(self.matrix[rows], self.constant[rows])
+        return Affine._of_clean(self.matrix[rows], self.constant[rows])
 
     def __call__(self, x: Vector) -> Vector:
         return self.matrix @ x + self.constant
@@ -51,7 +66,13 @@ class Affine:
         return Affine(sp.diags_array(factors) @ self.matrix, factors * self.constant)
 
     def minus(self, amounts: Vector) -> "Affine":
-        return Affine(self.matrix, self.constant - amounts)
+        return Affine._of_clean(self.matrix, self.constant - amounts)
+
+    def with_numbers(self, entries: Vector, constant: Vector) -> "Affine":
+        """Other numbers on the same pattern. No entry may be zero."""
+        matrix = copy(self.matrix)
+        matrix.data = entries
+        return Affine._of_clean(matrix, constant)
 
     def reaches(self, n: int) -> Mask:
         """The expressions that have an entry beyond the first n columns."""
@@ -69,7 +90,7 @@ class Affine:
 
     def size(self, x: Vector) -> Vector:
         """The sum of the magnitudes of each expression's terms."""
-        return abs(self.matrix) @ np.abs(x) + np.abs(self.constant)
+        return self.with_numbers(np.abs(self.matrix.data), np.abs(self.constant))(np.abs(x))
 
     @property
     def lengths(self) -> Indices:

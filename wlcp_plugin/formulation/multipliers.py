@@ -26,6 +26,7 @@ class Multipliers:
         general = np.ones(len(variable), dtype=bool)
         general[bare] = crossed[variable[bare]]
 
+        self.is_bound = ~general
         from_below = np.flatnonzero(general & np.isfinite(limits.lower))
         from_above = np.flatnonzero(general & np.isfinite(limits.upper) & ~limits.is_equation)
         self.sources = np.concatenate([from_below, from_above])

@@ -1,5 +1,8 @@
 """An equilibrium's conditions as a WLCP in its natural form, however they were written."""
 
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 
 from wlcp_plugin.core.arrays import Indices, Vector
@@ -17,23 +20,35 @@ from wlcp_plugin.formulation.structure import Structure
 from wlcp_plugin.formulation.substitution import Reduction, aliases, slacks, subtotals
 from wlcp_plugin.formulation.violations import Violations, violations
 
+# Up to this order, `pc` corrects a good start sooner on a dense matrix.
+_DENSE_ORDER = 120
+
 
 class _Arrangement:
     """A reduced system as a WLCP, with each equation in the row of its free variable."""
 
     def __init__(self, system: SquareSystem, reduction: Reduction) -> None:
         self.reduction = reduction
-        rows, paired = reduction.rows, reduction.paired
-        n = len(rows)
-        self.order, self._signs = align_equations(rows.matrix, np.arange(n) >= paired)
-        if n > paired:
+        is_free = np.arange(len(reduction.rows)) >= reduction.paired
+        self.order, self._signs = align_equations(reduction.rows.matrix, is_free)
+        self.problem = self._problem(system, is_dense=False)
+
+    def refilled(self, system: SquareSystem, reduction: Reduction) -> "_Arrangement":
+        other = copy(self)
+        other.reduction = reduction
+        other.problem = other._problem(system, len(reduction.rows) <= _DENSE_ORDER)
+        return other
+
+    def _problem(self, system: SquareSystem, is_dense: bool) -> WLCP:
+        rows, free = self.reduction.rows, len(self.reduction.rows) - self.reduction.paired
+        if free:
             rows = rows[self.order].times(self._signs)
-        self.problem = WLCP(
-            rows.matrix,
+        return WLCP(
+            rows.matrix.toarray() if is_dense else rows.matrix,
             rows.constant + 0.0,
-            np.pad(system.weights, (0, n - paired)),
-            np.pad(system.lower, (0, n - paired), constant_values=-np.inf),
-            np.pad(system.upper, (0, n - paired), constant_values=np.inf),
+            np.append(system.weights, np.zeros(free)),
+            np.append(system.lower, np.full(free, -np.inf)),
+            np.append(system.upper, np.full(free, np.inf)),
         )
 
     def asymmetry(self) -> float:
@@ -57,6 +72,21 @@ class Pairing:
         self._unreduced = Reduction.none(self._system.rows, len(self._system.weights))
         self._arrangement = self._most_symmetric()
         self.problem = self._arrangement.problem
+
+    def refilled(self, model: Conditions) -> "Pairing":
+        """For a model that differs only in its numbers, none of which changes sign."""
+        other = copy(self)
+        other.model, other._system = model, self._system.refilled(model)
+        other._unreduced = replace(self._unreduced, rows=other._system.rows)
+        arrangement = self._arrangement
+        if arrangement.reduction.steps and len(other._system.rows) > _DENSE_ORDER:
+            other._arrangement = other._most_symmetric()
+        elif arrangement.reduction.steps:
+            other._arrangement = _Arrangement(other._system, other._unreduced)
+        else:
+            other._arrangement = arrangement.refilled(other._system, other._unreduced)
+        other.problem = other._arrangement.problem
+        return other
 
     def _most_symmetric(self) -> _Arrangement:
         """Substitute no more than it takes to make the pattern symmetric."""

@@ -1,5 +1,7 @@
 """Find linear dependences among conditions, whatever their units."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
@@ -25,13 +27,35 @@ def equilibrated(matrix: Matrix) -> Matrix:
     return entries
 
 
+def balancing(matrix: Matrix) -> Vector:
+    """Scales for both sides of a symmetric matrix: to be free of units, with entries up to 1."""
+    entries, n = sp.coo_array(matrix, copy=True), matrix.shape[0]
+    entries.eliminate_zeros()
+    rows, columns, sizes = entries.row, entries.col, np.log(np.abs(entries.data))
+    counts, scales = np.bincount(rows, minlength=n), np.zeros(n)
+    for k in range(3 * _PASSES):
+        if k < 2 * _PASSES:
+            level = np.bincount(rows, sizes, n) / counts.clip(1)
+        else:
+            np.maximum.at(level := np.where(counts, -np.inf, 0.0), rows, sizes)
+        sizes -= (level[rows] + level[columns]) / 2
+        scales -= level / 2
+    return np.exp(scales)
+
+
+def damped(matrix: Matrix) -> Any:
+    """Factors whose solves give least squares with the matrix or its transpose, of any rank."""
+    m, n = matrix.shape
+    blocks = [[_DAMPING * sp.eye_array(m), matrix], [matrix.T, -_DAMPING * sp.eye_array(n)]]
+    return splu(sp.csc_matrix(sp.block_array(blocks)))
+
+
 def dependence(matrix: Matrix) -> Vector:
     """How strongly each row takes part in a random combination of rows that vanishes."""
     (m, n), entries = matrix.shape, equilibrated(matrix)
     if not entries.nnz:
         return np.ones(m)
-    blocks = [[_DAMPING * sp.eye_array(m), entries], [entries.T, -_DAMPING * sp.eye_array(n)]]
-    factors = splu(sp.csc_matrix(sp.block_array(blocks)))
+    factors = damped(entries)
     part = np.random.default_rng(0).standard_normal(m)
     # This projects onto the null space. The second time removes what the damping let through.
     for _ in range(2):

@@ -56,7 +56,7 @@ def solution_within(model: Conditions, x: Vector, tol: float, seconds: float) ->
     if found is None:
         return None
     found = np.clip(found * units, model.variables.lower, model.variables.upper) + 0.0
-    errors = limit_residuals(body, lower, upper, found, np.minimum(scale, 1.0))
+    errors = limit_residuals(body(found), np.minimum(scale, 1.0) + body.size(found), lower, upper)
     return found if max(errors.max(), violations(model, found).largest) <= tol else None
 
 

@@ -13,8 +13,8 @@ def choose_sides(
     occurrences: Indices,
     bonus: tuple[Vector, Vector] | None = None,
     barred: Mask | None = None,
-) -> tuple[Pairs, Indices]:
-    """The pairs, turned so that `first` holds each one's own variable; and that variable, or -1.
+) -> tuple[Mask, Indices]:
+    """The pairs to turn so that `first` holds each one's own variable; and that variable, or -1.
 
     `occurrences` has an entry for each variable. For each side, a `bonus` settles close calls, and
     `barred` rules it out.
@@ -32,7 +32,7 @@ def choose_sides(
         0.0 if bonus is None else np.clip(bonus[1] - bonus[0], -3.0, 3.0),
     )
     sparser = (pairs.second.lengths < pairs.first.lengths) & reversible
-    return _reversed(pairs, np.where(own < 0, sparser, own != first)), own
+    return np.where(own < 0, sparser, own != first), own
 
 
 def _claim_variables(
@@ -61,7 +61,7 @@ def _claim_variables(
     return own
 
 
-def _reversed(pairs: Pairs, chosen: Mask) -> Pairs:
+def turned(pairs: Pairs, chosen: Mask) -> Pairs:
     """The same conditions, with the sides of the chosen one-sided pairs exchanged."""
     if not chosen.any():
         return pairs

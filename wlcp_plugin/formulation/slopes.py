@@ -26,9 +26,7 @@ class Draft:
         self._parts = [(self.arguments, tape.names, tape.counts, np.arange(len(tape)))]
 
     def columns(self, columns: Indices) -> Affine:
-        count = len(columns)
-        entries = np.ones(count), columns, np.arange(count + 1)
-        return Affine(sp.csr_array(entries, (count, self.width)), np.zeros(count))
+        return Affine.of_columns(columns, self.width)
 
     def add(self, name: str, arguments: list[Affine], origins: Indices) -> Affine:
         """One operation for each row. `origins` are those whose derivatives they serve."""

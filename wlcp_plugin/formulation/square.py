@@ -1,5 +1,7 @@
 """Give each pair a variable of its own, which turns the conditions into a square system."""
 
+from copy import copy
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,18 +19,16 @@ class SquareSystem:
     """
 
     def __init__(self, model: Conditions) -> None:
-        self._model = model
         self.structure = structure = Structure.of(model)
         structure.require_square(model)
-        n, columns = model.n, len(model.variables)
-        in_pairs = structure.conditions[structure.conditions < len(model.pairs)]
+        n, columns, count = model.n, len(model.variables), len(model.pairs)
+        in_pairs = structure.conditions[structure.conditions < count]
         limited = np.isfinite(model.pairs.lower) | np.isfinite(model.pairs.upper)
         paired, unlimited = in_pairs[limited[in_pairs]], in_pairs[~limited[in_pairs]]
         equations = structure.conditions[len(in_pairs) :]
-        pairs, own = choose_sides(model.pairs[paired], structure.occurrences)
+        is_turned, own = choose_sides(model.pairs[paired], structure.occurrences)
 
-        lifted = np.flatnonzero(own < 0)
-        self._sides = pairs.first[lifted]
+        self._lifted = lifted = np.flatnonzero(own < 0)
         own[lifted] = columns + np.arange(len(lifted))
         is_free = np.zeros(n, dtype=bool)
         is_free[structure.unknowns] = True
@@ -37,28 +37,67 @@ class SquareSystem:
         self.conditions = np.concatenate([paired, unlimited, equations, paired[lifted]])
         """The condition that each row comes from."""
 
-        coefficient = np.where(own < n, pairs.first.bare()[1], 1.0)
-        self.lower, self.upper = pairs.first.bounds(pairs.lower, pairs.upper)
-        self.lower[lifted], self.upper[lifted] = pairs.lower[lifted], pairs.upper[lifted]
-        self.weights = pairs.weights / np.abs(coefficient)
-        constraints, equations = model.constraints, equations - len(model.pairs)
-        rows = Affine.stack(
-            pairs.second.times(np.sign(coefficient)),
-            model.pairs.second[unlimited],
-            constraints.body[equations].minus(constraints.lower[equations]),
-            self._sides,
+        # Expressions are numbered through the first sides, the second sides and the constraints.
+        self._paired, self._is_turned = paired, is_turned
+        self._own_sides, others = paired + count * is_turned, paired + count * ~is_turned
+        self._sources = np.concatenate(
+            [others, count + unlimited, count + equations, self._own_sides[lifted]]
         )
-        new = -sp.eye_array(len(rows), len(lifted), k=len(lifted) - len(rows), format="csr")
-        matrix = sp.hstack([rows.matrix, new], format="csr") if lifted.size else rows.matrix
+        sides = model.pairs.first, model.pairs.second, model.constraints.body
+        everything = Affine.stack(*sides).matrix
+        self._own_entries = everything.indptr[self._own_sides]
+        # Each entry of the rows is one of theirs, or else the -1 of a new unknown, which is last.
+        everything.data = np.arange(1.0, everything.nnz + 1)
+        size, new = len(self._sources), len(lifted)
+        minus = (everything.nnz + 1.0) * sp.eye_array(size, new, k=new - size, format="csr")
+        places = sp.hstack([everything[self._sources], minus], format="csr")
         self.rows = Affine(
-            matrix[:, np.append(self._variables, np.arange(n, columns))], rows.constant
+            places[:, np.append(self._variables, np.arange(n, columns))], np.zeros(size)
         )
         """Their columns are the unknowns, and then the operations of the model's tape."""
+        self._entries = self.rows.matrix.data.astype(np.intp) - 1
+        self._fill(model)
+
+    def refilled(self, model: Conditions) -> "SquareSystem":
+        """For a model that differs only in its numbers."""
+        other = copy(self)
+        other._fill(model)
+        return other
+
+    def _fill(self, model: Conditions) -> None:
+        self._model, pairs, limits = model, model.pairs, model.constraints
+        paired, is_turned, lifted = self._paired, self._is_turned, self._lifted
+        lower, upper = pairs.lower[paired], pairs.upper[paired]
+        sides = pairs.first, pairs.second, limits.body
+        entries = np.concatenate([*(side.matrix.data for side in sides), [-1.0]])
+        levels = np.concatenate(
+            [pairs.first.constant, pairs.second.constant, limits.body.constant - limits.lower]
+        )
+        levels[paired[is_turned]] -= np.where(np.isfinite(lower), lower, upper)[is_turned]
+        ends = [np.where(is_turned & np.isfinite(end), 0.0, end) for end in (lower, upper)]
+        coefficient, level = entries[self._own_entries], levels[self._own_sides]
+        coefficient[lifted], level[lifted] = 1.0, 0.0
+        # Adding zero turns -0.0 into 0.0.
+        low, high = ((end - level) / coefficient + 0.0 for end in ends)
+        is_rising = coefficient > 0
+        self.lower, self.upper = np.where(is_rising, low, high), np.where(is_rising, high, low)
+        self.weights = pairs.weights[paired] / np.abs(coefficient)
+        signs = np.append(np.sign(coefficient), np.ones(len(self._sources) - len(paired)))
+        self.rows = self.rows.with_numbers(
+            entries[self._entries] * np.repeat(signs, self.rows.lengths),
+            signs * levels[self._sources],
+        )
+
+    def _lifted_sides(self, point: Vector) -> Vector:
+        pairs = self._model.pairs
+        if not self._lifted.size:
+            return np.zeros(0)
+        with np.errstate(all="ignore"):
+            return np.append(pairs.first(point), pairs.second(point))[self._own_sides[self._lifted]]
 
     def from_model(self, x: Vector) -> Vector:
         point = self._model.extend(x)
-        with np.errstate(all="ignore"):
-            return np.concatenate([point, self._sides(point)])[self._variables]
+        return np.concatenate([point, self._lifted_sides(point)])[self._variables]
 
     def of_unknowns(self, values: Vector, otherwise: float) -> Vector:
         """For each unknown, its variable's value, if it stands for a variable."""
@@ -72,13 +111,13 @@ class SquareSystem:
     def to_model(self, z: Vector) -> Vector:
         """A variable that no condition involves gets the value nearest zero within its bounds."""
         variables = self._model.variables
-        x = np.concatenate([np.clip(0.0, variables.lower, variables.upper), self._sides.constant])
+        x = np.append(np.clip(0.0, variables.lower, variables.upper), np.zeros(len(self._lifted)))
         x[self._variables] = z
         return x[: self._model.n]
 
     def row_name(self, i: int) -> str:
         name = self._model.name(int(self.conditions[i]))
-        return name if i < len(self.rows) - len(self._sides) else f"definition of a side of {name}"
+        return name if i < len(self.rows) - len(self._lifted) else f"definition of a side of {name}"
 
     def column_name(self, j: int) -> str:
         variable = int(self._variables[j])

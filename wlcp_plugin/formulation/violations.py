@@ -1,9 +1,9 @@
 """Apply the check to a model's conditions as they were written, with no translation between."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.check import residuals
@@ -42,26 +42,37 @@ class Violations:
 
 
 def violations(model: Conditions | Program, x: Vector) -> Violations:
-    limits = constraints_and_bounds(model)
-    # Nothing enforces a side condition, so one written in small units must not pass unseen.
-    units = np.full(len(x), _largest(x)) if isinstance(model, Program) else typical_sizes(model, x)
-    floor = np.minimum(1.0, abs(limits.body.matrix) @ units)
-    is_enforced = limits.is_equation
-    if not isinstance(model, Program):
-        is_enforced[[k - len(model.pairs) for k in model.redundant if k >= len(model.pairs)]] = (
-            False
-        )
-    floor[is_enforced | (floor == 0)] = 1.0
-    errors = limit_residuals(limits.body, limits.lower, limits.upper, x, floor)
-    if isinstance(model, Program):
-        return Violations(errors, limits.name)
-    # An operation has no bounds, and may be undefined in a branch that is not taken.
-    errors[len(model.constraints.body) + model.n :] = 0.0
-    count = len(model.pairs)
-    return Violations(
-        np.concatenate([pair_residuals(model.pairs, x), errors]),
-        lambda k: model.pairs.name(k) if k < count else limits.name(k - count),
+    constraints, variables = model.constraints, model.variables
+    count = 0 if isinstance(model, Program) else len(model.pairs)
+    lower, upper = (
+        np.append(constraints.lower, variables.lower),
+        np.append(constraints.upper, variables.upper),
     )
+    is_enforced, floor = lower == upper, np.ones(len(lower))
+    if not isinstance(model, Program):
+        is_enforced[[k - count for k in model.redundant if k >= count]] = False
+    with np.errstate(all="ignore"):
+        values, terms = np.append(constraints.body(x), x), np.append(constraints.body.size(x), x)
+    if (((values < lower) | (values > upper)) & ~is_enforced).any():
+        # Nothing enforces a side condition, so one written in small units must not pass unseen.
+        units = (
+            np.full(len(x), _largest(x)) if isinstance(model, Program) else typical_sizes(model, x)
+        )
+        floor = np.minimum(1.0, np.append(abs(constraints.body.matrix) @ units, units))
+        floor[is_enforced | (floor == 0)] = 1.0
+    errors = limit_residuals(values, floor + np.abs(terms), lower, upper)
+
+    def name(k: int) -> str:
+        if k < count and not isinstance(model, Program):
+            return model.pairs.name(k)
+        j = k - count - len(constraints.body)
+        return constraints.name(k - count) if j < 0 else _bounds_name(variables, j)
+
+    if isinstance(model, Program):
+        return Violations(errors, name)
+    # An operation has no bounds, and may be undefined in a branch that is not taken.
+    errors[len(constraints.body) + model.n :] = 0.0
+    return Violations(np.concatenate([pair_residuals(model.pairs, x), errors]), name)
 
 
 def constraints_and_bounds(model: Conditions | Program) -> Constraints:
@@ -70,13 +81,12 @@ def constraints_and_bounds(model: Conditions | Program) -> Constraints:
 
 
 def bounds_as_constraints(variables: Variables) -> Constraints:
-    lower, upper, n = variables.lower, variables.upper, len(variables)
-    return Constraints(
-        Affine(sp.eye_array(n, format="csr"), np.zeros(n)),
-        lower,
-        upper,
-        lambda j: f"the bounds [{lower[j]:g}, {upper[j]:g}] of {variables.name(j)}",
-    )
+    rows = Affine.of_columns(np.arange(len(variables)), len(variables))
+    return Constraints(rows, variables.lower, variables.upper, partial(_bounds_name, variables))
+
+
+def _bounds_name(variables: Variables, j: int) -> str:
+    return f"the bounds [{variables.lower[j]:g}, {variables.upper[j]:g}] of {variables.name(j)}"
 
 
 def failing_pairs(pairs: Pairs, model: Conditions, x: Vector, tol: float) -> Indices:
@@ -102,13 +112,12 @@ def pair_residuals(pairs: Pairs, x: Vector, units: Vector | None = None) -> Vect
     return _nan_as_infinite(errors)
 
 
-def limit_residuals(body: Affine, lower: Vector, upper: Vector, x: Vector, floor: Vector) -> Vector:
-    """A limit is a pair whose second side is zero. Its size is `floor` and that of its terms."""
+def limit_residuals(values: Vector, terms: Vector, lower: Vector, upper: Vector) -> Vector:
+    """A limit is a pair whose second side is zero, and is one more of its `terms`."""
     with np.errstate(all="ignore"):
-        value = body(x)
-        size = floor + body.size(x) + np.abs(np.clip(value, lower, upper))
-        above, below = (value - lower) / size, (value - upper) / size
-        return _nan_as_infinite(residuals(above, below, np.zeros(len(body)), 1.0))
+        size = terms + np.abs(np.minimum(np.maximum(values, lower), upper))
+        above, below = (values - lower) / size, (values - upper) / size
+        return _nan_as_infinite(residuals(above, below, np.zeros(len(values)), 1.0))
 
 
 def typical_sizes(model: Conditions, x: Vector) -> Vector:
@@ -123,6 +132,10 @@ def typical_sizes(model: Conditions, x: Vector) -> Vector:
         model.pairs.second,
         constraints.body[equations].minus(constraints.lower[equations]),
     )
+    return sizes_in(rows, x)
+
+
+def sizes_in(rows: Affine, x: Vector) -> Vector:
     sizes, largest = np.where(np.isfinite(x), np.abs(x), 0.0), _largest(x)
     # The second pass reaches a total whose own terms are all zero.
     for _ in range(_UNIT_PASSES):

@@ -8,6 +8,9 @@ from wlcp_plugin.pyomo.agents import Agent, SharedConstraint
 from wlcp_plugin.pyomo.weighted import WeightedComplementarity, weighted_complements
 
 if TYPE_CHECKING:
+    from wlcp_plugin.pyomo.analysis.scenarios import solve_scenarios
+    from wlcp_plugin.pyomo.analysis.sensitivity import sensitivities
+    from wlcp_plugin.pyomo.analysis.table import solution_table
     from wlcp_plugin.pyomo.derivation import kkt_model
     from wlcp_plugin.pyomo.fisher import fisher_model
     from wlcp_plugin.pyomo.translation import to_wlcp
@@ -18,6 +21,9 @@ __all__ = [
     "WeightedComplementarity",
     "fisher_model",
     "kkt_model",
+    "sensitivities",
+    "solution_table",
+    "solve_scenarios",
     "to_wlcp",
     "weighted_complements",
 ]
@@ -25,7 +31,14 @@ __all__ = [
 _legacy.register()
 
 # Every `pyomo` command imports this package, so the numerical code loads on first use.
-_HOME_OF = {"fisher_model": "fisher", "kkt_model": "derivation", "to_wlcp": "translation"}
+_HOME_OF = {
+    "fisher_model": "fisher",
+    "kkt_model": "derivation",
+    "sensitivities": "analysis.sensitivity",
+    "solution_table": "analysis.table",
+    "solve_scenarios": "analysis.scenarios",
+    "to_wlcp": "translation",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -29,7 +29,7 @@ class Components:
     """
 
     def __init__(self, model: Any) -> None:
-        _require_concrete(model)
+        require_concrete(model)
         self.pairs: list[Any] = []
         self.constraints: list[Any] = []
         self.objectives: list[Any] = []
@@ -134,7 +134,7 @@ def _require_unscaled(pairs: list[Any], factors: Any) -> None:
                     )
 
 
-def _require_concrete(model: Any) -> None:
+def require_concrete(model: Any) -> None:
     if isinstance(model, IBlock):
         raise ModelError(
             f"{model.name or 'The model'} is a pyomo.kernel block, which wlcp_pc cannot read. "

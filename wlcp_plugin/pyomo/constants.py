@@ -1,7 +1,7 @@
 """Tell which parts of a Pyomo expression are constant, and evaluate them, at any depth."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ from pyomo.common.errors import InvalidValueError
 from pyomo.core.expr import Expr_ifExpression, ProductExpression
 
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.pyomo.varying import Ledger, Varying
 
-NUMBERS: Any = frozenset({int, float, np.float64})
+NUMBERS: Any = frozenset({int, float, np.float64, Varying})
 EVALUATION_ERRORS = (ValueError, TypeError, ArithmeticError, InvalidValueError)
 _UNKNOWN: Any = object()
 
@@ -23,11 +24,18 @@ class Constants:
     """Takes Params and fixed variables as they are now, so it serves for one solve only.
 
     With `pins`, a variable whose bounds are equal is a constant too, unless its id is among the
-    `chosen`. The Params and fixed variables whose ids are `inputs` count as unknowns.
+    `chosen`. The Params and fixed variables whose ids are `inputs` count as unknowns, and those
+    that are `given` have these values in place of their own.
     """
 
-    def __init__(self, pins: bool, chosen: Container[int], inputs: Container[int]) -> None:
-        self._pins, self._chosen, self._inputs = pins, chosen, inputs
+    def __init__(
+        self, pins: bool, chosen: Container[int], inputs: Container[int], given: Mapping[int, Any]
+    ) -> None:
+        self._pins, self._chosen, self._inputs, self._given = pins, chosen, inputs, given
+        self.ledgers: list[Ledger] = []
+        self.comparisons = self.ledger()
+        """Pairs of numbers, some of which vary, on whose order the reading has relied."""
+        self._bounds: list[Any] = []
         self._known: dict[int, float | None] = {}
         self.pinned: list[tuple[Any, float]] = []
         self.has_fixed = False
@@ -49,17 +57,45 @@ class Constants:
                 else:
                     values.append(value)
                 continue
-            value = self._known[id(stack.pop()[0])] = _folded(node, values)
+            value = self._known[id(stack.pop()[0])] = self._fold(node, values)
             if value is not None and None in values:
                 self.vanished.append(node)
             if stack:
                 stack[-1][2].append(value)
         return value
 
+    def ledger(self) -> Ledger:
+        self.ledgers.append(Ledger())
+        return self.ledgers[-1]
+
+    def exceeds(self, first: Any, second: Any) -> bool:
+        if first.__class__ is Varying or second.__class__ is Varying:
+            self.comparisons.numbers += first, second
+        return bool(first > second)
+
+    def differ(self, first: Any, second: Any) -> bool:
+        return self.exceeds(first, second) | self.exceeds(second, first)
+
+    def bounds(self, variable: Any) -> tuple[Any, Any]:
+        """None where there is none. Raises one of `EVALUATION_ERRORS` if one is no number."""
+        declared = variable._lb, variable._ub
+        if not self._given or all(end is None or end.__class__ in NUMBERS for end in declared):
+            return variable.bounds
+        # Nodes are known by their ids, so those that Pyomo makes here must not be freed.
+        self._bounds += (ends := (variable.lower, variable.upper))
+        lower, upper = (None if end is None else self(end) for end in ends)
+        if lower != lower or upper != upper:
+            raise ValueError("it is NaN")
+        return (
+            None if lower.__class__ is not Varying and lower == -math.inf else lower,
+            None if upper.__class__ is not Varying and upper == math.inf else upper,
+        )
+
     def of_variable(self, variable: Any) -> float | None:
         if variable.fixed:
             self.has_fixed = True
-            return None if id(variable) in self._inputs else as_float(variable.value)
+            key = id(variable)
+            return None if key in self._inputs else self._given.get(key, as_float(variable.value))
         # A bound of its own is rare beside that of a domain, and asking for both is slow.
         if self._pins and (variable._ub is not None or variable._lb is not None):
             if id(variable) in self._chosen:
@@ -71,10 +107,12 @@ class Constants:
 
     def _pin(self, variable: Any) -> float | None:
         try:
-            lower, upper = variable.bounds
+            lower, upper = self.bounds(variable)
         except EVALUATION_ERRORS:
             return None
-        if lower is None or lower != upper or lower not in variable.domain:
+        if lower is None or upper is None or self.differ(lower, upper):
+            return None
+        if self.differ(lower, float(lower)) or float(lower) not in variable.domain:
             return None
         self.has_fixed = True
         self.pinned.append((variable, float(lower)))
@@ -95,9 +133,23 @@ class Constants:
             raise ModelError(f"{node.name} is a BooleanVar. wlcp_pc takes it only if it is fixed.")
         if node.is_variable_type():
             return self.of_variable(node)
-        value = None if id(node) in self._inputs else as_float(node(exception=False))
+        if (value := self._given.get(id(node))) is None and id(node) not in self._inputs:
+            value = as_float(node(exception=False))
         self._known[id(node)] = value
         return value
+
+    def _fold(self, node: Any, values: list[Any]) -> Any:
+        if not self._given or Varying not in map(type, values):
+            return _folded(node, values)
+        if isinstance(node, Expr_ifExpression) and values[0] is not None:
+            self.differ(values[0], 0.0)
+            return _folded(node, [float(values[0]), *values[1:]])
+        if None in values:
+            return None
+        if node.is_named_expression_type():
+            return values[0]
+        value = _folded(node, list(map(float, values)))
+        return None if value is None else Varying(value, node)
 
 
 _SELECTIVE = (ProductExpression, Expr_ifExpression)
@@ -122,7 +174,8 @@ def _plain(argument: Any, value: float) -> Any:
     """An external function may take text, and its own number as an int."""
     if hasattr(argument, "is_expression_type") and not argument.is_potentially_variable():
         argument = argument if argument.is_expression_type() else argument(exception=False)
-    return argument if isinstance(argument, str | int) else float(value)
+    is_kept = isinstance(argument, str) or (isinstance(argument, int) and argument == value)
+    return argument if is_kept else float(value)
 
 
 def as_float(number: Any) -> float:

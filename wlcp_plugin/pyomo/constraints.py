@@ -19,7 +19,8 @@ class ConstraintTable:
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
-        self._records: list[tuple[int, float, float]] = []
+        self.records = reader.constants.ledger()
+        """For each constraint: its row and its limits."""
         self.owners: list[Any] = []
 
     def read(self, constraint: Any) -> None:
@@ -34,11 +35,11 @@ class ConstraintTable:
         upper = math.inf if high is None else reader.number(constraint, high, "upper limit")
         if math.inf in (lower, -upper):
             raise not_a_number(constraint)
-        self._records.append((reader.row(constraint, body), lower, upper))
+        self.records.numbers += reader.row(constraint, body), lower, upper
         self.owners.append(constraint)
 
     def to_constraints(self, rows: Affine) -> Constraints:
-        owners, table = self.owners, np.array(self._records, dtype=np.float64).reshape(-1, 3).T
+        owners, table = self.owners, self.records.values.reshape(-1, 3).T.copy()
         numbers = table[0].astype(np.intp)
         body = self._reader.require_numbers(rows[numbers], numbers)
         return Constraints(body, table[1], table[2], lambda k: owners[k].name)

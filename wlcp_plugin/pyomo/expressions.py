@@ -4,7 +4,7 @@ the unknowns, and the operations of a tape. The arguments of those are rows in t
 
 import math
 from collections import deque
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from wlcp_plugin.formulation.operations import OPERATIONS
 from wlcp_plugin.formulation.tape import SAME, Tape, without_copies
 from wlcp_plugin.pyomo.constants import NUMBERS, Constants, WholeComponentError
 from wlcp_plugin.pyomo.messages import not_a_number, quote, whole_component
+from wlcp_plugin.pyomo.varying import Ledger, Varying
 
 RELATIONS = (expr.EqualityExpression, expr.InequalityExpression, expr.RangedExpression)
 
@@ -33,18 +34,23 @@ class Reader:
     """Read every row, and then call `finish`."""
 
     def __init__(
-        self, pins: bool, chosen: Container[int] = (), inputs: Container[int] = ()
+        self,
+        pins: bool,
+        chosen: Container[int] = (),
+        inputs: Container[int] = (),
+        given: Mapping[int, Any] | None = None,
     ) -> None:
-        self.constants = Constants(pins, chosen, inputs)
+        self.constants = Constants(pins, chosen, inputs, given or {})
         self.variables: list[Any] = []
         self.owners: list[Any] = []
         """The component that each row was read for."""
         self._column_of: dict[int, int] = {}
         # The entries of the rows. Operation k has the column ~k until the unknowns are counted.
-        self._columns: list[int] = []
-        self._coefficients: list[float] = []
-        self._ends = [0]
-        self._levels: list[float] = []
+        self._column_numbers, self._row_ends = Ledger(), Ledger()
+        self._columns, self.ends = self._column_numbers.numbers, self._row_ends.numbers
+        self.coefficients, self.levels = self.constants.ledger(), self.constants.ledger()
+        self._coefficients, self._levels = self.coefficients.numbers, self.levels.numbers
+        self.ends.append(0)
         self._operation_of: dict[int, int] = {}
         self._names: list[str] = []
         self._nodes: list[Any] = []
@@ -97,23 +103,32 @@ class Reader:
             if self.constants.of_variable(variable) is None:
                 self._column(variable)
 
-    def finish(self) -> tuple[Affine, Tape]:
+    def columns(self) -> Indices:
+        """Of the entries, in the order in which they were read."""
+        columns = self._column_numbers.values.astype(np.intp)
+        columns[columns < 0] = len(self.variables) + ~columns[columns < 0]
+        return columns
+
+    def as_read(self) -> tuple[Affine, Any, Indices, Indices]:
+        """The rows; and each operation's name, first argument and number of arguments."""
         # Variables with zero coefficients still get values, within their bounds.
         for part in self.constants.vanished:
             self.note_variables(part)
-        n, count = len(self.variables), len(self._names)
-        columns = np.array(self._columns, dtype=np.intp)
-        columns[columns < 0] = n + ~columns[columns < 0]
-        entries = np.array(self._coefficients, dtype=np.float64), columns, self._ends
-        matrix = sp.csr_array(entries, shape=(len(self.owners), n + count))
-        rows = Affine(matrix, np.array(self._levels, dtype=np.float64))
-        names, first = np.array(self._names, dtype=str), np.array(self._first_arguments, np.intp)
+        self.constants.vanished.clear()
+        shape = len(self.owners), len(self.variables) + len(self._names)
+        entries = self.coefficients.values, self.columns(), self._row_ends.values.astype(np.intp)
+        matrix = sp.csr_array(entries, shape=shape)
+        first = np.array(self._first_arguments, dtype=np.intp)
+        counts = np.array([node.nargs() for node in self._nodes], dtype=np.intp)
+        return Affine(matrix, self.levels.values), np.array(self._names, dtype=str), first, counts
+
+    def finish(self) -> tuple[Affine, Tape]:
+        rows, names, first, counts = self.as_read()
         rows, kept = without_copies(rows, names, first)
         self.nodes = [self._nodes[k] for k in kept.tolist()]
         """The expression that each operation of the tape stands for."""
         self._first_rows = first[kept]
-        counts = np.array([node.nargs() for node in self.nodes], dtype=np.intp)
-        return rows, Tape(rows, names[kept], first[kept], counts, self.describe)
+        return rows, Tape(rows, names[kept], first[kept], counts[kept], self.describe)
 
     def describe(self, k: int) -> str:
         return f"{quote(self.nodes[k])} in {self.owners[self._first_rows[k]].name}"
@@ -162,7 +177,7 @@ class Reader:
                     column = self._add_variable(term)
                 add_column(column)
                 add_coefficient(factor)
-        self._ends.append(len(self._columns))
+        self.ends.append(len(self._columns))
         self._levels.append(level)
         self.owners.append(owner)
 
@@ -217,9 +232,10 @@ class Reader:
         if isinstance(node, expr.DivisionExpression) and (by := constant(args[1])) is not None:
             return args[0], 1.0 / by if by else math.nan
         if isinstance(node, expr.PowExpression) and (power := constant(args[1])) in (0, 1):
-            return args[0] if power else 1.0, 1.0
+            is_lasting = power.__class__ is not Varying
+            return (args[0] if power else 1.0, 1.0) if is_lasting else (node, None)
         if isinstance(node, expr.Expr_ifExpression) and (test := constant(args[0])) is not None:
-            return args[1 if test else 2], 1.0 if test == test else math.nan
+            return args[1 if constant.differ(test, 0.0) else 2], 1.0 if test == test else math.nan
         return node, None
 
     def _operation(self, name: str, node: Any, arguments: Any, scale: float) -> float:

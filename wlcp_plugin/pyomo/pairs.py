@@ -31,7 +31,8 @@ class PairTable:
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
-        self._records: list[tuple[int, int, float, float, float]] = []
+        self.records = reader.constants.ledger()
+        """For each pair: the rows of its sides, its limits and its weight."""
         self.owners: list[Any] = []
         self.ignored_inequalities: list[int] = []
         """The pairs in which an equality overrides an inequality."""
@@ -44,11 +45,11 @@ class PairTable:
         else:
             first, second, sign = self._sides(pair, left, right)
         rows = row(pair, first[0], first[1]), row(pair, second[0], second[1], sign)
-        self._records.append((*rows, first[2], first[3], weight))
+        self.records.numbers += (*rows, first[2], first[3], weight)
         self.owners.append(pair)
 
     def to_pairs(self, rows: Affine) -> Pairs:
-        owners, table = self.owners, np.array(self._records, dtype=np.float64).reshape(-1, 5).T
+        owners, table = self.owners, self.records.values.reshape(-1, 5).T.copy()
         numbers, (lower, upper, weights) = table[:2].astype(np.intp), table[2:]
         first, second = rows[numbers[0]], rows[numbers[1]]
         if not np.isfinite([first.constant, second.constant]).all():
@@ -129,8 +130,8 @@ class PairTable:
                     "Write complements(x >= 0, expression >= 0), or complements(x, expression) "
                     "to let the bounds of x decide."
                 )
-            lower, upper = bounds_of(expression)
-            if lower is not None and upper is not None and lower > upper:
+            lower, upper = bounds_of(expression, constants := self._reader.constants)
+            if lower is not None and upper is not None and constants.exceeds(lower, upper):
                 lower = upper = None  # As a side condition, they are proved infeasible.
             return self._range(pair, lower, expression, upper)
         if expression.__class__ is not InequalityExpression or side[1].__class__ in NUMBERS:
@@ -190,7 +191,7 @@ class PairTable:
     def _range(self, pair: Any, low: Any, body: Any, high: Any) -> _Side:
         lower = -_INF if low is None else self._reader.number(pair, low, "lower limit")
         upper = _INF if high is None else self._reader.number(pair, high, "upper limit")
-        if lower > upper or _INF in (lower, -upper):
+        if self._reader.constants.exceeds(lower, upper) or _INF in (lower, -upper):
             raise ModelError(
                 f"The limits of {pair.name} are crossed or leave no finite value: "
                 f"[{lower:g}, {upper:g}]."
@@ -199,7 +200,7 @@ class PairTable:
 
     def _weight(self, pair: Any) -> float:
         weight = self._reader.number(pair, pair.weight, "weight")
-        if not 0 <= weight < _INF:
+        if self._reader.constants.exceeds(0.0, weight) or weight == _INF:
             raise ModelError(
                 f"The weight of {pair.name} is {weight:g}; it must be finite and not negative."
             )

@@ -1,6 +1,6 @@
 """A Pyomo model as `Conditions` or as a `Program`. Nothing here changes the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.diagnosis import listing
 from wlcp_plugin.formulation.game import Game
 from wlcp_plugin.formulation.model import Affine, Agents, Conditions, Constraints, Pairs, Program
+from wlcp_plugin.formulation.tape import Tape
 from wlcp_plugin.pyomo.components import Components
 from wlcp_plugin.pyomo.constraints import ConstraintTable, oriented_products, products
 from wlcp_plugin.pyomo.environment import without_collection
@@ -28,76 +29,102 @@ class Reading:
     """A point holds a value for each of `variables`, and duals one for each of `constraints`.
 
     `tick` is called before each component is read, and may raise to end the reading. Unless `pins`
-    is off, an equilibrium takes a variable with equal bounds as fixed.
+    is off, an equilibrium takes a variable with equal bounds as fixed. `given` is for `Constants`.
+    With `as_agent`, an optimisation model is read as a game of one agent.
     """
 
     model: Conditions | Program
 
-    def __init__(self, model: Any, tick: Callable[[], None], pins: bool = True) -> None:
+    def __init__(
+        self,
+        model: Any,
+        tick: Callable[[], None] = lambda: None,
+        pins: bool = True,
+        given: Mapping[int, Any] | None = None,
+        as_agent: bool = False,
+    ) -> None:
+        self._as_agent = as_agent
         with without_collection():
             components = Components(model)
-            is_equilibrium = bool(
+            self._is_equilibrium = bool(
                 components.pairs or components.players or not components.objectives
             )
-            self._read(components, tick, pins and is_equilibrium)
+            self._read(components, tick, pins and self._is_equilibrium, given)
             # Only nonlinear equations can show that an objective without pairs is a placeholder.
-            is_late = not is_equilibrium and isinstance(self.model, Conditions)
-            if pins and is_late and (self._declared.lower == self._declared.upper).any():
-                self._read(components, tick, pins=True, is_equilibrium=True)
+            is_late = not (self._is_equilibrium or self.game) and isinstance(self.model, Conditions)
+            if pins and is_late and (self.declared.lower == self.declared.upper).any():
+                self._is_equilibrium = True
+                self._read(components, tick, True, given)
 
     def _read(
         self,
         components: Components,
         tick: Callable[[], None],
         pins: bool,
-        is_equilibrium: bool = False,
+        given: Mapping[int, Any] | None,
     ) -> None:
-        chosen = owners(components.players)
-        self._reader = reader = Reader(pins, chosen)
-        self.pairs, constraints = PairTable(reader), ConstraintTable(reader)
+        self._chosen = owners(components.players)
+        self.reader = reader = Reader(pins, self._chosen, given=given)
+        self.pairs, self.limits = PairTable(reader), ConstraintTable(reader)
         self.players = PlayerTable(reader, components, tick)
         for table, members in (
             (self.pairs, components.pairs),
-            (constraints, components.constraints),
+            (self.limits, components.constraints),
         ):
             for member in members:
                 tick()
                 table.read(member)
-        goals = [reader.row(o, o.expr, scale=int(o.sense)) for o in components.objectives]
-        rows, self._tape = reader.finish()
-        self.variables, self.constraints = reader.variables, constraints.owners
-        self.pinned = reader.constants.pinned
+        self._goals = [reader.row(o, o.expr, scale=int(o.sense)) for o in components.objectives]
+        rows, tape = reader.finish()
+        self.variables, self.pinned = list(reader.variables), reader.constants.pinned
         self.conditions = len(components.pairs) + len(components.constraints)
         self.conditions += len(self.players.constraints.owners)
+        self.declared = Declarations(self.variables, reader.constants)
+        self._assemble(rows, tape)
+
+    def _assemble(self, rows: Affine, tape: Tape) -> None:
+        """All that depends on the numbers, and needs no second look at the expressions."""
+        self._tape, self.constraints = tape, self.limits.owners
         self.game: Game | None = None
         self.dropped: list[Any] = []
         """The pairs that drop out because their variable is fixed, and their conditions."""
         self.dropped_conditions: Pairs | None = None
         self.dropped_numbers = np.zeros(0, dtype=np.intp)
-        self._declared = Declarations(self.variables)
-        self._choose_objective(rows, goals)
-        pairs, limits = self.pairs.to_pairs(rows), constraints.to_constraints(rows)
-        if components.players:
+        self._choose_objective(rows, self._goals)
+        pairs, limits = self.pairs.to_pairs(rows), self.limits.to_constraints(rows)
+        if len(self.players.senses):
             self.constraints = self.players.constraints.owners
-            self.model = self._conditions(pairs, limits, self.players.to_agents(rows, chosen))
+            self.model = self._conditions(pairs, limits, self.agents(rows))
         elif (
-            is_equilibrium
+            self._is_equilibrium
             or self.objective is None
             or len(pairs)
-            or limits.body.reaches(self._tape.n).any()
+            or limits.body.reaches(tape.n).any()
         ):
             self.model = self._conditions(pairs, limits)
+        elif self._as_agent:
+            self.model = self._conditions(pairs, limits[self.dropped_numbers], self.agents(rows))
+            self.has_real_objective = False
         else:
             self.model = self._program(limits)
+
+    def agents(self, rows: Affine) -> Agents:
+        """The model's agents, or else its objective as one that chooses everything."""
+        if len(self.players.senses):
+            return self.players.to_agents(rows, self._chosen)
+        limits, name = self.limits.to_constraints(rows), self.objective.name
+        goal = self.reader.require_numbers(rows[self._goal_row], self._goal_row)
+        owner, holder = (np.zeros(count, np.intp) for count in (self._tape.n, len(limits.body)))
+        return Agents(goal, owner, limits, holder, lambda _: name)
 
     def _choose_objective(self, rows: Affine, goals: list[int]) -> None:
         real = [row for row in goals if rows.lengths[row]]
         if len(real) > 1:
-            names = listing(real, lambda row: self._reader.owners[row].name)
+            names = listing(real, lambda row: self.reader.owners[row].name)
             raise ModelError(f"The model has several objectives: {names}. Deactivate all but one.")
         self._goal_row = np.array((real or goals)[:1], dtype=np.intp)
         self._goal = rows[self._goal_row]
-        self.objective: Any = self._reader.owners[self._goal_row[0]] if goals else None
+        self.objective: Any = self.reader.owners[self._goal_row[0]] if goals else None
         self.sense = 1.0 if self.objective is None else float(self.objective.sense)
         self.has_real_objective = bool(real)
 
@@ -108,7 +135,8 @@ class Reading:
         """
         if self.game is None:
             return np.full(len(self.constraints), self.sense), np.full(self._tape.n, self.sense)
-        senses = np.append(self.players.senses, [self.players.senses[0], 0.0])
+        own = self.players.senses if len(self.players.senses) else [self.sense]
+        senses = np.append(own, [own[0], 0.0])
         return senses[self.game.first_holders()], senses[self.game.agents.owner]
 
     def objective_value(self, x: Vector) -> float | None:
@@ -128,27 +156,27 @@ class Reading:
         return (columns[: self._tape.n] if is_linear else self._tape.pattern.T @ columns) > 0
 
     def _program(self, constraints: Constraints) -> Program:
-        reader, tape = self._reader, self._tape
+        reader, tape = self.reader, self._tape
         reader.require_numbers(self._goal, self._goal_row)
         reader.require_numbers(tape.arguments, tape.sources)
         terms = ObjectiveTerms(self.objective, self._goal, tape, reader)
         constraints = replace(constraints, body=constraints.body.cut(tape.n))
         matrices = terms.hessian, terms.logarithms.arguments.matrix, constraints.body.matrix
         self.used = (terms.cost != 0) | (abs(sp.vstack(matrices)).sum(axis=0) > 0)
-        variables = self._declared.variables(self.used)
+        variables = self.declared.variables(self.used)
         return Program(
             variables, constraints, terms.cost, terms.hessian, terms.logarithms, terms.offset
         )
 
     def _require_defined_arguments(self) -> None:
         """A comparison may be with infinity, and a placeholder objective may be undefined."""
-        tape, owners = self._tape, self._reader.owners
+        tape, owners = self._tape, self.reader.owners
         counted = np.flatnonzero(
             [owners[row] is not self.objective for row in tape.sources.tolist()]
         )
         rows = tape.arguments[counted]
         finite = Affine(rows.matrix, np.clip(rows.constant, -1.0, 1.0))
-        self._reader.require_numbers(finite, tape.sources[counted])
+        self.reader.require_numbers(finite, tape.sources[counted])
 
     def _conditions(
         self, pairs: Pairs, constraints: Constraints, agents: Agents | None = None
@@ -158,8 +186,9 @@ class Reading:
         self.used = self._involved(pairs.first, pairs.second, constraints.body, *problems)
         if agents is not None:
             agents = replace(agents, owner=np.where(self.used, agents.owner, -1))
-            self.players.require_continuous(agents.owner)
-        variables = self._declared.variables(self.used, tape)
+            if len(self.players.senses):
+                self.players.require_continuous(agents.owner)
+        variables = self.declared.variables(self.used, tape)
         if len(tape) and (found := products(constraints, tape))[0].size:
             certain = pairs[np.delete(np.arange(len(pairs)), candidates)]
             signed, weighted = oriented_products(found[1], variables, certain, constraints)
@@ -169,6 +198,8 @@ class Reading:
         self._require_defined_arguments()
         self.game = None if agents is None else Game(model, agents)
         model = model.simplified() if self.game is None else self.game.conditions
+        self.written = model
+        """With the pairs that drop out."""
         if not (dropped := dropped_pairs(model, candidates)).size:
             return model
         self.dropped = [self.pairs.owners[k] for k in dropped]
@@ -176,7 +207,7 @@ class Reading:
         kept = pairs[np.delete(np.arange(len(pairs)), dropped)]
         self.used = self._involved(kept.first, kept.second, constraints.body, *problems)
         lower, upper, n = model.variables.lower.copy(), model.variables.upper.copy(), tape.n
-        held = self._declared.variables(self.used)
+        held = self.declared.variables(self.used)
         lower[:n], upper[:n] = held.lower, held.upper
         return replace(
             model,

@@ -1,10 +1,9 @@
 """Solve a Pyomo model that has been read, and say what its author may have meant differently."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,10 +49,23 @@ def to_wlcp(model: Any) -> NamedWLCP:
 
 class Translation(Reading):
     def __init__(
-        self, model: Any, tick: Callable[[], None] = lambda: None, pins: bool = True
+        self,
+        model: Any,
+        tick: Callable[[], None] = lambda: None,
+        pins: bool = True,
+        given: Mapping[int, Any] | None = None,
+        as_agent: bool = False,
     ) -> None:
-        super().__init__(model, tick, pins)
-        self._unpinned = partial(Translation, model, tick, pins=False)
+        super().__init__(model, tick, pins, given, as_agent)
+        self._source, self.given = (model, tick), given
+        self._formulate(self.point())
+
+    def reassemble(self, start: Vector | None) -> None:
+        """Take up the numbers that a `Trace` has rewritten."""
+        self._assemble(*self.reader.finish())
+        self._formulate(start)
+
+    def _formulate(self, start: Vector | None) -> None:
         self.formulation: Equilibrium | KKT
         self.is_nonlinear = not isinstance(self.model, Program) and self.model.tape is not None
         if isinstance(self.model, Program):
@@ -64,9 +76,9 @@ class Translation(Reading):
         )
         try:
             self.formulation = (
-                Equilibrium(self.model, self.point())
+                Equilibrium(self.model, start)
                 if self.game is None
-                else Nash(self.game, self.model, self.dropped_numbers, self.used, self.point())
+                else Nash(self.game, self.model, self.dropped_numbers, self.used, start)
             )
         except ModelError as error:
             if self.has_real_objective:
@@ -130,7 +142,7 @@ class Translation(Reading):
     def _as_written(self, run: Run, start: Vector | None) -> Answer | None:
         """A point at which even the pairs of the variables with equal bounds hold."""
         with suppress(ModelError):
-            other = self._unpinned()
+            other = Translation(*self._source, False, self.given, self._as_agent)
             assert isinstance(other.formulation, Equilibrium)
             x = None if start is None else other.point()
             if x is not None and other.game is not None:

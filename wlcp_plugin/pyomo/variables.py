@@ -1,6 +1,6 @@
 """The values and declared bounds of the unknowns."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.model import Variables
 from wlcp_plugin.formulation.tape import Tape
-from wlcp_plugin.pyomo.constants import EVALUATION_ERRORS
+from wlcp_plugin.pyomo.constants import EVALUATION_ERRORS, Constants
 
 
 def values_of(variables: Iterable[Any]) -> Vector:
@@ -17,18 +17,33 @@ def values_of(variables: Iterable[Any]) -> Vector:
     return np.array([variable.value for variable in variables], dtype=np.float64)
 
 
-def bounds_of(variable: Any) -> tuple[float | None, float | None]:
+def bounds_of(variable: Any, constants: Constants) -> tuple[Any, Any]:
     try:
-        return variable.bounds
+        return constants.bounds(variable)
     except EVALUATION_ERRORS as error:
         raise ModelError(f"A bound of {variable.name} is not a number: {error}") from error
 
 
 class Declarations:
-    def __init__(self, variables: list[Any]) -> None:
-        self._variables = variables
-        lower, upper = np.array(list(_bounds(variables)), dtype=np.float64).reshape(-1, 2).T
-        self.lower, self.upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)  # None is NaN.
+    def __init__(self, variables: list[Any], constants: Constants) -> None:
+        self._variables, self.records = list(variables), constants.ledger()
+        """Each variable's lower and upper bound."""
+        # Asking a variable for its bounds takes longer than reading its pair.
+        known: dict[tuple[int, int, int], tuple[Any, Any]] = {}
+        numbers = self.records.numbers
+        for variable in variables:
+            if (key := (id(variable._domain), id(variable._lb), id(variable._ub))) not in known:
+                lower, upper = bounds_of(variable, constants)
+                known[key] = -np.inf if lower is None else lower, np.inf if upper is None else upper
+            numbers += known[key]
+
+    @property
+    def lower(self) -> Vector:
+        return self.records.values[::2]
+
+    @property
+    def upper(self) -> Vector:
+        return self.records.values[1::2]
 
     def variables(self, used: Mask, tape: Tape | None = None) -> Variables:
         """A variable that is not `used` is held within its bounds, as near its value as may be."""
@@ -55,12 +70,3 @@ class Declarations:
             np.append(upper, free),
             lambda j: variables[j].name if j < n else tape.describe(j - n),
         )
-
-
-def _bounds(variables: list[Any]) -> Iterator[tuple[float | None, float | None]]:
-    # Asking a variable for its bounds takes longer than reading its pair.
-    known: dict[tuple[int, int, int], tuple[float | None, float | None]] = {}
-    for variable in variables:
-        if (key := (id(variable._domain), id(variable._lb), id(variable._ub))) not in known:
-            known[key] = bounds_of(variable)
-        yield known[key]

@@ -1,6 +1,6 @@
 """Run jobs on an executor, and run again those that a dead worker took with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import nullcontext
@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 from wlcp_plugin.sweeps.job import Delivery, Failure, Job, failure
 from wlcp_plugin.sweeps.threads import one_blas_thread
 
-Jobs: TypeAlias = dict[int, Job]
+Jobs: TypeAlias = Mapping[int, Job]
 Deliver: TypeAlias = Callable[[int, Delivery], None]
 
-_DIED = Failure(
+DIED = Failure(
     "error",
     "The worker process died while it held this problem. It may have run out of memory "
     "or failed to unpickle the problem; look for its own error output.",
@@ -51,7 +51,7 @@ def _finish_on_spares(pool: Any, jobs: Jobs, lost: list[int], deliver: Deliver) 
 
 def _attempt_alone(executor: Executor, index: int, job: Job, deliver: Deliver) -> None:
     if _attempt(executor, {index: job}, deliver):
-        deliver(index, Delivery(_DIED))
+        deliver(index, Delivery(DIED))
 
 
 def _attempt(executor: Executor, jobs: Jobs, deliver: Deliver) -> list[int]:

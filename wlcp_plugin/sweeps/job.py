@@ -1,6 +1,7 @@
 """One solve of a sweep, as the calling process or a worker runs it."""
 
 import traceback
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -31,7 +32,7 @@ Slot: TypeAlias = Result | Equilibrium | Failure
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
-    slot: Slot
+    slot: Any
     stops_sweep: bool = False
 
 
@@ -43,35 +44,52 @@ def failure(error: BaseException, context: str = "") -> Delivery:
 INTERRUPTED = Failure(Status.interrupted, "The sweep was interrupted before this was solved.")
 
 
-class Job:
-    def __init__(self, problem: WLCP | MCP | FisherMarket, options: dict[str, Any]) -> None:
+class Job(ABC):
+    """Work for an executor, which solves with these options."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
         self.abandoned = False
         """Set by the sweep to stop a solve on one of its threads, which Ctrl-C does not reach."""
         self.attempts = 0
         """Dask would answer an identical job with the failure that it remembers."""
-        self._problem, self._options = problem, options
-        self._stop_requested = False
+        self._options, self._stop_requested = options, False
 
-    def run(self) -> Delivery:
-        problem, options = self._problem, {**self._options, "callback": self._callback}
-        try:
-            if isinstance(problem, WLCP | MCP):
-                slot: Slot = solve(problem, **options)
-            else:
-                slot = problem.solve(**options)
-        except KeyboardInterrupt:
-            return Delivery(INTERRUPTED, stops_sweep=True)
-        except Exception as error:
-            return failure(error)
-        # A solve reports Ctrl-C and the callback's request alike. Only the first ends the sweep.
-        return Delivery(slot, slot.status == Status.interrupted and not self._stop_requested)
+    @abstractmethod
+    def run(self) -> Delivery: ...
 
     def run_on_worker(self) -> Delivery:
         with one_blas_thread():
             return self.run()
+
+    def options(self) -> dict[str, Any]:
+        self._stop_requested = False
+        return {**self._options, "callback": self._callback}
+
+    def stops_sweep(self, status: str) -> bool:
+        """A solve reports Ctrl-C and the callback's request alike. Only Ctrl-C ends the sweep."""
+        return status == Status.interrupted and not self._stop_requested
 
     def _callback(self, entry: Iteration) -> object:
         callback = self._options.get("callback")
         answer = self.abandoned or (callback is not None and callback(entry))
         self._stop_requested = isinstance(answer, bool | np.bool_) and bool(answer)
         return answer
+
+
+class Solve(Job):
+    def __init__(self, problem: WLCP | MCP | FisherMarket, options: dict[str, Any]) -> None:
+        super().__init__(options)
+        self._problem = problem
+
+    def run(self) -> Delivery:
+        problem = self._problem
+        try:
+            if isinstance(problem, WLCP | MCP):
+                slot: Slot = solve(problem, **self.options())
+            else:
+                slot = problem.solve(**self.options())
+        except KeyboardInterrupt:
+            return Delivery(INTERRUPTED, stops_sweep=True)
+        except Exception as error:
+            return failure(error)
+        return Delivery(slot, self.stops_sweep(slot.status))

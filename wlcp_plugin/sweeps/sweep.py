@@ -11,11 +11,10 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
-from wlcp_plugin.core.result import Status
 from wlcp_plugin.markets.fisher import FisherMarket
 from wlcp_plugin.sweeps.executors import run_on
-from wlcp_plugin.sweeps.job import INTERRUPTED, Delivery, Failure, Job, Slot
-from wlcp_plugin.sweeps.progress import ProgressLine
+from wlcp_plugin.sweeps.job import INTERRUPTED, Delivery, Failure, Slot, Solve
+from wlcp_plugin.sweeps.progress import Progress
 
 
 def solve_many(
@@ -35,61 +34,49 @@ def solve_many(
         progress: Whether to show progress on stderr, or a function to call with (done, total).
         options: Those of `solve`, for every problem.
     """
-    _check_arguments(problems, executor, progress, options)
+    _check_problems(problems)
+    check_arguments(executor, progress, options)
     items = list(problems)
-    tally = _Tally(len(items), progress)
+    slots: list[Slot] = [INTERRUPTED] * len(items)
+    tally = Progress(len(items), progress)
+
+    def deliver(index: int, delivery: Delivery) -> None:
+        slots[index] = delivery.slot
+        if delivery.stops_sweep:
+            raise KeyboardInterrupt
+        tally.advance(delivery.slot.status)
+
     with suppress(KeyboardInterrupt):
         jobs = {}
         for index, item in enumerate(items):
             if isinstance(item, WLCP | MCP | FisherMarket):
-                jobs[index] = Job(item, options)
+                jobs[index] = Solve(item, options)
             else:
                 message = (
                     f"Item {index} is a {type(item).__name__}, not a WLCP, MCP or FisherMarket. "
                     "For a Pyomo or CVXPY model, pass to_wlcp(model)."
                 )
-                tally.deliver(index, Delivery(Failure("error", message)))
+                deliver(index, Delivery(Failure("error", message)))
         if executor is None:
             for index, job in jobs.items():
-                tally.deliver(index, job.run())
+                deliver(index, job.run())
         else:
-            run_on(executor, jobs, tally.deliver)
-    return tally.close()
+            run_on(executor, jobs, deliver)
+    tally.close()
+    return slots
 
 
-class _Tally:
-    def __init__(self, total: int, progress: bool | Callable[[int, int], object]) -> None:
-        self._slots: list[Slot] = [INTERRUPTED] * total
-        self._done = self._unsolved = 0
-        self._progress = progress
-        self._line = ProgressLine(total) if progress is True else None
-
-    def deliver(self, index: int, delivery: Delivery) -> None:
-        self._slots[index] = delivery.slot
-        if delivery.stops_sweep:
-            raise KeyboardInterrupt
-        self._done += 1
-        self._unsolved += delivery.slot.status != Status.solved
-        if self._line is not None:
-            self._line.update(self._done, self._unsolved)
-        elif callable(self._progress):
-            self._progress(self._done, len(self._slots))
-
-    def close(self) -> list[Slot]:
-        if self._line is not None:
-            complete = self._done == len(self._slots)
-            self._line.show(self._done, self._unsolved, "\n" if complete else ", interrupted\n")
-        return self._slots
-
-
-def _check_arguments(problems: Any, executor: Any, progress: Any, options: dict[str, Any]) -> None:
-    """A mistake that would spoil every solve is raised once, before any of them."""
+def _check_problems(problems: Any) -> None:
     if isinstance(problems, Mapping):
         raise ModelError("solve_many takes the problems themselves: pass the mapping's values().")
     if isinstance(problems, str) or not isinstance(problems, Iterable):
         raise ModelError(
             f"solve_many takes an iterable of problems, not a {type(problems).__name__}."
         )
+
+
+def check_arguments(executor: Any, progress: Any, options: dict[str, Any]) -> None:
+    """A mistake that would spoil every solve is raised once, before any of them."""
     if executor is not None and not isinstance(executor, Executor):
         raise ModelError(
             f"executor must be a concurrent.futures.Executor, not {executor!r}. "

@@ -1,0 +1,162 @@
+"""Derivatives equal differences and closed forms, and are NaN where there are none."""
+
+import warnings
+from contextlib import nullcontext
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+
+from tests.pyomo import games
+from tests.pyomo.analysis import studies
+from tests.pyomo.analysis.studies import printed, separately, with_params
+from tests.pyomo.models import market, model, pair, solve
+from wlcp_plugin import ModelError
+from wlcp_plugin.pyomo import sensitivities
+
+NAN = float("nan")
+
+
+def derived(m, of, wrt, reason=None):
+    solve(m)
+    with pytest.warns(UserWarning, match=reason) if reason else nullcontext():
+        return sensitivities(m, of, wrt).to_numpy().ravel()
+
+
+@pytest.mark.filterwarnings("ignore:The bounds of a pair")
+@pytest.mark.parametrize("name", ["linear", "nonlinear", "program", "agents", "consumers"])
+def test_params_in_every_place(name):
+    solve(m := (build := getattr(studies, name))())
+    of = list(m.component_objects((pyo.Var, pyo.Expression, pyo.Objective)))
+    wrt = [
+        *m.component_objects(pyo.Param),
+        *(v for v in m.component_data_objects(pyo.Var) if v.fixed),
+    ]
+    before, table = printed(m), sensitivities(m, of, wrt)
+    assert printed(m) == before
+    for source in table:
+        level = m.find_component(source).value
+        # The program is convex only if these stay as they are, or rise.
+        steps = {"b": (1e-7, 0), "power": None}.get(source, (1e-5, -1e-5))
+        if name != "program":
+            steps = (1e-5, -1e-5)
+        if steps:
+            ends = [separately(build, {source: level + h}, table.index) for h in steps]
+            slopes = (ends[0] - ends[1]) / (steps[0] - steps[1])
+            assert table[source].to_numpy() == approx(slopes, rel=1e-4, abs=1e-5), source
+
+
+def test_closed_forms_and_labels():
+    solve(m := games.cournot())
+    table = sensitivities(m, of=[m.q, "price"], wrt=m.cost)
+    assert list(table.index) == ["q[0]", "q[1]", "q[2]", "q[3]", "price"]
+    assert list(table.columns) == [f"cost[{f}]" for f in range(4)]
+    assert table.iloc[:3, :3].to_numpy() == approx(1 / 8 - np.eye(3) / 2, abs=1e-14)
+    assert table.loc["price"].tolist() == approx([0.25, 0.25, 0.25, 0], abs=1e-14)
+    m = games.exchange()
+    assert derived(m, m.price, m.price[0]) == approx(games.exchange_prices())
+
+
+@pytest.mark.parametrize("money", [1e-9, 1e9])
+def test_in_any_units(money):
+    m = market(money)
+    assert derived(m, [m.q, m.p], m.demand) == approx([0.5, 0.5 * money])
+
+
+def test_a_kink_spoils_only_what_it_touches():
+    m = with_params(model("q", "p", "far", "rent"), demand=2.0, other=1.0)
+    m.profit, m.clearing = pair(m.q >= 0, 2 + m.q >= m.p), pair(m.p >= 0, m.q >= m.demand - m.p)
+    m.elsewhere = pair(m.far >= 0, m.far >= m.demand + m.other)
+    m.downstream = pyo.Constraint(expr=m.rent == m.q + 3 * m.other)
+    found = derived(m, [m.q, m.far, m.rent], [m.demand, m.other], "at a kink.*: profit")
+    assert found == approx([NAN, 0, 1, 1, NAN, 3], nan_ok=True)
+
+
+@pytest.mark.parametrize("start", [None, (8, 0)])
+def test_plants_with_equal_costs(start):
+    m = with_params(model("a", "b", "p"), demand=10.0, fuel=2.0, toll=0.0)
+    m.first, m.second = pair(m.a >= 0, m.fuel >= m.p), pair(m.b >= 0, m.fuel + m.toll >= m.p)
+    m.total = pyo.Expression(expr=m.a + m.b)
+    m.clearing = pair(m.p >= 0, m.total >= m.demand - m.p)
+    if start:
+        m.a.value, m.b.value, m.p.value = *start, 2
+    found = derived(m, [m.a, m.total, m.p], [m.demand, m.fuel], "not unique in a")
+    assert found == approx([NAN, NAN, 1, -1, 0, 1], nan_ok=True)
+    assert np.isnan(derived(m, [m.total, m.p], m.toll, "do not exist")).all()
+
+
+def test_a_price_level_that_nothing_fixes():
+    m = with_params(games.exchange(numeraire=None), gift=0.0)
+    m.consumer[0].utility.expr += m.gift * pyo.log(m.consumer[0].x[1])
+    m.ratio = pyo.Expression(expr=m.price[1] / m.price[0])
+    found = derived(m, [m.price[1], m.ratio], m.gift, r"not unique in price\[1\]")
+    m.price[0].fix(1)
+    assert found == approx([NAN, *derived(m, m.ratio, m.gift)], nan_ok=True)
+
+
+def test_kinks_in_terms_and_in_data():
+    m = with_params(model("x", "y", "z", "w"), a=0.0, b=1.0, c=1.0, d=0.0)
+    m.level = pyo.Constraint(expr=m.x == m.a)
+    m.bent = pyo.Constraint(expr=m.y == abs(m.x) + 2 * m.b)
+    m.switch = pyo.Constraint(expr=m.z == pyo.Expr_if(m.c >= 1, m.b, 2 * m.b) + m.x)
+    m.root = pyo.Constraint(expr=m.w == pyo.sqrt(m.d))
+    m.steep = pyo.Expression(expr=pyo.sqrt(m.x))
+    found = derived(m, [m.x, m.y, m.z, m.steep], [m.a, m.b], r"kink.*abs\(x\) in bent")
+    assert found == approx([1, 0, NAN, 2, 1, 1, NAN, 0], nan_ok=True)
+    assert np.isnan(derived(m, m.z, [m.c, m.d], "own data have a kink in c, d")).all()
+
+
+def test_random_degenerate_markets_never_get_a_false_derivative():
+    def build(seed):
+        rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+        m.cost = pyo.Param(
+            range(3), initialize=dict(enumerate(rng.integers(1, 4, 3))), mutable=True
+        )
+        m.cap, m.demand = (pyo.Param(initialize=rng.integers(1, k), mutable=True) for k in (3, 9))
+        m.q, m.p, slopes = pyo.Var(range(3)), pyo.Var(), rng.integers(0, 2, 4).tolist()
+        for k in range(3):
+            box = pyo.inequality(0, m.q[k], m.cap if k else 9)
+            m.add_component(f"plant{k}", pair(box, m.cost[k] + slopes[k] * m.q[k] - m.p))
+        m.total = pyo.Expression(expr=sum(m.q.values()))
+        m.clearing = pair(m.p >= 0, m.total >= m.demand - slopes[3] * m.p)
+        return m
+
+    tables = []
+    for seed in range(12):
+        solve(m := build(seed))
+        with warnings.catch_warnings(action="ignore"):
+            tables.append(
+                table := sensitivities(m, [m.q, m.p, m.total], [m.cost[1], m.cap, m.demand])
+            )
+        here = np.array([pyo.value(m.find_component(name)) for name in table.index])
+        for source in table:
+            for step in (1e-4, -1e-4):
+                changed = {source: m.find_component(source).value + step}
+                there = separately(lambda seed=seed: build(seed), changed, table.index)
+                assert not (abs((there - here) / step - table[source]) > 1e-6).any(), (seed, table)
+    assert 0.1 < np.isnan(tables).mean() < 0.6
+
+
+def test_errors():
+    m = with_params(market(), spare=1.0)
+    m.still = pyo.Param(initialize=3)
+    with pytest.raises(ModelError, match="not at a solution: it has no value for q, p"):
+        sensitivities(m, m.p, m.demand)
+    solve(m)
+    assert sensitivities(m, m.p, m.spare).loc["p", "spare"] == 0
+    for of, wrt, message in (
+        (m.p, m.q, "q, which is not fixed"),
+        (m.p, m.still, "still, which is not mutable"),
+        (m.p, "demnad", "Did you mean 'demand'"),
+        (m.profit, m.demand, "given the Complementarity profit"),
+        (market().p, m.demand, "another model"),
+    ):
+        with pytest.raises(ModelError, match=message):
+            sensitivities(m, of, wrt)
+    m.demand = 11
+    with pytest.raises(ModelError, match=r"not at a solution.*clearing"):
+        sensitivities(m, m.p, m.demand)
+    m = with_params(games.lone(pyo.cos, start=0.0), spare=1.0)
+    with pytest.raises(ModelError, match="second-order test"):
+        sensitivities(m, m.a.x, m.spare)

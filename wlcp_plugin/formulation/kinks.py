@@ -1,0 +1,68 @@
+"""The operations of a tape that have no derivative at a point."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.formulation.model import Affine, Namer
+from wlcp_plugin.formulation.tape import Tape
+
+_TIE = 1e-9
+_COMPARISONS = ("==", "<", "<=", "< <", "< <=", "<= <", "<= <=")
+
+
+def kinks(tape: Tape, point: Vector) -> tuple[Affine, Matrix, Indices]:
+    """For each kink: the row that is zero on it, the operations that it bends, and its own."""
+    with np.errstate(all="ignore"):
+        values, sizes = tape.arguments(point), tape.arguments.size(point)
+        operation = np.repeat(np.arange(len(tape)), tape.counts)
+        names, position = tape.names[operation], np.arange(len(values)) - tape.starts[operation]
+        # An argument is at a kink where it equals a level, or else another argument.
+        level, rival = np.zeros(len(values)), np.full(len(values), -1)
+        is_step = np.isin(names, ["ceil", "floor"])
+        level[is_step] = np.round(values[is_step])
+        compares = np.isin(names, _COMPARISONS) & (position > 0)
+        rival[compares] = np.flatnonzero(compares) - 1
+        is_extreme = np.isin(names, ["max", "min"])
+        winners = np.flatnonzero(is_extreme & (values == point[tape.n + operation]))
+        leader = np.full(len(tape), -1)
+        leader[operation[winners]] = winners
+        is_extreme &= leader[operation] != np.arange(len(values))
+        rival[is_extreme] = leader[operation[is_extreme]]
+        gaps = np.abs(values - np.where(rival < 0, level, values[rival]))
+        scale = sizes + np.where(rival < 0, 0.0, sizes[rival])
+        is_tied = (gaps <= _TIE * scale + 1e-5 * _TIE) & np.isfinite(gaps)
+    found = np.flatnonzero(is_tied & (is_step | compares | is_extreme | (names == "abs")))
+    count, rivals = (
+        len(found),
+        tape.arguments[rival[found]].times((rival[found] >= 0).astype(float)),
+    )
+    switches = Affine(tape.arguments[found].matrix - rivals.matrix, np.zeros(count))
+    bent = sp.csr_array((np.ones(count), (operation[found], np.arange(count))), (len(tape), count))
+    # A comparison is flat, and acts through the choices that it makes.
+    choices = np.flatnonzero(tape.names == "Expr_if")
+    tests = abs(tape.argument(choices, 0).matrix[:, tape.n :])
+    return (
+        switches,
+        bent + sp.eye_array(len(tape), format="csc")[:, choices] @ tests @ bent,
+        operation[found],
+    )
+
+
+def with_bends(rows: Affine, tape: Tape, x: Vector) -> tuple[Affine, Tape, Affine, Namer]:
+    """The rows and their tape with a variable for each kink, which adds to what that bends.
+
+    Also each kink's switch, and its name. A number beyond them stands for an infinite slope.
+    """
+    switches, bent, operations = kinks(tape, tape.extend(x))
+    n, count, describe = tape.n, len(operations), tape.describe
+
+    def bending(part: Affine) -> Affine:
+        variables, terms = part.matrix[:, :n], part.matrix[:, n:]
+        return Affine(sp.hstack([variables, terms @ bent, terms]), part.constant)
+
+    def name(k: int) -> str:
+        return describe(int(operations[k])) if k < count else "a term with an infinite slope"
+
+    longer = Tape(bending(tape.arguments), tape.names, tape.starts, tape.counts, describe)
+    return bending(rows), longer, bending(switches), name

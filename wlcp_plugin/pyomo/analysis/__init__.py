@@ -1,0 +1,1 @@
+"""What if? Scenarios, sensitivities and the table of a solution. None changes the model."""

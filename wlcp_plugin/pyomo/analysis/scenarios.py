@@ -1,0 +1,206 @@
+"""`solve_scenarios`: one model, solved for each row of a table."""
+
+import math
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.memory import require_memory
+from wlcp_plugin.pyomo.analysis.cases import Case, Cases
+from wlcp_plugin.pyomo.analysis.names import Catalogue
+from wlcp_plugin.pyomo.analysis.walker import Walker
+from wlcp_plugin.pyomo.components import require_concrete
+from wlcp_plugin.pyomo.environment import without_collection
+from wlcp_plugin.sweeps.executors import DIED, run_on
+from wlcp_plugin.sweeps.job import INTERRUPTED, Delivery, Failure, Job, failure
+from wlcp_plugin.sweeps.progress import Progress
+from wlcp_plugin.sweeps.sweep import check_arguments
+
+# A batch costs one reading of the model. Several to a worker even out the load and the progress.
+_BATCHES_A_WORKER = 3
+_LEAST_BATCH = 16
+_LARGEST_BATCH = 500
+
+
+def solve_scenarios(
+    model: Any,
+    scenarios: Any,
+    outputs: Any = None,
+    executor: Executor | None = None,
+    progress: bool | Callable[[int, int], object] = True,
+    **options: Any,
+) -> Any:
+    """Solve the model for each scenario, and return a DataFrame with a row for each.
+
+    Its columns are `status`, `message` and the outputs, which are NaN unless the status is
+    `solved`. Ctrl-C returns what has been solved so far. The model is not changed.
+
+    Args:
+        scenarios: A DataFrame or a list of dicts, from the names of mutable Params or fixed Vars
+            to values. Whatever a scenario leaves out has the model's own value.
+        outputs: Vars, Expressions or Objectives, or their names. By default, all Vars.
+        executor: Any `concurrent.futures.Executor`. It is left running. None solves here.
+        progress: Whether to show progress on stderr, or a function to call with (done, total).
+        options: Those of `wlcp_plugin.solve`, for every scenario.
+    """
+    check_arguments(executor, progress, options)
+    if "x0" in options:
+        raise ModelError("A model takes no x0. Give its variables initial values instead.")
+    require_concrete(model)
+    with without_collection():
+        catalogue = Catalogue(model)
+        read = Cases(catalogue, scenarios)
+        shown = catalogue.variables() if outputs is None else catalogue.outputs(outputs, "outputs")
+        cases, study = read.cases, (model, read.inputs, read.current(), shown)
+        walker = Walker(*study)
+    table = _Table(len(cases), len(shown), progress)
+    with suppress(KeyboardInterrupt):
+        _require_solvable(walker, cases)
+        if executor is None:
+            for index, row in enumerate(_Batch(b"", cases, options).rows(walker)):
+                table.add(index, row)
+        else:
+            _distribute(executor, _packed(study), cases, options, table)
+    return table.close(read.labels, [output.name for output in shown])
+
+
+class _Row(NamedTuple):
+    status: str
+    message: str
+    outputs: Vector | None = None
+    stops_sweep: bool = False
+
+
+class _Batch(Job):
+    def __init__(self, study: bytes, cases: Sequence[Case], options: dict[str, Any]) -> None:
+        super().__init__(options)
+        self._study, self._cases = study, cases
+
+    def run(self) -> Delivery:
+        with without_collection():
+            _top, study = pickle.loads(self._study)
+            walker = Walker(*study)
+        return Delivery(list(self.rows(walker)))
+
+    def rows(self, walker: Walker) -> Iterator[_Row]:
+        for case in self._cases:
+            yield (row := self._row(walker, case))
+            if row.stops_sweep or self.abandoned:
+                return
+
+    def _row(self, walker: Walker, case: Case) -> _Row:
+        if case.fault:
+            return _Row("error", case.fault)
+        try:
+            answer, outputs = walker.solve(_values(walker, case), self.options())
+        except KeyboardInterrupt:
+            return _Row(str(INTERRUPTED.status), INTERRUPTED.message, stops_sweep=True)
+        except ModelError as error:
+            return _Row("error", str(error))
+        except Exception as error:
+            return _Row("error", failure(error).slot.message)
+        status = str(answer.verdict)
+        return _Row(status, answer.message, outputs, self.stops_sweep(status))
+
+
+class _Table:
+    def __init__(self, count: int, width: int, progress: Any) -> None:
+        what = f"A table of {count:,} scenarios and {width:,} outputs"
+        require_memory(8.0 * count * width, what, "Name fewer outputs.")
+        self._numbers = np.full((count, width), np.nan)
+        self._statuses = [str(INTERRUPTED.status)] * count
+        self._messages = [INTERRUPTED.message] * count
+        self._progress = Progress(count, progress)
+
+    def add(self, index: int, row: _Row) -> None:
+        if row.outputs is not None:
+            self._numbers[index] = row.outputs
+        self._statuses[index], self._messages[index] = row.status, row.message
+        if row.stops_sweep:
+            raise KeyboardInterrupt
+        self._progress.advance(row.status)
+
+    def close(self, labels: Any, names: list[str]) -> Any:
+        import pandas as pd
+
+        self._progress.close()
+        columns = [f"{name} (output)" if name in ("status", "message") else name for name in names]
+        frame = pd.DataFrame(self._numbers, labels, columns, copy=False)
+        frame.insert(0, "status", self._statuses)
+        frame.insert(1, "message", self._messages)
+        return frame
+
+
+def _values(walker: Walker, case: Case) -> Vector:
+    values = walker.base.copy()
+    values[case.places] = case.values
+    return values
+
+
+def _require_solvable(walker: Walker, cases: list[Case]) -> None:
+    """Raise if the model has the same fault at its own values, and first and last in the table."""
+    ends = [_values(walker, case) for case in (*cases[:1], *cases[-1:]) if not case.fault]
+    errors = []
+    for values in (*ends, walker.base) if ends else ():
+        try:
+            walker.translation(values)
+        except ModelError as error:
+            errors.append(error)
+        else:
+            return
+    if len(set(map(str, errors))) == 1:
+        raise errors[0]
+
+
+def _packed(study: tuple[Any, ...]) -> bytes:
+    try:
+        with without_collection():
+            # Blocks know their parents only weakly, so the whole model must come along.
+            return cloudpickle.dumps((study[0].model(), study))
+    except RecursionError:
+        raise ModelError(
+            "An expression is nested too deeply to be sent to a worker, as Python allows only "
+            f"{sys.getrecursionlimit():,} calls. Name its stages, or pass no executor."
+        ) from None
+    except Exception as error:
+        raise ModelError(f"The model cannot be sent to a worker: {error}") from error
+
+
+def _distribute(
+    executor: Executor, study: bytes, cases: list[Case], options: dict[str, Any], table: _Table
+) -> None:
+    workers = _workers(executor)
+    even = math.ceil(len(cases) / workers) or 1
+    size = min(even, max(math.ceil(even / _BATCHES_A_WORKER), _LEAST_BATCH), _LARGEST_BATCH)
+    waiting = {first: range(first, len(cases))[:size] for first in range(0, len(cases), size)}
+
+    def deliver(first: int, delivery: Delivery) -> None:
+        span, rows = waiting.pop(first), delivery.slot
+        if rows is DIED and len(span) > 1:
+            # Alone, the scenario that kills its worker spoils no other.
+            waiting.update({index: range(index, index + 1) for index in span})
+            return
+        if isinstance(rows, Failure):
+            rows = [_Row(rows.status, rows.message)] * len(span)
+        for index, row in zip(span, rows, strict=False):
+            table.add(index, row)
+
+    while waiting:
+        jobs = {k: _Batch(study, cases[s.start : s.stop], options) for k, s in waiting.items()}
+        run_on(executor, jobs, deliver)
+
+
+def _workers(executor: Any) -> int:
+    """Executors have no public way to say."""
+    if hasattr(executor, "_client"):
+        return sum(executor._client.nthreads().values()) or 1
+    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1

@@ -1,0 +1,186 @@
+"""`sensitivities`: the derivatives of a solution in the model's Params and fixed variables."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.memory import require_memory
+from wlcp_plugin.formulation.answer import Answer, Verdict
+from wlcp_plugin.formulation.derivatives import Derivatives, System, differentiate
+from wlcp_plugin.formulation.diagnosis import listing
+from wlcp_plugin.formulation.kinks import with_bends
+from wlcp_plugin.formulation.model import Affine, Conditions, Namer
+from wlcp_plugin.formulation.perturbation import Perturbed, Ranges, boxed, tangent
+from wlcp_plugin.formulation.tape import Tape
+from wlcp_plugin.pyomo.analysis.names import Catalogue
+from wlcp_plugin.pyomo.analysis.trace import Trace, traced
+from wlcp_plugin.pyomo.components import require_concrete
+from wlcp_plugin.pyomo.constants import as_float
+from wlcp_plugin.pyomo.translation import Translation
+from wlcp_plugin.pyomo.variables import values_of
+from wlcp_plugin.pyomo.varying import Ledger
+
+# The values may come from another solver, or from a file.
+_TOLERANCE = 1e-6
+
+
+def sensitivities(model: Any, of: Any, wrt: Any) -> Any:
+    """A DataFrame of exact derivatives at the solution that the model holds. It is not changed.
+
+    An entry is NaN, and a warning says why, where there is no derivative: at a kink, or where the
+    solution is not unique.
+
+    Args:
+        of: Vars, Expressions or Objectives, or their names. Each member gets a row.
+        wrt: Mutable Params or fixed Vars, or their names. Each member gets a column.
+    """
+    import pandas as pd
+
+    require_concrete(model)
+    catalogue = Catalogue(model)
+    outputs, inputs = catalogue.outputs(of, "of"), catalogue.inputs(wrt, "wrt")
+    what = f"A table of {len(outputs):,} by {len(inputs):,} derivatives"
+    require_memory(8.0 * len(outputs) * len(inputs), what, "Ask for fewer.")
+    with np.errstate(all="ignore"):
+        values, reasons = _Study(model, outputs, inputs).run()
+    if reasons:
+        warnings.warn(
+            " ".join(["Some derivatives do not exist, and are NaN.", *reasons]), stacklevel=2
+        )
+    labels = ([member.name for member in members] for members in (outputs, inputs))
+    return pd.DataFrame(values, *labels, copy=False)
+
+
+class _Study:
+    def __init__(self, model: Any, outputs: list[Any], inputs: list[Any]) -> None:
+        self._outputs, self._inputs = outputs, inputs
+        values = np.array([as_float(source(exception=False)) for source in inputs], dtype=float)
+        self._translation = translation = Translation(
+            model, given=traced(inputs, values), as_agent=True
+        )
+        self._answer = _solution(translation)
+        reader = translation.reader
+        self._numbers = np.array([reader.row(output, output) for output in outputs], dtype=np.intp)
+        reader.finish()
+        trace = Trace(reader, inputs)
+        self._slopes, self._is_rough = trace.slopes(values)
+        self._rows, self._tape = trace.first_order(self._slopes)
+        self._x = values_of(reader.variables)
+        self._x[: len(self._answer.x)] = np.where(
+            translation.used, self._answer.x, self._x[: len(self._answer.x)]
+        )
+
+    def run(self) -> tuple[Matrix, list[str]]:
+        translation, n, count = self._translation, len(self._x), len(self._inputs)
+        x = np.append(np.nan_to_num(self._x), np.zeros(count))
+        rows, tape, switches, bend_name = with_bends(self._rows, self._tape, x)
+        x = np.append(x, np.zeros(len(switches)))
+        assert isinstance(translation.model, Conditions)
+        model = boxed(self._perturbed(rows, tape), translation.model, x)
+        found = tangent(model, x, self._answer.duals)
+        slopes, width = tape.jacobian(tape.extend(x)), found.held.shape[1]
+        own = [
+            Affine(part.matrix @ slopes, part.constant).widened(tape.n, width - tape.n).matrix
+            for part in (switches, rows[self._numbers])
+        ]
+        unknowns = np.append(np.flatnonzero(translation.used), np.arange(tape.n, width))
+        columns = np.append(unknowns, np.arange(n, tape.n))
+        parts = (part[:, columns] for part in (found.held, *found.sides, *own))
+        derivatives = differentiate(
+            System._make([*parts, len(unknowns), count]), found.ties[:, columns]
+        )
+
+        is_rough = self._is_rough | (abs(found.parting[:, n : n + count]).sum(axis=0) > 0)
+        is_unset = ~np.isfinite(rows[self._numbers](tape.extend(np.append(self._x, x[n:]))))
+        pairs = found.sides[0].shape[0]
+
+        def kink_name(k: int) -> str:
+            return found.name(k) if k < pairs else bend_name(k - pairs)
+
+        reasons = list(self._reasons(derivatives, kink_name, is_rough, is_unset))
+        derivatives.values[:, is_rough] = derivatives.values[is_unset] = np.nan
+        return derivatives.values, reasons if np.isnan(derivatives.values).any() else []
+
+    def _perturbed(self, rows: Affine, tape: Tape) -> Perturbed:
+        translation, n, width = self._translation, len(self._x), rows.matrix.shape[1]
+
+        def column(ledger: Ledger, start: int, step: int, values: Vector | None = None) -> Affine:
+            """One field of a table's records, as rows in the inputs' changes."""
+            numbers = ledger.values[start::step] if values is None else values
+            changes = sp.diags_array(1.0 * np.isfinite(numbers)) @ self._slopes[ledger][start::step]
+            return (
+                Affine(changes, numbers).widened(width, width - n - changes.shape[1]).widened(0, n)
+            )
+
+        def ranges(table: Any) -> Ranges:
+            limits = (column(table.records, field, 3) for field in (1, 2))
+            return Ranges(table.to_constraints(rows).body, *limits)
+
+        pairs, records = translation.pairs.to_pairs(rows), translation.pairs.records
+        kept = np.delete(np.arange(len(pairs)), translation.dropped_numbers)
+        ends = column(records, 2, 5, pairs.lower), column(records, 3, 5, pairs.upper)
+        own = Affine.of_columns(np.arange(len(translation.variables)), width)
+        bounds = Ranges(own, *(column(translation.declared.records, field, 2) for field in (0, 1)))
+        stated, agents, limits = ranges(translation.limits), None, None
+        is_equation = stated.lower.constant == stated.upper.constant
+        if (game := translation.game) is not None:
+            owner = np.pad(game.agents.owner, (0, tape.n - game.n), constant_values=-1)
+            agents = replace(translation.agents(rows), owner=owner)
+            has_players = len(translation.players.senses) > 0
+            limits = ranges(translation.players.constraints) if has_players else stated
+            is_equation &= has_players
+        return Perturbed(
+            tape,
+            bounds,
+            Ranges(pairs.first, *ends).select(kept),
+            pairs.second[kept],
+            column(records, 4, 5)[kept],
+            pairs[kept].name,
+            stated.select(np.flatnonzero(is_equation)),
+            agents,
+            limits,
+            translation.model.variables.name,
+        )
+
+    def _reasons(
+        self, found: Derivatives, kink_name: Namer, is_rough: Mask, is_unset: Mask
+    ) -> Iterator[str]:
+        def named(members: list[Any], chosen: Mask | Indices) -> str:
+            return listing(np.flatnonzero(chosen), lambda k: members[k].name)
+
+        if names := named(self._outputs, found.loose):
+            yield f"The solution is not unique in {names}."
+        if found.crossed.size:
+            names = listing(found.crossed, kink_name)
+            yield f"The solution is at a kink, where a rise and a fall act differently: {names}."
+        if names := named(self._inputs, found.jumping):
+            yield (
+                f"The least change in {names} makes the solution jump, since it is not unique, or "
+                "leaves it none."
+            )
+        if names := named(self._inputs, is_rough):
+            yield f"The model's own data have a kink in {names}, or allow it to move only one way."
+        if names := named(self._outputs, is_unset):
+            yield f"These have no value: {names}."
+
+
+def _solution(translation: Translation) -> Answer:
+    values = values_of(translation.variables)
+    if (missing := np.flatnonzero(translation.used & ~np.isfinite(values))).size:
+        names = listing(missing, translation.model.variables.name)
+        raise ModelError(
+            f"The model is not at a solution: it has no value for {names}. Solve it first."
+        )
+    answer = translation.solve(translation.point(), max_iter=0, tol=_TOLERANCE)
+    if answer.verdict is not Verdict.solved:
+        detail = answer.message.rpartition("Raise max_iter to go on. ")[2]
+        raise ModelError(
+            f"The model is not at a solution. Solve it first, and again after any change. {detail}"
+        )
+    return answer

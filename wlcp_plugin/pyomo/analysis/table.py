@@ -1,0 +1,120 @@
+"""`solution_table`: how each condition stands at the values now in the model."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.core import Suffix
+from pyomo.core.expr import EqualityExpression, identify_variables
+
+from wlcp_plugin.backends.dispatch import solve
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.formulation import tabulation
+from wlcp_plugin.formulation.fitting import with_multipliers
+from wlcp_plugin.formulation.game import Game
+from wlcp_plugin.formulation.model import Conditions
+from wlcp_plugin.formulation.run import Run
+from wlcp_plugin.formulation.violations import violations
+from wlcp_plugin.pyomo.reading import Reading
+from wlcp_plugin.pyomo.variables import values_of
+
+_COLUMNS = ["variable", "lower", "level", "upper", "marginal", "residual"]
+_EXACT = 1e-8
+
+_Line = tuple[str, tuple[Any, ...]]
+
+
+def solution_table(model: Any) -> Any:
+    """A DataFrame with a row for each condition, at the values now in the model, solved or not.
+
+    Its columns are the condition's `variable`, that variable's `lower`, `level` and `upper`, the
+    `marginal`, which is the value of the condition's other side, and the `residual`, which is zero
+    where the condition holds. All are in the model's own units.
+    """
+    import pandas as pd
+
+    reading = Reading(model, as_agent=True)
+    x, game = values_of(reading.variables), reading.game
+    with np.errstate(all="ignore"):
+        z = x if game is None else _with_multipliers(model, reading, game, x)
+        lines = [*_of_market(reading, z), *(() if game is None else _of_agents(reading, game, z))]
+    labels = pd.Index([name for name, _ in lines], name="condition")
+    frame = pd.DataFrame([line for _, line in lines], labels, _COLUMNS)
+    frame[_COLUMNS[1:]] = frame[_COLUMNS[1:]].astype(float) + 0.0
+    return frame
+
+
+def _with_multipliers(model: Any, reading: Reading, game: Game, x: Vector) -> Vector:
+    """Those of the Suffix if they fit, since they may not be unique; else those that fit best."""
+    assert isinstance(reading.model, Conditions)
+    suffix = model.component("dual")
+    if isinstance(suffix, Suffix) and len(suffix):
+        duals = np.array([suffix.get(row, 0.0) for row in reading.constraints], dtype=float)
+        z = game.to_point(x, reading.senses()[0] * duals)
+        if violations(reading.model, reading.model.extend(z)).largest <= _EXACT:
+            return z
+    z = with_multipliers(game, x, Run(solve, {}).aside)
+    if not np.isfinite(x[reading.used]).all():
+        z[game.n :] = np.nan
+    return z
+
+
+def _of_market(reading: Reading, z: Vector) -> Iterator[_Line]:
+    model, game = reading.model, reading.game
+    assert isinstance(model, Conditions)
+    is_given = reading.used if game is None else reading.used & (game.agents.owner < 0)
+    lines = list(_named(reading, tabulation.of_conditions(model, z, np.flatnonzero(is_given))))
+    pairs, count = len(model.pairs) - model.derived, len(model.pairs)
+    limits = len(model.constraints.body if game is None else game.market.constraints.body)
+    found = [(model.name(k), lines[k]) for k in (*range(pairs), *range(count, count + limits))]
+    if (dropped := reading.dropped_conditions) is not None:
+        point = model.extend(z)
+        sides = dropped.first(point), dropped.second(point), dropped.first.lengths == 0
+        ends = np.where(np.isfinite(dropped.lower), dropped.lower, dropped.upper)
+        signs = np.where(np.isfinite(dropped.lower), 1.0, -1.0)
+        marginals = np.where(sides[2], sides[1], signs * (sides[0] - ends))
+        for k, pair, marginal in zip(
+            reading.dropped_numbers, reading.dropped, marginals, strict=True
+        ):
+            variable, level = _fixed_side(reading, pair)
+            found.insert(k, (pair.name, (variable.name, level, level, level, marginal, 0.0)))
+    for pair, (name, line) in zip(reading.pairs.owners, found, strict=False):
+        yield name, _with_stated_partner(pair, line)
+    yield from found[len(reading.pairs.owners) :]
+
+
+def _fixed_side(reading: Reading, pair: Any) -> tuple[Any, float]:
+    """The variable whose fixing made the pair drop out, and its value."""
+    value_of = reading.reader.constants.of_variable
+    sides = [list(identify_variables(side)) for side in pair._args]
+    fixed = [side for side in sides if side and None not in map(value_of, side)]
+    variable = min(fixed, key=len)[0]
+    return variable, value_of(variable) or 0.0
+
+
+def _with_stated_partner(pair: Any, line: tuple[Any, ...]) -> tuple[Any, ...]:
+    """`complements(f == 0, x)` says which variable the equation is for."""
+    for equation, partner in (pair._args, pair._args[::-1]):
+        is_variable = hasattr(partner, "is_variable_type") and partner.is_variable_type()
+        if equation.__class__ is EqualityExpression and is_variable:
+            lower, upper = np.array(partner.bounds, dtype=float)
+            box = np.fmax(lower, -np.inf), partner.value, np.fmin(upper, np.inf)
+            return partner.name, *box, line[4], abs(line[4])
+    return line
+
+
+def _of_agents(reading: Reading, game: Game, z: Vector) -> Iterator[_Line]:
+    """The marginals are the reduced costs and the duals, with Pyomo's signs."""
+    (choices, limits), senses = tabulation.of_agents(game, z), reading.senses()
+    choices = choices._replace(marginal=choices.marginal * senses[1][game.chosen])
+    limits = limits._replace(marginal=limits.marginal * senses[0])
+    first = len(game.market.pairs)
+    names = map(game.conditions.name, range(first, first + len(game.chosen)))
+    yield from zip(names, _named(reading, choices), strict=True)
+    yield from zip((row.name for row in reading.constraints), _named(reading, limits), strict=True)
+
+
+def _named(reading: Reading, lines: tabulation.Lines) -> Iterator[tuple[Any, ...]]:
+    variables = reading.variables
+    names = [variables[j].name if 0 <= j < len(variables) else None for j in lines.variable]
+    return zip(names, *(column.tolist() for column in lines[1:]), strict=True)
