@@ -22,6 +22,7 @@ def test_a_nonconvex_quadratic_agent():
     m.firm[2].profit.expr += 2.001 * m.q[2] ** 2
     refused(m, "firm[2] is not convex", "q[2]")
     refused(lone(lambda x, y: x * y, size=2, bounds=(0, 1)), "a is not convex")
+    refused(lone(lambda x, y: (x - y) ** 2 - 1e-7 * (x + y) ** 2, size=2), "a is not convex")
     m = lone(lambda p, q: (4 - p) * q, size=2)
     m.a.demand = pyo.Constraint(expr=m.a.x[1] == 1e7 * (10 + m.a.x[0]))
     refused(m, "a is not convex")
@@ -158,3 +159,16 @@ def test_failures_speak_of_agents():
     m.shared = SharedConstraint(expr=sum(m.q.values()) <= 20)
     solve(m)
     assert values(m.q).sum() == approx(20)
+
+
+def test_slopes_that_are_infinite_on_a_bound(capfd):
+    m = lone(lambda x, y: x - 10 * x**0.5 + (y - 1) ** 2, bounds=(0, None), size=2)
+    m.a.night = pyo.Constraint(expr=m.a.x[0] <= 0)
+    solve(m)
+    assert values(m.a.x) == approx([0, 1])
+    m = lone(lambda k, h: k + h - k**0.3 * h**0.7, bounds=(0, None), size=2)
+    message = attempt(m, load_solutions=False, options={"max_iter": 40}).solver.message
+    assert "infinite or undefined on the bound of a.x[0], a.x[1]" in message
+    m.a.x.setlb(1e-6)
+    solve(m)
+    assert values(m.a.x).max() < 1e-5 and not any(capfd.readouterr())

@@ -104,8 +104,10 @@ def test_a_larger_fisher_market_with_budget_constraints(monkeypatch):
     ],
 )
 def test_an_exchange_economy_with_walras_law_left_in(form):
-    solve(m := games.exchange(*form))
-    assert values(m.price) / m.price[0].value == approx(games.exchange_prices())
+    m = games.exchange(*form)
+    for _ in range(2):
+        solve(m)
+        assert values(m.price) / m.price[0].value == approx(games.exchange_prices())
 
 
 def test_the_river_basin_game():

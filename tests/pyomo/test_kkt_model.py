@@ -46,7 +46,9 @@ def test_params_and_fixed_variables_stay_live():
 
 @pytest.mark.parametrize("build", [games.river_basin, games.exchange])
 def test_a_solved_model_gives_a_solved_copy(build):
-    solve(m := build())
+    m = build()
+    next(v for v in m.component_data_objects(pyo.Var) if "x" in v.name).setub(0.5)
+    solve(m)
     solve(kkt_model(m), options={"max_iter": 0})
 
 
@@ -62,7 +64,9 @@ def test_highs_solves_it_as_a_mixed_integer_program():
 
 
 def test_the_file_for_path_can_be_written(tmp_path):
-    k = kkt_model(games.exchange(budget="==", markets="pairs", numeraire=None))
+    m = games.exchange(budget="==", markets="pairs", numeraire=None)
+    m.consumer[0].x.setub(2)
+    k = kkt_model(m)
     pyo.TransformationFactory("mpec.nl").apply_to(k)
     k.write(str(tmp_path / "model.nl"))
     variables, rows = (tmp_path / "model.nl").read_text().splitlines()[1].split()[:2]
@@ -77,6 +81,8 @@ def test_models_without_agents_and_models_too_deep_to_copy():
     with pytest.raises(ModelError, match="cost is in none"):
         kkt_model(m)
     m = games.lone(lambda x: x * x)
+    with pytest.raises(ModelError, match="a is a part of one"):
+        kkt_model(m.a)
     for _ in range(300):
         m.a.goal.expr = pyo.sinh(m.a.goal.expr)
     with pytest.raises(ModelError, match=r"a.goal is nested more than \d+ levels"):

@@ -64,3 +64,29 @@ def test_markets_must_clear_and_a_shared_limit_have_one_price():
     shifted = np.add(values(m.x), [-1 / 3.25, 0, 1 / 4.125])
     report = wl.validate(m, against=[], x={"x": shifted})
     assert not report.ok and max(report.gains.values()) < 1e-6
+
+
+def test_a_large_agent_or_variable_hides_no_error_in_a_small_one():
+    m = games.lone(lambda x, y: x * x - 1e4 * x + y * y - y, bounds=(0, None), size=2)
+    assert wl.validate(m, against=[], x={"a.x": [5000, 3]}).rows[0].verdict == "wrong"
+    m = games.cournot()
+    m.cap, m.giant = games.SharedConstraint(expr=m.q[0] + m.q[1] <= 10), games.Agent()
+    m.giant.x = pyo.Var(bounds=(0, None))
+    m.giant.profit = games.maximise((9e5 - m.giant.x) * m.giant.x)
+    solve(m)
+    assert wl.validate(m, against=[], x=m).ok
+    m.q[0].value, m.q[1].value = m.q[0].value - 1, m.q[1].value + 1
+    assert wl.validate(m, against=[], x=m).rows[0].verdict == "wrong"
+
+
+def test_the_search_spans_an_agents_bounds():
+    m = games.lone(lambda x: x - 1e4 * x**2 / (1e6 + x**2), 0.0, (0, 5000))
+    assert wl.validate(m, against=[]).gains["a"] == approx(6100, rel=0.02)
+
+
+def test_prices_far_smaller_than_quantities():
+    m = games.lone(lambda x: x, bounds=(0, 1e7))
+    m.price = pyo.Var()
+    m.a.goal.expr, m.demand = (2e-6 - m.price) * m.a.x[0], pyo.Constraint(expr=m.a.x[0] == 5e6)
+    assert wl.validate(m, against=[]).ok
+    assert not wl.validate(m, against=[], x={"a.x": [5e6], "price": 2.01e-6}).ok

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.errors import ModelError
-from wlcp_plugin.formulation.convexity import SLIGHT, nonconvex_along
+from wlcp_plugin.formulation.convexity import SLIGHT, nonconvex_along, nonconvex_variables
 from wlcp_plugin.formulation.diagnosis import listing
 from wlcp_plugin.formulation.game import Game
 
@@ -39,7 +39,13 @@ class Curvature:
         may_mend[game.holders[limits:]] = True
         is_pinned = (game.multipliers.lower == game.multipliers.upper)[game.chosen]
         tested, kept = ~is_curved[self._owner] & ~is_pinned, np.flatnonzero(holds)
-        flawed = _bent(hessian, normals[kept], np.zeros(len(kept)), tested)
+        # Equations cost the test some digits, so agents without any do not share it.
+        is_tied = np.isin(self._owner, self._owner[normals[kept].indices])
+        loose = np.flatnonzero(tested & ~is_tied)
+        flawed = np.append(
+            loose[nonconvex_variables(hessian[loose][:, loose])],
+            _bent(hessian, normals[kept], np.zeros(len(kept)), tested & is_tied),
+        )
         self._is_doubtful = is_curved
         self._is_doubtful[self._owner[flawed]] = True
         if (refused := flawed[~may_mend[self._owner[flawed]]]).size:

@@ -34,8 +34,12 @@ class Equilibrium:
     """`model` is the model as it was written, with any equations too many set aside."""
 
     def __init__(self, model: Conditions, start: Vector | None = None) -> None:
-        self.model = without_surplus(model, None if model.tape is None else start)
-        Structure.of(self.model).require_square(self.model)
+        # At a solution, Walras's law may show only among pairs, which are not set aside at first.
+        for x in (None,) if model.tape is None or start is None else (start, None):
+            self.model = without_surplus(model, x)
+            if (structure := Structure.of(self.model)).is_square:
+                return
+        structure.require_square(self.model)
 
     @cached_property
     def written(self) -> Pairing | NonlinearPairing:

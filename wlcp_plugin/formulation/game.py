@@ -64,7 +64,9 @@ class Game:
             k = j - self.n
             return market.variables.name(j) if k < 0 else f"the multiplier of {self._row_name(k)}"
 
-        derived = self._pairs(Affine.stack(gradient, rows))
+        # A choice that its bounds fix needs no slope, and may have none, as a root at zero.
+        is_open = (self.multipliers.lower < self.multipliers.upper)[self.chosen]
+        derived = self._pairs(Affine.stack(gradient.times(is_open.astype(float)), rows))
         self.conditions = Conditions(
             Variables(lower, upper, name),
             replace(market.pairs, first=first, second=second).followed_by(derived),

@@ -9,6 +9,7 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.formulation.answer import Answer, Verdict
 from wlcp_plugin.formulation.curvature import Curvature
+from wlcp_plugin.formulation.diagnosis import listing
 from wlcp_plugin.formulation.equilibrium import Equilibrium
 from wlcp_plugin.formulation.fitting import with_multipliers
 from wlcp_plugin.formulation.game import Game
@@ -18,6 +19,8 @@ from wlcp_plugin.formulation.run import Run
 from wlcp_plugin.formulation.violations import violations
 
 _NEARLY_FEASIBLE = 1e-6
+_NEAR = 1e-3
+_UNFINISHED = (Verdict.stalled, Verdict.time_limit, Verdict.iteration_limit)
 
 
 class Nash(Equilibrium):
@@ -49,7 +52,25 @@ class Nash(Equilibrium):
         if answer.verdict is Verdict.infeasible and answer.result.status is Status.infeasible:
             hinted = replace(answer, message=f"{answer.message} An agent may gain without limit.")
             return self._with_conflict(self.model, hinted, run)
+        if answer.verdict in _UNFINISHED and (names := self._steep(answer.x)):
+            hint = (
+                f"An agent's slope is infinite or undefined on the bound of {names}. If it may "
+                "rest there, move that bound inwards a little, say by 1e-6."
+            )
+            return replace(answer, message=f"{answer.message} {hint}")
         return self.conclude(answer, run)
+
+    def _steep(self, z: Vector) -> str:
+        """The choices that have come near a bound at which their conditions have no value."""
+        game, edge = self.game, z.copy()
+        x, limits = edge[: game.n], game.multipliers
+        nearest = np.where(x - limits.lower < limits.upper - x, limits.lower, limits.upper)
+        is_near = np.abs(x - nearest) <= _NEAR * (1.0 + np.abs(x))
+        x[is_near] = nearest[is_near]
+        with np.errstate(all="ignore"):
+            is_steep = ~np.isfinite(game.gradient(game.conditions.extend(edge)))
+        is_steep &= (is_near & (limits.lower < limits.upper))[game.chosen]
+        return listing(game.chosen[is_steep], game.market.variables.name)
 
     def _with_conflict(self, model: Conditions, answer: Answer, run: Run) -> Answer:
         """A conflict among the constraints as they were written says the most."""

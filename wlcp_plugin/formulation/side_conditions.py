@@ -115,8 +115,8 @@ def describe_failures(model: Conditions, x: Vector, failed: Indices) -> str:
     if variable < 0 and model.derived:
         return (
             f"The agents' choices break {names}. A constraint binds only the agent that it is in, "
-            "and only through that agent's own variables. To bind several, make it a "
-            "SharedConstraint."
+            "or all in it if it is a SharedConstraint, and only through the variables that they "
+            "choose. So a total of their choices must be an Expression, not a Var."
         )
     if variable < 0:
         remedy = (

@@ -33,10 +33,14 @@ class Structure:
         occurrences = np.bincount(incidence.indices, minlength=model.n)
         return cls(conditions, unknowns, incidence[:, unknowns], occurrences)
 
+    @property
+    def is_square(self) -> bool:
+        return len(self.conditions) == len(self.unknowns)
+
     def require_square(self, model: Conditions) -> None:
-        conditions, unknowns = self.incidence.shape
-        if conditions == unknowns:
+        if self.is_square:
             return
+        conditions, unknowns = self.incidence.shape
         remedy = (
             "Remove a condition that the others imply, or add the variable that it prices."
             if conditions > unknowns

@@ -2,11 +2,12 @@
 
 import math
 from collections import defaultdict
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Block, Constraint, NonNegativeReals, Param, Reals, Suffix, Var, inequality
+from pyomo.core import Block, Constraint, NonNegativeReals, Param, Reals, Suffix, Var, value
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
 from pyomo.mpec import Complementarity, complements
@@ -15,6 +16,7 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.gradients import Influence, lagrangian_gradients
 from wlcp_plugin.pyomo.agents import Agent, SharedConstraint
 from wlcp_plugin.pyomo.components import Components
+from wlcp_plugin.pyomo.constants import EVALUATION_ERRORS
 from wlcp_plugin.pyomo.copies import copy_of
 from wlcp_plugin.pyomo.environment import without_collection
 from wlcp_plugin.pyomo.expressions import Reader
@@ -40,6 +42,11 @@ def kkt_model(model: Any) -> Any:
     indexed by the names of its variables, and a constraint `c` gains `c_multiplier` and `c_pair`.
     """
     translation = Translation(model)
+    if model.parent_block() is not None:
+        raise ModelError(
+            f"kkt_model copies a whole model, and {model.name} is a part of one. Pass its model(), "
+            "with the other agents deactivated."
+        )
     if translation.game is None and translation.has_real_objective:
         raise ModelError(
             f"kkt_model derives the conditions of agents, and {translation.objective.name} is in "
@@ -56,7 +63,7 @@ def kkt_model(model: Any) -> Any:
 def _add_conditions(model: Any) -> None:
     components = Components(model)
     players, chosen = components.players, owners(components.players)
-    reader = Reader(pins=False, inputs=_inputs(model.model() or model))
+    reader = Reader(pins=False, inputs=_inputs(model))
     goals = [
         reader.row(p.objective, p.objective.expr, scale=int(p.objective.sense)) for p in players
     ]
@@ -93,14 +100,13 @@ def _add_conditions(model: Any) -> None:
     )
     multipliers = _add_multipliers(model, [limits[k] for k in binding.tolist()])
     writer = Writer([*variables, *multipliers, *reader.nodes], longer)
-    pairs: list[dict[str, Any]] = [{} for _ in players]
-    for j, slope in zip(
-        own := np.flatnonzero(owner >= 0), writer.write(gradient[own]), strict=True
-    ):
-        pairs[owner[j]][variables[j].name] = _optimality(variables[j], never_bare(slope))
-    for player, conditions in zip(players, pairs, strict=True):
+    own = np.flatnonzero(owner >= 0)
+    choices: list[list[tuple[Any, Any]]] = [[] for _ in players]
+    for j, slope in zip(own, writer.write(gradient[own]), strict=True):
+        choices[owner[j]].append((variables[j], slope))
+    for player, slopes in zip(players, choices, strict=True):
         player.objective.deactivate()
-        _add_pairs(player.block, "optimality", conditions)
+        _add_optimality(player.block, slopes)
     # The multipliers are variables now, and a mixed-integer solver would fail to fill these.
     for name in ("dual", "rc"):
         if isinstance(model.component(name), Suffix):
@@ -155,22 +161,42 @@ def _add_multipliers(model: Any, limits: list[_Limit]) -> list[Any]:
     return multipliers
 
 
-def _if_tight(relation: Any, value: float) -> float:
-    """Of a range's two limits, only one has the dual."""
-    smaller, larger = (side(exception=False) if callable(side) else side for side in relation.args)
+def _if_tight(relation: Any, multiplier: float) -> float:
+    smaller, larger = (value(side, exception=False) for side in relation.args)
     is_known = smaller is not None and larger is not None
-    return value if is_known and math.isclose(smaller, larger, rel_tol=1e-6, abs_tol=1e-6) else 0.0
+    return (
+        multiplier
+        if is_known and math.isclose(smaller, larger, rel_tol=1e-6, abs_tol=1e-6)
+        else 0.0
+    )
 
 
-def _optimality(variable: Any, slope: Any) -> Any:
-    """`slope` is that of the agent's loss."""
-    if variable.has_lb() and variable.has_ub():
-        return complements(inequality(variable.lower, variable, variable.upper), slope)
-    if variable.has_lb():
-        return complements(variable >= variable.lower, slope >= 0)
-    if variable.has_ub():
-        return complements(variable <= variable.upper, slope <= 0)
-    return complements(slope == 0, variable)
+def _add_optimality(block: Any, slopes: list[tuple[Any, Any]]) -> None:
+    """The slopes are those of the agent's loss.
+
+    Pyomo cannot hand PATH a pair with two limits, so a second bound gets a multiplier of its own.
+    """
+    capped = [variable.name for variable, _ in slopes if variable.has_lb() and variable.has_ub()]
+    rents = Var(capped, domain=NonNegativeReals)
+    if capped:
+        block.add_component(unique_component_name(block, "upper_multiplier"), rents)
+    pairs, caps = {}, {}
+    for variable, slope in slopes:
+        name, lower, upper = variable.name, variable.lower, variable.upper
+        if variable.has_lb() and variable.has_ub():
+            cap = never_bare(variable) <= upper
+            caps[name] = complements(rents[name] >= 0, cap)
+            with suppress(*EVALUATION_ERRORS):
+                rents[name].value = _if_tight(cap, max(-value(slope, exception=False), 0.0))
+            variable.domain, variable.bounds, slope = Reals, (lower, None), slope + rents[name]
+        if variable.has_lb():
+            pairs[name] = complements(variable >= lower, never_bare(slope) >= 0)
+        elif variable.has_ub():
+            pairs[name] = complements(variable <= upper, never_bare(slope) <= 0)
+        else:
+            pairs[name] = complements(never_bare(slope) == 0, variable)
+    _add_pairs(block, "optimality", pairs)
+    _add_pairs(block, "upper_pair", caps)
 
 
 def _add_pairs(block: Any, name: str, pairs: dict[Any, Any]) -> None:

@@ -50,6 +50,10 @@ def least_squares(system: System, monitor: Monitor, x: Vector, merit: Merit) -> 
 
 def _damped_step(slopes: Matrix, values: Vector, held: Mask, damping: float) -> Vector:
     n, damping = len(values), max(damping, 1e-20)
+    if not np.isfinite(
+        (slopes.data if sp.issparse(slopes) else slopes).sum() + values.sum() + damping
+    ):
+        return np.full(n, np.nan)  # LAPACK would print its complaint.
     try:
         if not sp.issparse(slopes) or n <= 150:
             dense = (slopes.toarray() if sp.issparse(slopes) else slopes) * ~held

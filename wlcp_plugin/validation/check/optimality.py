@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, minres
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.formulation.model import Conditions
 from wlcp_plugin.validation.check import Judgement
 from wlcp_plugin.validation.check.conditions import errors
@@ -22,6 +23,7 @@ from wlcp_plugin.validation.peers.scaling import EXACT_LP, equilibrate, typical
 
 _PROBE = 1e-6
 _CANCELLED_SHARE = 1e-5
+_LEAST_PRICE = 1e-3
 _MOST_STEPS = 30
 _LP_ROUNDING = 1e-14
 # On an ill-conditioned program, a move that is any less feasible can gain much by that alone.
@@ -31,7 +33,8 @@ _FEASIBLE = 1e-10
 class Slope:
     """The gradient at a point, the size of each entry's `terms`, and the objective's `size`.
 
-    Several agents' gradients have no potential, and balance prices that carry errors of their own.
+    For agents, `given` marks the variables that nobody chooses. Their gradients have no potential,
+    and balance prices that carry errors of their own.
     """
 
     def __init__(
@@ -40,14 +43,17 @@ class Slope:
         gradient: Callable[..., Vector],
         x: Vector,
         is_smooth: bool,
-        has_potential: bool = True,
+        given: Mask | None = None,
     ) -> None:
         self.measures = measures = Measures(Slacks(conditions), x)
+        self.has_potential = has_potential = given is None
         self.name, self.gradient = conditions.variables.name, gradient(x)
         # At a minimum the terms cancel, so a nudge shows their size. An entry without a constant
         # may be all noise, and far along a ray the terms would hide any error.
         scale = np.where(gradient(np.zeros(len(x))) == 0, measures.units, np.abs(x))
         self._gradient, self._scale = gradient, np.minimum(scale, measures.reach)
+        if given is not None:
+            self._scale[given] = np.abs(x[given]) + _LEAST_PRICE * np.abs(x[given]).max(initial=0.0)
         nudge = self._scale * np.random.default_rng(0).uniform(-1, 1, len(x))
         response = (gradient(x + _PROBE * is_smooth * nudge) - self.gradient) / _PROBE
         parts = np.nan_to_num(np.abs([self.gradient, gradient(x / 2), response]), posinf=0.0)
@@ -104,11 +110,19 @@ def judge_optimality(slope: Slope, feasible: Judgement, tol: float, clock: Clock
     ).all():
         error = unbalanced(slope.after_nudge(left, tol))
     error = max(error, feasible.residual, y @ room / slope.size)
+    if not slope.has_potential:
+        # A small agent's error would be lost in the total. No limit with room may push.
+        pushes = (abs(normals) @ sp.diags_array(reciprocal(sizes + noise / tol))).max(
+            axis=1
+        ).toarray() * y
+        error = max(error, np.minimum(pushes, measures.relative[limits]).max(initial=0.0))
     if error <= tol:
         return feasible._replace(residual=float(error), is_unproved=False)
 
     move = found.x * columns
     gain = -(gradient @ move) / max(slope.extent, slope.terms @ np.abs(move))
+    if not slope.has_potential:
+        gain, move = _best_part(slope, normals, move)
     excess = errors(Measures(slacks, measures.x + move)).max(initial=0.0)
     if not (gain > tol and excess <= max(2 * feasible.residual, _FEASIBLE)):
         return feasible
@@ -116,3 +130,13 @@ def judge_optimality(slope: Slope, feasible: Judgement, tol: float, clock: Clock
     way = "raises" if move[j] > 0 else "lowers"
     fault = f"the optimality of {slope.name(j)}: a feasible move that {way} it does better"
     return feasible._replace(residual=float(gain), fault=fault, objective=None, is_unproved=False)
+
+
+def _best_part(slope: Slope, normals: Matrix, move: Vector) -> tuple[float, Vector]:
+    """Of the parts of a move that share no limit, the one that gains most beside its own terms."""
+    links = abs(normals)
+    graph = sp.block_array([[None, links.T], [links, None]], format="csr")
+    part = connected_components(graph, directed=False)[1][: len(move)]
+    sizes = slope.terms * np.maximum(slope.measures.units, np.abs(move))
+    gains = np.bincount(part, -slope.gradient * move) / np.bincount(part, sizes + 1e-300)
+    return float(gains.max()), move * (part == gains.argmax())

@@ -46,21 +46,24 @@ def best_responses(
             shared[agent_of.get(id(variable))][id(constraint)] = constraint
     for variable, value in zip(variables, x.tolist(), strict=True):
         variable.fix(value, skip_validation=True)
-    responses, reach = [], _FAR * (1.0 + np.abs(x).max(initial=0.0))
+    responses, typical = [], 1.0 + np.abs(x).max(initial=0.0)
     for number, player in enumerate(components.players):
         own = [variables[j] for j in np.flatnonzero(owner == number)]
         for variable in own:
             variable.unfix()
         limits = [c for c in (*player.constraints, *shared[number].values()) if c.body is not None]
         with np.errstate(all="ignore"):
-            responses.append(_Problem(player.objective, limits, own).respond(reach))
+            responses.append(_Problem(player.objective, limits, own, typical).respond())
         for variable in own:
             variable.fix()
     return responses
 
 
 class _Problem:
-    def __init__(self, objective: Any, constraints: list[Any], own: list[Any]) -> None:
+    def __init__(
+        self, objective: Any, constraints: list[Any], own: list[Any], typical: float
+    ) -> None:
+        self._typical = typical
         self._column = {id(variable): j for j, variable in enumerate(own)}
         self._x = np.array([variable.value for variable in own], dtype=float)
         self._goal = int(objective.sense) * objective.expr
@@ -71,7 +74,8 @@ class _Problem:
         lower, upper = np.array(ranges, dtype=float).reshape(-1, 2).T
         self._lower, self._upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
 
-    def respond(self, reach: float) -> Response:
+    def respond(self) -> Response:
+        reach = _FAR * self._typical
         if not len(self._x):
             return Response(0.0, 0.0, self._x, 0.0, "")
         form = generate_standard_repn(self._goal, quadratic=True)
@@ -79,8 +83,7 @@ class _Problem:
             if (found := self._by_clarabel(form, math.inf)) is not None:
                 return found
             if (found := self._by_clarabel(form, reach)) is not None:
-                is_far = np.abs(found.values - self._x).max() > reach / 2
-                return found._replace(gain=math.inf) if is_far else found
+                return self._unless_unbounded(found, reach)
         if len(self._x) > MOST_CURVED_CHOICES:
             return Response(math.nan, 0.0, self._x, 0.0, "")
         return self._by_slsqp(reach)
@@ -97,23 +100,26 @@ class _Problem:
         lower, upper, hessian = self._lower - levels, self._upper - levels, half + half.T
         lower[count:], upper[count:] = lower[count:].clip(-reach), upper[count:].clip(None, reach)
         slope = cost + hessian @ self._x
-        scale = np.abs(np.append(cost, hessian.data)).max() or 1.0
+        # Clarabel's tolerances are partly absolute, so it gets units of the problem's own size.
+        unit = own if (own := np.abs(self._x).max()) > 1e-9 * self._typical else self._typical
+        scale = np.abs(np.append(cost, unit * hessian.data)).max() or 1.0
         is_equation = self._lower == self._upper
         parts = is_equation, np.isfinite(upper) & ~is_equation, np.isfinite(lower) & ~is_equation
         same, above, below = map(np.flatnonzero, parts)
         settings = clarabel.DefaultSettings()
-        settings.verbose = False
+        # The gain is a small difference of large terms, so go on for as long as there is progress.
+        settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-18, 1e-10
         found = clarabel.DefaultSolver(
-            sp.csc_matrix(sp.triu(hessian) / scale),
+            sp.csc_matrix(sp.triu(hessian) * (unit / scale)),
             slope / scale,
             sp.csc_matrix(sp.vstack([rows[same], rows[above], -rows[below]])),
-            np.concatenate([upper[same], upper[above], -lower[below]]),
+            np.concatenate([upper[same], upper[above], -lower[below]]) / unit,
             [clarabel.ZeroConeT(len(same)), clarabel.NonnegativeConeT(len(above) + len(below))],
             settings,
         ).solve()
         if str(found.status) not in ("Solved", "AlmostSolved"):
             return None
-        move = np.array(found.x)
+        move = unit * np.array(found.x)
         gain = max(-move @ (slope + hessian @ move / 2), 0.0)
         sizes = abs(rows) @ np.maximum(np.abs(self._x), np.abs(self._x + move))
         excess = self._excess(levels + rows @ move, sizes)
@@ -121,7 +127,9 @@ class _Problem:
 
     def _by_slsqp(self, reach: float) -> Response:
         count, x = len(self._bodies), self._x
-        low, high = self._lower[count:].clip(x - reach), self._upper[count:].clip(None, x + reach)
+        floor, ceiling = self._lower[count:], self._upper[count:]
+        low = np.where(np.isfinite(floor), floor, x - reach)
+        high = np.where(np.isfinite(ceiling), ceiling, x + reach)
         units = np.abs(x) + 0.1 * (np.abs(x).max() or 1.0)
         at = lru_cache(2)(lambda key: self._evaluate(np.frombuffer(key) * units, units))
         now, slopes = at((x / units).tobytes())
@@ -167,8 +175,13 @@ class _Problem:
             if excess <= 1e-8 and np.isfinite(gain) and not gain <= best.gain:
                 evidence = gain - 1e-13 * abs(now[0])
                 best = Response(max(gain, 0.0), evidence, point, excess, "SLSQP")
-        is_far = np.abs(best.values - x).max() > reach / 2
-        return best._replace(gain=math.inf) if is_far else best
+        return self._unless_unbounded(best, reach)
+
+    def _unless_unbounded(self, found: Response, reach: float) -> Response:
+        move, count = found.values - self._x, len(self._bodies)
+        is_open = np.isinf(np.where(move > 0, self._upper[count:], self._lower[count:]))
+        is_far = (is_open & (np.abs(move) > 0.999 * reach)).any()
+        return found._replace(gain=math.inf) if is_far else found
 
     def _evaluate(self, x: Vector, units: Vector) -> tuple[Vector, Any]:
         """The goal and then the constraints' bodies, and their slopes in these units."""
@@ -196,8 +209,9 @@ def _starts(x: Vector, units: Vector, low: Vector, high: Vector) -> Iterator[Vec
     """Either side of the point, which finds a saddle out, and then farther away."""
     rng = np.random.default_rng(0)
     nudge = 0.05 * units * rng.uniform(0.5, 1.0, len(x)) * rng.choice([-1.0, 1.0], len(x))
-    spans = (np.maximum(low, x - 10 * units), np.minimum(high, x + 10 * units))
+    near = np.maximum(low, x - 10 * units), np.minimum(high, x + 10 * units)
     shares = rng.permuted(np.tile(np.linspace(0.1, 0.9, _SCATTERED_STARTS), (len(x), 1)), axis=1).T
-    for start in (x + nudge, x - nudge, *(spans[0] + shares * (spans[1] - spans[0]))):
+    scattered = near[0] + shares * (near[1] - near[0]), low + shares[:2] * (high - low)
+    for start in (x + nudge, x - nudge, *np.vstack(scattered)):
         margin = np.minimum(1e-3 * units, (high - low) / 4)
         yield np.clip(start, low + margin, high - margin)

@@ -37,7 +37,7 @@ class AgentsSubject(PyomoSubject):
             return found
         with np.errstate(all="ignore"):
             limits, gradient = self._second.own_limits(x), self._second.own_gradient
-            slope = Slope(limits, gradient, x, is_smooth=True, has_potential=False)
+            slope = Slope(limits, gradient, x, is_smooth=True, given=self._second.owner < 0)
             if found.residual <= tol:
                 found = judge_optimality(slope, found._replace(is_unproved=True), tol, self._clock)
         if found.is_unproved:
