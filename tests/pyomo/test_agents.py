@@ -141,9 +141,12 @@ def test_a_markets_bounds_never_loosen_an_agents_optimality():
 
 
 def test_the_electricity_market_matches_the_one_derived_by_hand():
-    market = Electricity(Network.ring(6), 6)
+    network = Network.ring(6)
+    network.capacity[1] = 0
+    market = Electricity(network, 6)
     by_hand, derived = market.model(), market.agents()
-    solve(by_hand), solve(derived)
+    solve(by_hand)
+    assert "LDL" in solve(derived).solver.linear_solver
     assert values(derived.price) == approx(values(by_hand.price))
 
 

@@ -68,3 +68,15 @@ def test_the_cournot_market_written_with_agents(capsys):
     names = "cournot_electricity_market", "cournot_electricity_agents"
     (by_hand, report), (derived, same) = ((run(n)["m"], capsys.readouterr().out) for n in names)
     assert values(derived.sales) == approx(values(by_hand.sales)) and same == report
+
+
+def test_carbon_price(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setattr("sys.argv", ["carbon_price.py", str(tmp_path / "figure.png")])
+    example = run("carbon_price")
+    example["plt"].close("all")
+    table = example["table"]
+    assert set(table.status) == {"solved"} and (tmp_path / "figure.png").stat().st_size > 10_000
+    assert (np.diff(table.emissions) < 0).all()
+    # At night and without the tax, coal sets the price: 24 + 0.2 q, for q = 42 - 0.08 p - 6.
+    assert table["price[Night]"][0] == approx(31.2 / 1.016)

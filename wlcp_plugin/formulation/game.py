@@ -17,6 +17,7 @@ from wlcp_plugin.formulation.model import (
     Variables,
 )
 from wlcp_plugin.formulation.multipliers import Multipliers
+from wlcp_plugin.formulation.tape import Tape
 from wlcp_plugin.formulation.violations import bounds_as_constraints
 
 
@@ -64,9 +65,7 @@ class Game:
             k = j - self.n
             return market.variables.name(j) if k < 0 else f"the multiplier of {self._row_name(k)}"
 
-        # A choice that its bounds fix needs no slope, and may have none, as a root at zero.
-        is_open = (self.multipliers.lower < self.multipliers.upper)[self.chosen]
-        derived = self._pairs(Affine.stack(gradient.times(is_open.astype(float)), rows))
+        derived = self._pairs(Affine.stack(self._without_idle_flaws(gradient, tape), rows))
         self.conditions = Conditions(
             Variables(lower, upper, name),
             replace(market.pairs, first=first, second=second).followed_by(derived),
@@ -84,6 +83,20 @@ class Game:
         bounds = bounds_as_constraints(Variables(lower, upper, variables.name))
         bounds = replace(bounds, body=bounds.body.widened(self.n, len(variables) - self.n))
         return self.agents.constraints[self._binding].followed_by(bounds)
+
+    def _without_idle_flaws(self, gradient: Affine, tape: Tape) -> Affine:
+        """A choice that its bounds fix may have no slope, as a root at zero, and needs none.
+
+        The others keep theirs, without which the matrix would lose its symmetry.
+        """
+        lower, upper = self.multipliers.lower, self.multipliers.upper
+        if not (len(tape) and (is_fixed := (lower == upper)[self.chosen]).any()):
+            return gradient
+        z = np.random.default_rng(0).uniform(0.5, 1.0, tape.n)
+        z[: self.n] = np.clip(z[: self.n], lower, upper)
+        with np.errstate(all="ignore"):
+            is_flawed = is_fixed & ~np.isfinite(gradient(tape.extend(z)))
+        return gradient.times(np.where(is_flawed, 0.0, 1.0))
 
     def _pairs(self, second: Affine) -> Pairs:
         chosen, multipliers, weights = self.chosen, self.multipliers, self.logarithms.weights
