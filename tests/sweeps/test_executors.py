@@ -1,25 +1,30 @@
 """`solve_many` on real threads, real processes and a real local Dask cluster."""
 
 import multiprocessing
+import os
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import dask
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from distributed import Client
 from threadpoolctl import threadpool_limits
 
 import wlcp_plugin as wl
+from tests.pyomo import games
+from tests.pyomo.models import market
 from tests.sweeps import cases
 from tests.sweeps.cases import Fatal, Faulty, answers, numbered
+from wlcp_plugin.pyomo import solve_scenarios
 
 # Forking a process that has threads is unsafe, and a fork server loads our code only once.
 START_METHOD = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
 
 
 def process_pool(workers):
-    multiprocessing.set_forkserver_preload(["distributed", "wlcp_plugin.sweeps.job"])
+    multiprocessing.set_forkserver_preload(["distributed", "wlcp_plugin.pyomo.analysis.scenarios"])
     return ProcessPoolExecutor(workers, multiprocessing.get_context(START_METHOD))
 
 
@@ -104,3 +109,20 @@ def test_ctrl_c_stops_the_solves_on_threads():
         results = wl.solve_many(problems, pool, press, callback=steps.append, **options)
     assert [r.status for r in results] == ["solved", *["interrupted"] * 3]
     assert all(step.time < 119 for step in steps)
+
+
+def test_scenarios_of_a_model(executor):
+    scenarios = [{"capacity": capacity} for capacity in (0, 1, "wide", 2, 3)]
+    table = solve_scenarios(games.price_takers(), scenarios, executor=executor, progress=False)
+    expected = (20 - np.array([0, 1, np.nan, 2, 3])) / 1.5
+    assert table.price.tolist() == pytest.approx(expected, nan_ok=True)
+
+
+def test_a_scenario_that_kills_its_worker_spoils_no_other_in_its_batch():
+    m = market()
+    m.fuse = pyo.ExternalFunction(function=lambda level: os._exit(1) if level == 13 else level)
+    m.clearing.set_value((m.p >= 0, m.q >= m.fuse(m.demand) - m.p))
+    with process_pool(1) as pool:
+        table = solve_scenarios(m, [{"demand": d} for d in (12, 13, 14)], None, pool, False)
+    assert list(table.status) == ["solved", "error", "solved"] and "died" in table.message[1]
+    assert table.p[2] == pytest.approx(8)

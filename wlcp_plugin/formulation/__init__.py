@@ -20,6 +20,11 @@ and `KKT(program)` in `kkt` translate them, or raise ModelError. Both offer:
 `Equilibrium(conditions)` in `equilibrium` adds what models written for PATH rely on: `boxes`,
 `redundancy`, and proofs that side conditions conflict. `isolation` tests for an MPEC.
 
+`Game(market, agents)` in `game` derives the conditions of `Agents`, with `gradients`. `Nash` in
+`nash` is their `Equilibrium`, and lets `curvature` decide whether a solution of them is one.
+
+`perturbation` and `derivatives` differentiate a solution, and `tabulation` lists it.
+
 `violations(model, x)` in `violations` judges any point against a `Conditions`, or against the
 constraints of a `Program`, without translating it. `NamedWLCP.of(formulation)` in `named` is what
 a framework's `to_wlcp` returns.

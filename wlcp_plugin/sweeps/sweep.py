@@ -54,7 +54,7 @@ def solve_many(
             else:
                 message = (
                     f"Item {index} is a {type(item).__name__}, not a WLCP, MCP or FisherMarket. "
-                    "For a Pyomo or CVXPY model, pass to_wlcp(model)."
+                    "For a Pyomo or CVXPY model, pass to_wlcp(model), or use solve_scenarios."
                 )
                 deliver(index, Delivery(Failure("error", message)))
         if executor is None:

@@ -1,10 +1,8 @@
 """Scenarios equal separate solves, whatever they change and wherever they run."""
 
 import datetime
-import multiprocessing
-import os
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -182,14 +180,3 @@ def test_threads_get_the_model_once_a_batch(readings):
         table = run(market(), [{"demand": d} for d in range(10, 40)], executor=pool)
     assert table.p.tolist() == approx(np.arange(10, 40) / 2 + 1)
     assert readings.count("profit") == 2 * (1 + 2)
-
-
-def test_a_process_that_dies_spoils_one_row():
-    m = market()
-    m.fuse = pyo.ExternalFunction(function=lambda level: os._exit(1) if level == 13 else level)
-    m.clearing.set_value((m.p >= 0, m.q >= m.fuse(m.demand) - m.p))
-    context = multiprocessing.get_context("fork" if hasattr(os, "fork") else "spawn")
-    with ProcessPoolExecutor(1, context) as pool:
-        table = run(m, [{"demand": d} for d in (12, 13, 14)], executor=pool)
-    assert list(table.status) == ["solved", "error", "solved"] and "died" in table.message[1]
-    assert table.p[2] == approx(8)
