@@ -121,7 +121,8 @@ def test_a_hard_scenario_is_approached_in_steps():
         expr=pyo.tanh(m.x - m.place) * pyo.exp(-((m.x - m.place) ** 2) / 50) == 0
     )
     m.second = pyo.Constraint(expr=m.y == m.x)
-    assert run(m, [{}, {"place": 8}]).x[1] == approx(8)
+    table = run(m, [{}, {"place": 8}])
+    assert table.x[1] == approx(8) and "in steps" in table.message[1]
     m.place = 8
     assert not pyo.check_optimal_termination(attempt(m, options={"max_iter": 25}))
 

@@ -1,7 +1,9 @@
 """Solve one model at one set of values after another, each from the last solution."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -13,12 +15,12 @@ from wlcp_plugin.formulation.answer import Answer, Verdict
 from wlcp_plugin.pyomo.analysis.template import Template
 from wlcp_plugin.pyomo.analysis.trace import Formulas
 from wlcp_plugin.pyomo.translation import Translation
-from wlcp_plugin.pyomo.variables import values_of
 
 # Near a solution, Newton's method needs few steps or fails.
 _BRIEFLY = 25
 _LEAST_STEP = 1e-3
 _MOST_STEPS = 80
+_STOPPED = (Verdict.interrupted, Verdict.time_limit)
 _WORTH_ANOTHER_START = (
     Verdict.stalled,
     Verdict.iteration_limit,
@@ -32,6 +34,7 @@ class _Anchor(NamedTuple):
 
     inputs: Vector
     variables: list[Any]
+    pinned: list[tuple[Any, float]]
     answer: Answer
     slopes: Vector | None
 
@@ -79,7 +82,7 @@ class Walker:
 
     def solve(self, values: Vector, options: dict[str, Any]) -> tuple[Answer, Vector | None]:
         """The answer and, if it is a solution, the outputs. The last resort is a single solve."""
-        attempt = _Attempts(self, options)
+        attempt = partial(self._attempt, options, perf_counter())
         translation = self.translation(values)
         is_near = self._anchor is not None and translation.takes_start(options)
         answer = attempt(values, translation, is_brief=translation.is_nonlinear and is_near)
@@ -88,15 +91,40 @@ class Walker:
                 answer = reached
             elif is_near:
                 answer = attempt(values, self.translation(values), is_alone=True)
-        is_solved = answer.verdict is Verdict.solved
-        return answer, self._evaluate(attempt.translation, values, answer.x) if is_solved else None
+        return answer, self._evaluate() if answer.verdict is Verdict.solved else None
 
-    def _approach(self, goal: Vector, attempt: "_Attempts") -> Answer | None:
+    def _attempt(
+        self,
+        options: dict[str, Any],
+        started: float,
+        values: Vector,
+        translation: Translation,
+        is_brief: bool = False,
+        is_alone: bool = False,
+    ) -> Answer:
+        """One of a scenario's solves, which share its time. A solution becomes the anchor."""
+        options = dict(options)
+        if (seconds := options.get("time_limit")) is not None:
+            options["time_limit"] = max(seconds - (perf_counter() - started), 0.0)
+        if is_brief:
+            most = options.get("max_iter")
+            options["max_iter"] = _BRIEFLY if most is None else min(most, _BRIEFLY)
+        start = (translation.point(),) if is_alone else self._start(translation)
+        answer = translation.solve(*(start if translation.takes_start(options) else ()), **options)
+        if answer.verdict is Verdict.solved:
+            slopes = translation.slopes(answer.x)
+            self._anchor = _Anchor(
+                values, translation.variables, translation.pinned, answer, slopes
+            )
+        return answer
+
+    def _approach(self, goal: Vector, attempt: Callable[..., Answer]) -> Answer | None:
         """In steps that halve when one fails and grow when one succeeds."""
         if self._anchor is None and self._may_anchor_at_base and (goal != self.base).any():
             self._may_anchor_at_base = False
             with suppress(ModelError):
-                attempt(self.base, self.translation(self.base))
+                if (answer := attempt(self.base, self.translation(self.base))).verdict in _STOPPED:
+                    return answer
         if (anchor := self._anchor) is None:
             return None
         moves = np.flatnonzero(goal != anchor.inputs)
@@ -108,11 +136,11 @@ class Walker:
                 answer = attempt(values, self.translation(values), is_brief=True)
             except ModelError:
                 break
-            if answer.verdict in (Verdict.interrupted, Verdict.time_limit):
+            if answer.verdict in _STOPPED:
                 return answer
             if answer.verdict is Verdict.solved:
                 if share == 1:
-                    return answer
+                    return replace(answer, message=f"{answer.message} Approached in steps.")
                 done, step = share, 1.5 * step
             elif (step := (share - done) / 2) < _LEAST_STEP:
                 break
@@ -129,47 +157,17 @@ class Walker:
             x = np.array([known.get(id(v), v.value or 0.0) for v in translation.variables])
         return x, anchor.answer.duals, anchor.slopes
 
-    def _evaluate(self, translation: Translation, inputs: Vector, x: Vector) -> Vector:
-        if self._layout is None or self._layout[0] is not translation.variables:
-            leaves, pinned = self._outputs.others, {id(v): b for v, b in translation.pinned}
-            column = {id(variable): j for j, variable in enumerate(translation.variables)}
+    def _evaluate(self) -> Vector:
+        """The outputs at the anchor. A variable that was not solved for keeps its value."""
+        anchor = self._anchor
+        assert anchor is not None
+        if self._layout is None or self._layout[0] is not anchor.variables:
+            leaves, pinned = self._outputs.others, {id(v): bound for v, bound in anchor.pinned}
+            column = {id(variable): j for j, variable in enumerate(anchor.variables)}
             columns = np.array([column.get(id(leaf), -1) for leaf in leaves], dtype=np.intp)
-            standing = np.array([pinned.get(id(leaf), np.nan) for leaf in leaves], dtype=float)
-            standing = np.where(np.isnan(standing), values_of(leaves), standing)
+            standing = np.array([pinned.get(id(leaf), leaf.value) for leaf in leaves], dtype=float)
             solved = np.flatnonzero(columns >= 0)
-            self._layout = translation.variables, standing, solved, columns[solved]
+            self._layout = anchor.variables, standing, solved, columns[solved]
         _, others, solved, columns = self._layout
-        others[solved] = x[columns]
-        return self._outputs(inputs, others) + 0.0
-
-
-class _Attempts:
-    """The solves of one scenario, which share its time. Each solution becomes the anchor."""
-
-    translation: Translation
-
-    def __init__(self, walker: Walker, options: dict[str, Any]) -> None:
-        self._walker, self._options, self._started = walker, options, perf_counter()
-
-    def __call__(
-        self,
-        values: Vector,
-        translation: Translation,
-        is_brief: bool = False,
-        is_alone: bool = False,
-    ) -> Answer:
-        options, walker = dict(self._options), self._walker
-        if (limit := options.get("time_limit")) is not None:
-            options["time_limit"] = max(limit - (perf_counter() - self._started), 0.0)
-        if is_brief:
-            options["max_iter"] = min(_BRIEFLY, options.get("max_iter") or _BRIEFLY) * (
-                options.get("max_iter") != 0
-            )
-        start = (translation.point(),) if is_alone else walker._start(translation)
-        answer = translation.solve(*(start if translation.takes_start(options) else ()), **options)
-        if answer.verdict is Verdict.solved:
-            walker._anchor = _Anchor(
-                values, translation.variables, answer, translation.slopes(answer.x)
-            )
-        self.translation = translation
-        return answer
+        others[solved] = anchor.answer.x[columns]
+        return self._outputs(anchor.inputs, others) + 0.0
