@@ -4,8 +4,10 @@ One factorisation gives the least-squares move for each input. A derivative exis
 meets every condition, no other move does so with another effect, and no kink lies on its way.
 """
 
+import operator
+from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +23,9 @@ _NOISE = 1e-10
 _FREE_NOISE = 1e-6
 # Any weight will do for the second side of a kink that does not cancel the first.
 _MIX = 0.618
+# By these shares a derivative may differ at the same solution, and at another.
+_UNSTEADY = 0.05
+_DIFFERENT = 1e-6
 _REFINEMENTS = 2
 _COLUMNS_AT_ONCE = 64
 _MOST_KINKS = 1000
@@ -52,30 +57,36 @@ class Derivatives(NamedTuple):
     crossed: Indices
     """The kinks that an input runs into: counted through the pairs, and then the bends."""
     jumping: Mask
-    """The inputs whose least change leaves no solution nearby."""
+    """The inputs whose least change leaves no solution nearby, or one at no finite rate."""
 
 
-def differentiate(system: System, ties: Matrix) -> Derivatives:
-    """`ties` has the unknowns in either side of each held row, and then of each kink's pair."""
-    links = abs(ties[:, : system.unknowns])
+Nearby: TypeAlias = Callable[[Vector | None], System | None]
+"""The system a little way along a direction, or else within the solution's own uncertainty.
+None if it is the same everywhere."""
+
+
+def differentiate(system: System, ties: tuple[Matrix, Matrix], nearby: Nearby) -> Derivatives:
+    """`ties` are the unknowns, whatever their slopes, in the conditions and in the outputs.
+
+    The conditions are those of the held rows, and then the pairs at a kink.
+    """
+    links, involved = ties
     graph = sp.block_array([[None, links], [links.T, None]], format="csr")
     count, part = connected_components(graph, directed=False)
     parts = Affine.of_columns(part, count).matrix
-    involved = 1.0 * (system.outputs[:, : system.unknowns] != 0)
     reach = involved @ parts[links.shape[0] :], parts[: links.shape[0]].T
-    return _Analysis(_with_finite_slopes(_without_idle_unknowns(system))).run(reach)
+    return _Analysis(system).run(reach, nearby)
 
 
-def _without_idle_unknowns(system: System) -> System:
+def _without_idle_unknowns(system: System) -> tuple[System, Indices]:
     """A variable that rests on a constant bound stays there, whatever its slopes are."""
     held = system.held
     alone = held.indices[held.indptr[:-1][np.diff(held.indptr) == 1]]
     idle = np.unique(alone[alone < system.unknowns])
     kept = np.delete(np.arange(held.shape[1]), idle)
     held, first, second, switches, outputs = (part[:, kept] for part in system[:5])
-    return System(
-        held, first, second, switches, outputs, system.unknowns - len(idle), system.inputs
-    )
+    unknowns = system.unknowns - len(idle)
+    return System(held, first, second, switches, outputs, unknowns, system.inputs), kept
 
 
 def _with_finite_slopes(system: System) -> System:
@@ -101,37 +112,46 @@ class _Analysis:
     and then the causes.
     """
 
-    def __init__(self, system: System) -> None:
-        n, self._inputs, self._pairs = system.unknowns, system.inputs, system.first.shape[0]
+    def __init__(self, given: System) -> None:
+        system, kept = _without_idle_unknowns(given)
+        system = _with_finite_slopes(system)
+        self._given, self._n = given, (n := system.unknowns)
+        self._inputs, self._pairs = system.inputs, system.first.shape[0]
         stacked = sp.vstack(system[:3], format="csr")[:, :n]
         scales = balancing(sp.block_array([[None, stacked], [stacked.T, None]], format="coo"))
+        count = system.held.shape[1]
+        width = count + self._pairs
         units = sp.diags_array(
-            np.append(scales[stacked.shape[0] :], np.ones(system.held.shape[1] - n))
+            np.append(scales[stacked.shape[0] :], np.ones(count - n)), shape=(count, width)
         )
-
-        def scaled(matrix: Matrix, is_normalised: bool = True) -> Matrix:
-            matrix = sp.csr_array(matrix @ units)
-            norms = abs(matrix[:, :n]).sum(axis=1) * is_normalised
-            room = sp.csr_array((matrix.shape[0], self._pairs))
-            return sp.hstack(
-                [sp.diags_array(1 / np.where(norms, norms, 1.0)) @ matrix, room], format="csr"
-            )
-
-        held, self._first, second, switches = map(scaled, system[:4])
-        width = held.shape[1]
-        own = sp.eye_array(self._pairs, width, k=width - self._pairs)
-        self._rows = sp.vstack([held, self._first + _MIX * second - own], format="csr")
+        self._units = (
+            Affine.of_columns(kept, given.held.shape[1]).matrix.T @ units.tocsr()[: len(kept)]
+        )
+        """From the given columns to the scaled ones."""
+        *parts, self._outputs = (sp.csr_array(part @ units) for part in system[:5])
+        norms = (abs(part[:, :n]).sum(axis=1) for part in parts)
+        self._scales = [sp.diags_array(1 / np.where(norm, norm, 1.0)) for norm in norms]
+        held, self._first, second, self._switches = map(operator.matmul, self._scales, parts)
+        self._second, own = _MIX * second, sp.eye_array(self._pairs, width, k=count)
+        self._rows = sp.vstack([held, self._first + self._second - own], format="csr")
         # Kinks are counted through the pairs and then the bends, and these are their causes.
-        self._second, self._switches = _MIX * second, switches
         self._causes = np.roll(np.arange(n + self._inputs, width), self._pairs) - n
-        self._outputs, self._n = scaled(system.outputs, is_normalised=False), n
         self._matrix, self._pushes = self._rows[:, :n], self._rows[:, n:].tocsc()
         self._factors = damped(self._matrix) if self._matrix.nnz else None
 
-    def run(self, reach: tuple[Matrix, Matrix]) -> Derivatives:
+    def run(self, reach: tuple[Matrix, Matrix], nearby: Nearby) -> Derivatives:
         """The product of `reach` has the outputs that a jump in each row could carry along."""
-        loose = self._loose()
+        free = self._free_moves()
+        here = self._change_to(nearby(None))
         groups, effects, is_regular = self._kinks()
+        # Other solutions lie along the free moves, and may lie beyond the irregular kinks.
+        away = self._units @ (free[:, 0] + self._mixed_move(~is_regular[groups])[:, 0])
+        there = self._change_to(nearby(away)) if away[: self._given.unknowns].any() else None
+        loose = np.abs(self._outputs @ free) > 10 * _FREE_NOISE * (
+            abs(self._outputs) @ np.abs(free)
+        )
+        loose = (loose | self._drifts(there, free, _DIFFERENT)).any(axis=1)
+        varies = np.zeros_like(loose)
         loose |= effects @ (1.0 * ~is_regular) > 0
         members = Affine.of_columns(groups, len(is_regular)).matrix.T
         values = np.empty((self._outputs.shape[0], self._inputs))
@@ -145,9 +165,17 @@ class _Analysis:
             stuck = touched[: self._pairs] & ~is_regular[groups[: self._pairs], None]
             broken[len(broken) - self._pairs :] |= stuck
             spoiled = reach[0] @ (reach[1] @ broken) + effects @ (members @ touched)
-            values[:, chosen] = np.where(spoiled > 0, np.nan, self._outputs @ moves)
+            steep, differs = (
+                self._drifts(here, moves, _UNSTEADY),
+                self._drifts(there, moves, _DIFFERENT),
+            )
+            jumping[chosen] |= steep.any(axis=0)
+            varies |= (differs & (spoiled == 0)).any(axis=1)
+            values[:, chosen] = np.where(
+                (spoiled > 0) | steep | differs, np.nan, self._outputs @ moves
+            )
         values[loose] = np.nan
-        return Derivatives(values + 0.0, loose, np.flatnonzero(crossed), jumping)
+        return Derivatives(values + 0.0, loose | varies, np.flatnonzero(crossed), jumping)
 
     def _least_squares(self, targets: Matrix) -> Matrix:
         move = np.zeros((self._n, targets.shape[1]))
@@ -164,21 +192,46 @@ class _Analysis:
         own[causes, np.arange(len(causes))] = 1.0
         return np.vstack([self._least_squares(-self._pushes[:, causes].toarray()), own])
 
+    def _mixed_move(self, kinks: Mask) -> Matrix:
+        """The response to a random mix of these kinks' causes."""
+        pushes = np.zeros((self._pushes.shape[1], 1))
+        pushes[self._causes, 0] = kinks * np.random.default_rng(0).uniform(1, 2, len(kinks))
+        return np.vstack([self._least_squares(-(self._pushes @ pushes)), pushes])
+
     def _touched(self, moves: Matrix) -> Mask:
         first, second, switches = (
             _changes(rows, moves, self._n) for rows in (self._first, self._second, self._switches)
         )
         return np.vstack([first | second, switches])
 
-    def _loose(self) -> Mask:
-        """The outputs that a move changes although it leaves every condition as it is."""
+    def _free_moves(self) -> Matrix:
+        """Two random moves that leave every condition as it is."""
         free = np.random.default_rng(0).standard_normal((self._n, 2))
         free -= self._least_squares(self._matrix @ free)
         free[np.abs(free) < _FREE_NOISE] = 0.0
+        return np.vstack([free, np.zeros((self._pushes.shape[1], 2))])
+
+    def _change_to(self, other: System | None) -> tuple[Matrix, Matrix] | None:
+        """How the rows and the outputs differ in another system."""
+        if other is None:
+            return None
+        changes = [
+            sp.csr_array(new - old) for new, old in zip(other[:5], self._given, strict=False)
+        ]
+        for change in changes:
+            change.data = np.nan_to_num(change.data, posinf=0.0, neginf=0.0)
+        held, first, second = map(operator.matmul, self._scales[:3], changes)
+        return sp.vstack([held, first + _MIX * second]) @ self._units, changes[4] @ self._units
+
+    def _drifts(self, change: tuple[Matrix, Matrix] | None, moves: Matrix, share: float) -> Mask:
+        """Where such a change alters the outputs' response by more than this share."""
+        if change is None:
+            return np.zeros((self._outputs.shape[0], moves.shape[1]), dtype=bool)
         outputs = self._outputs[:, : self._n]
-        return (np.abs(outputs @ free) > 10 * _FREE_NOISE * (abs(outputs) @ np.abs(free))).any(
-            axis=1
-        )
+        drift = change[1] @ moves - outputs @ self._least_squares(change[0] @ moves)
+        largest = np.abs(moves[: self._n]).max(axis=0, initial=0.0)
+        noise = _DIFFERENT * np.outer(abs(outputs).sum(axis=1), largest)
+        return np.abs(drift) > share * (abs(self._outputs) @ np.abs(moves)) + noise
 
     def _kinks(self) -> tuple[Indices, Matrix, Mask]:
         """Each kink's group, the outputs that each group moves, and the groups whose pairs take
@@ -187,9 +240,7 @@ class _Analysis:
         if not count:
             return np.zeros(0, dtype=np.intp), sp.csr_array((outputs, 0)), np.zeros(0, dtype=bool)
         if count > _MOST_KINKS:
-            pushes = np.zeros((self._pushes.shape[1], 1))
-            pushes[self._causes, 0] = np.random.default_rng(0).uniform(1, 2, count)
-            moves = np.vstack([self._least_squares(-(self._pushes @ pushes)), pushes])
+            moves = self._mixed_move(np.ones(count, dtype=bool))
             effects = sp.csr_array(1.0 * _changes(self._outputs, moves, self._n))
             return np.zeros(count, dtype=np.intp), effects, np.zeros(1, dtype=bool)
         links, effects, responses, is_met = [], [], [], []

@@ -6,15 +6,22 @@ import scipy.sparse as sp
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.formulation.model import Affine, Namer
 from wlcp_plugin.formulation.tape import Tape
+from wlcp_plugin.formulation.violations import sizes_in
 
-_TIE = 1e-9
+# A solution is known only so well beside a term's size, and beside the size that it could have.
+_TIE = 1e-7
+_TIE_IN_UNITS = 1e-9
+_NOISE = 1e-12
 _COMPARISONS = ("==", "<", "<=", "< <", "< <=", "<= <", "<= <=")
 
 
-def kinks(tape: Tape, point: Vector) -> tuple[Affine, Matrix, Indices]:
-    """For each kink: the row that is zero on it, the operations that it bends, and its own."""
+def kinks(tape: Tape, point: Vector, errors: Vector) -> tuple[Affine, Matrix, Indices]:
+    """For each kink: the row that is zero on it, the operations that it bends, and its own.
+
+    `errors` say how far each entry of the point may be off.
+    """
     with np.errstate(all="ignore"):
-        values, sizes = tape.arguments(point), tape.arguments.size(point)
+        values, sizes = tape.arguments(point), abs(tape.arguments.matrix) @ errors
         operation = np.repeat(np.arange(len(tape)), tape.counts)
         names, position = tape.names[operation], np.arange(len(values)) - tape.starts[operation]
         # An argument is at a kink where it equals a level, or else another argument.
@@ -31,7 +38,7 @@ def kinks(tape: Tape, point: Vector) -> tuple[Affine, Matrix, Indices]:
         rival[is_extreme] = leader[operation[is_extreme]]
         gaps = np.abs(values - np.where(rival < 0, level, values[rival]))
         scale = sizes + np.where(rival < 0, 0.0, sizes[rival])
-        is_tied = (gaps <= _TIE * scale + 1e-5 * _TIE) & np.isfinite(gaps)
+        is_tied = (gaps <= scale) & np.isfinite(gaps)
     found = np.flatnonzero(is_tied & (is_step | compares | is_extreme | (names == "abs")))
     count, rivals = (
         len(found),
@@ -49,16 +56,20 @@ def kinks(tape: Tape, point: Vector) -> tuple[Affine, Matrix, Indices]:
     )
 
 
-def with_bends(rows: Affine, tape: Tape, x: Vector) -> tuple[Affine, Tape, Affine, Namer]:
+def with_bends(rows: Affine, tape: Tape, x: Vector, n: int) -> tuple[Affine, Tape, Affine, Namer]:
     """The rows and their tape with a variable for each kink, which adds to what that bends.
 
     Also each kink's switch, and its name. A number beyond them stands for an infinite slope.
+    The first n entries of x are a solution, and the rest are exact.
     """
-    switches, bent, operations = kinks(tape, tape.extend(x))
-    n, count, describe = tape.n, len(operations), tape.describe
+    point = tape.extend(x)
+    errors = _TIE * np.abs(np.nan_to_num(point, posinf=0.0, neginf=0.0))
+    errors[:n] += _TIE_IN_UNITS * sizes_in(rows, point)[:n] + _NOISE * np.abs(x).max(initial=0.0)
+    switches, bent, operations = kinks(tape, point, errors)
+    count, describe = len(operations), tape.describe
 
     def bending(part: Affine) -> Affine:
-        variables, terms = part.matrix[:, :n], part.matrix[:, n:]
+        variables, terms = part.matrix[:, : tape.n], part.matrix[:, tape.n :]
         return Affine(sp.hstack([variables, terms @ bent, terms]), part.constant)
 
     def name(k: int) -> str:

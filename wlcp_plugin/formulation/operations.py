@@ -39,6 +39,9 @@ def _power_slopes(f: Any, base: Any, exponent: Any) -> Any:
 
 OPERATIONS = {
     "prod": Operation(np.multiply, lambda _, a, b: [b, a]),
+    "prod0": Operation(
+        lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), lambda _, a, b: [b, a]
+    ),
     "div": Operation(np.divide, lambda f, _, b: [1 / b, -f / b]),
     "pow": Operation(np.power, _power_slopes),
     "exp": _function(np.exp, lambda f, _: f),

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.formulation.boxes import Boxes
+from wlcp_plugin.formulation.derivatives import System
 from wlcp_plugin.formulation.gradients import Influence, lagrangian_gradients
 from wlcp_plugin.formulation.model import (
     Affine,
@@ -21,6 +22,9 @@ from wlcp_plugin.formulation.violations import sizes_in
 # A side this small beside its terms is zero, for all that a solver can tell.
 _ZERO = 1e-7
 _LEAST_UNITS = 1e-2
+_SUDDEN = 1e-14
+_UNCERTAINTY = 1e-8
+_SHORT_WAY = 1e-4
 
 
 class Ranges(NamedTuple):
@@ -66,20 +70,9 @@ class Perturbed:
     limits: Ranges | None
     """The agents' constraints."""
     variable_name: Namer
-
-
-class Tangent(NamedTuple):
-    """Derivatives in the tape's variables, and then in the agents' multipliers."""
-
-    held: Matrix
-    """The rows that stay zero."""
-    sides: tuple[Matrix, Matrix]
-    """Of the pairs whose two sides are both zero. One of each stays so."""
-    name: Namer
-    """Of those pairs."""
-    ties: Matrix
-    """For the held rows and then those pairs, the variables in either side."""
-    parting: Matrix
+    outputs: Affine
+    switches: Affine
+    """Of the kinks in the tape, each of which has a variable too, after those of the inputs."""
 
 
 def boxed(model: Perturbed, written: Conditions, x: Vector) -> Perturbed:
@@ -113,57 +106,116 @@ def boxed(model: Perturbed, written: Conditions, x: Vector) -> Perturbed:
     )
 
 
-def tangent(model: Perturbed, x: Vector, duals: Vector | None) -> Tangent:
-    """`x` has a value for each of the tape's variables, and `duals` are as in an `Answer`."""
-    tape, first, second, weights = model.tape, model.first, model.second, model.weights
-    equations, names = model.equations, [(len(second), model.pair_name)]
-    if model.agents is not None and model.limits is not None and duals is not None:
-        n, agents, width = tape.n, model.agents, tape.n + len(tape)
-        influence = Influence(tape, agents.owner, len(agents.goals))
-        binding = np.flatnonzero(influence.moves(model.limits.body, agents.holder))
-        limits, chosen = model.limits.select(binding), np.flatnonzero(agents.owner >= 0)
-        gradient, longer = lagrangian_gradients(
-            influence, agents.goals, limits.body, agents.holder[binding], agents.name
-        )
-        room, tape, x = len(longer) - len(tape), longer, np.append(x, duals[binding])
-
-        def fitted(*parts: Affine) -> Affine:
-            return Affine.stack(*parts).widened(width, room).widened(n, len(binding))
-
-        multipliers = Affine.of_columns(n + np.arange(len(binding)), tape.n + len(tape))
-        first = Ranges(*map(fitted, first, model.bounds.select(chosen), limits))
-        second = Affine.stack(fitted(second), gradient[chosen], multipliers)
-        equations = Ranges(*map(fitted, equations))
-        weights = Affine.stack(
-            fitted(weights),
-            Affine.stack(gradient[chosen], multipliers).times(np.zeros(len(second) - len(weights))),
-        )
-        names += [
-            (len(chosen), lambda k: f"the bound of {model.variable_name(int(chosen[k]))}"),
-            (len(binding), lambda k: agents.constraints.name(int(binding[k]))),
-        ]
-    point = tape.extend(x)
-    slopes = tape.jacobian(point)
-    gap, signs, is_free = first.nearer_gap(point)
-    sides = gap, second.times(signs), equations.nearer_gap(point)[0]
-    a, b, balances, changes = (sp.csr_array(rows.matrix @ slopes) for rows in (*sides, weights))
-    is_fixed, is_weighted = first.lower.constant == first.upper.constant, weights.constant > 0
-    near, flat = _shares(sides, (a, b, balances), point, x)
-    is_plain = ~(is_free | is_fixed | is_weighted)
-    is_kink = is_plain & (np.maximum(near, flat) <= _ZERO)
-    holds_first = is_fixed | is_plain & (near < flat)
-    of_first = np.where(is_weighted, sides[1](point), holds_first)
-    of_second = np.where(is_weighted, gap(point), ~holds_first)
-    rows = _times(of_first, a) + _times(of_second, b) - changes
-    kinks, parting = np.flatnonzero(is_kink), sp.vstack([first.parting(), equations.parting()])
-    others, both = np.flatnonzero(~is_kink), (a != 0) + (b != 0)
-    return Tangent(
-        sp.vstack([rows[others], balances], format="csr"),
-        (a[kinks], b[kinks]),
-        lambda k: _name(names, int(kinks[k])),
-        1.0 * sp.vstack([both[others], balances != 0, both[kinks]], format="csr"),
-        parting.tocsr()[:, : tape.n],
+def with_optimality(model: Perturbed, duals: Vector) -> tuple[Perturbed, Vector]:
+    """Pairs in place of the agents, and the values of the new variables, their multipliers."""
+    tape, agents = model.tape, model.agents
+    assert agents is not None and model.limits is not None
+    influence = Influence(tape, agents.owner, len(agents.goals))
+    binding = np.flatnonzero(influence.moves(model.limits.body, agents.holder))
+    limits, chosen = model.limits.select(binding), np.flatnonzero(agents.owner >= 0)
+    gradient, longer = lagrangian_gradients(
+        influence, agents.goals, limits.body, agents.holder[binding], agents.name
     )
+
+    def fitted(*parts: Affine) -> Affine:
+        rows = Affine.stack(*parts).widened(tape.n + len(tape), len(longer) - len(tape))
+        return rows.widened(tape.n, len(binding))
+
+    def name(k: int) -> str:
+        if (j := k - len(model.second)) < 0:
+            return model.pair_name(k)
+        if j < len(chosen):
+            return f"the bound of {model.variable_name(int(chosen[j]))}"
+        return agents.constraints.name(int(binding[j - len(chosen)]))
+
+    multipliers = Affine.of_columns(tape.n + np.arange(len(binding)), longer.n + len(longer))
+    derived = Affine.stack(gradient[chosen], multipliers)
+    return replace(
+        model,
+        tape=longer,
+        first=Ranges(*map(fitted, model.first, model.bounds.select(chosen), limits)),
+        second=Affine.stack(fitted(model.second), derived),
+        weights=Affine.stack(fitted(model.weights), derived.times(np.zeros(len(derived)))),
+        pair_name=name,
+        equations=Ranges(*map(fitted, model.equations)),
+        outputs=fitted(model.outputs),
+        switches=fitted(model.switches),
+    ), duals[binding]
+
+
+class Tangent:
+    """The conditions that are tight at x, which has a value for each of the tape's variables.
+
+    `inputs` are the columns of the inputs' changes, and `bends` those of the tape's kinks.
+    """
+
+    def __init__(self, model: Perturbed, x: Vector, inputs: Indices, bends: Indices) -> None:
+        self._model, self._x, self._tape = model, x, absorbing(model.tape)
+        self._unknowns = np.delete(np.arange(len(x)), np.append(inputs, bends))
+        self._columns, self._inputs = np.concatenate([self._unknowns, inputs, bends]), len(inputs)
+        first, point = model.first, self._tape.extend(x)
+        gap, signs, is_free = first.nearer_gap(point)
+        self._sides = sides = gap, model.second.times(signs), model.equations.nearer_gap(point)[0]
+        chain = self._tape.jacobian(point)
+        slopes = [sp.csr_array(rows.matrix @ chain) for rows in sides]
+        near, flat = _shares(sides, slopes, point, x)
+        is_fixed = first.lower.constant == first.upper.constant
+        is_plain = ~(is_free | is_fixed | (model.weights.constant > 0))
+        is_kink = is_plain & ~(np.maximum(near, flat) > _ZERO)
+        self._holds_first = is_fixed | is_plain & (near < flat)
+        self.kinks, self._others = np.flatnonzero(is_kink), np.flatnonzero(~is_kink)
+        """The pairs whose two sides are both zero."""
+        a, b, balances, outputs = (
+            abs(rows.matrix) @ self._tape.pattern[:, self._unknowns]
+            for rows in (*sides, model.outputs)
+        )
+        both = a + b
+        self.ties = (
+            sp.vstack([both[self._others], balances, both[self.kinks]], format="csr"),
+            outputs,
+        )
+
+        slack = np.flatnonzero(is_plain & ~is_kink & self._holds_first)
+        rates = abs(slopes[1][slack][:, inputs]).tocoo()
+        is_sudden = ~(_SUDDEN * rates.data < np.abs(sides[1](point))[slack[rates.row]])
+        parting = sp.vstack([first.parting(), model.equations.parting()], format="csr")
+        self.is_rough = abs(parting[:, inputs]).sum(axis=0) > 0
+        """The inputs that move equal limits apart, or use up a pair's slack at once."""
+        self.is_rough[rates.col[is_sudden]] = True
+
+    def system(self, x: Vector | None = None) -> System:
+        model, point = self._model, self._tape.extend(self._x if x is None else x)
+        chain, (gap, second, _) = self._tape.jacobian(point)[:, self._columns], self._sides
+        a, b, balances, weights, switches, outputs = (
+            sp.csr_array(rows.matrix @ chain)
+            for rows in (*self._sides, model.weights, model.switches, model.outputs)
+        )
+        is_weighted = model.weights.constant > 0
+        rows = _times(np.where(is_weighted, second(point), self._holds_first), a) - weights
+        rows += _times(np.where(is_weighted, gap(point), ~self._holds_first), b)
+        held = sp.vstack([rows[self._others], balances], format="csr")
+        sizes = len(self._unknowns), self._inputs
+        return System(held, a[self.kinks], b[self.kinks], switches, outputs, *sizes)
+
+    def nearby(self, direction: Vector | None) -> System | None:
+        if not len(self._tape):
+            return None
+        x, values = self._x.copy(), self._x[self._unknowns]
+        if direction is None:
+            x[self._unknowns] *= 1 + _UNCERTAINTY * np.random.default_rng(0).uniform(
+                -1, 1, len(values)
+            )
+        else:
+            move, sizes = direction[: len(values)], np.abs(values)
+            sizes += _LEAST_UNITS * (sizes[move != 0].max() or 1.0)
+            x[self._unknowns] += _SHORT_WAY * move / np.abs(move / sizes).max()
+        return self.system(x)
+
+
+def absorbing(tape: Tape) -> Tape:
+    """A change of zero adds nothing, even to a term that is infinite."""
+    names = np.where(tape.names == "prod", "prod0", tape.names)
+    return Tape(tape.arguments, names, tape.starts, tape.counts, tape.describe)
 
 
 def _times(factors: Vector, matrix: Matrix) -> Matrix:
@@ -174,7 +226,7 @@ def _times(factors: Vector, matrix: Matrix) -> Matrix:
 
 
 def _shares(
-    sides: tuple[Affine, ...], slopes: tuple[Matrix, ...], point: Vector, x: Vector
+    sides: tuple[Affine, ...], slopes: list[Matrix], point: Vector, x: Vector
 ) -> list[Vector]:
     """The values of the pairs' two sides, beside the sizes that their terms have or could have."""
     tangents = []
@@ -189,8 +241,3 @@ def _shares(
         np.abs(rows(point)) / (linear.size(x) + _LEAST_UNITS * linear.size(units) + 1e-300)
         for rows, linear in zip(sides[:2], tangents, strict=False)
     ]
-
-
-def _name(names: list[tuple[int, Namer]], k: int) -> str:
-    (count, name), *rest = names
-    return name(k) if k < count else _name(rest, k - count)

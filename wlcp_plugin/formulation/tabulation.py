@@ -66,7 +66,11 @@ def of_conditions(model: Conditions, z: Vector, given: Indices) -> Lines:
 def of_agents(game: Game, z: Vector) -> tuple[Lines, Lines]:
     """A line for each choice, and one for each constraint, with the signs of a minimisation."""
     x, variables, limits = z[: game.n], game.market.variables, game.agents.constraints
-    slack = np.zeros(game.n)
+    slack, logarithms = np.zeros(game.n), game.logarithms
+    # Unlike a start, a table must show a logarithm that has no slope.
+    arguments = logarithms.arguments(game.market.extend(x))
+    slopes = logarithms.weights / np.where(arguments < 0, np.nan, arguments)
+    z = np.append(z[: len(z) - len(slopes)], slopes)
     slack[game.chosen] = game.gradient(game.conditions.extend(z))
     duals = game.duals(z, 0.0)[0]
     # A constraint on one variable takes its share of that variable's reduced gradient.

@@ -259,8 +259,9 @@ def _name(owner: Any, node: Any) -> str:
         return " ".join("<" if strict else "<=" for strict in node.strict)
     if isinstance(node, expr.ExternalFunctionExpression):
         raise ModelError(
-            f"{owner.name} calls the external function {node.getname()} on an unknown, which "
-            "wlcp_pc cannot do. Write it with Pyomo's own functions, or use wlcp_plugin.MCP."
+            f"{owner.name} calls the external function {node.getname()} on an unknown or a varied "
+            "Param, which wlcp_pc cannot do. Write it with Pyomo's own functions, or use "
+            "wlcp_plugin.MCP."
         )
     name = "==" if isinstance(node, expr.EqualityExpression) else node.getname()
     if name not in OPERATIONS:

@@ -2,6 +2,7 @@
 
 import datetime
 import tracemalloc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -181,3 +182,16 @@ def test_threads_get_the_model_once_a_batch(readings):
         table = run(market(), [{"demand": d} for d in range(10, 40)], executor=pool)
     assert table.p.tolist() == approx(np.arange(10, 40) / 2 + 1)
     assert readings.count("profit") == 2 * (1 + 2)
+
+
+def test_the_order_of_scenarios_does_not_decide_which_pair_drops_out():
+    def build():
+        m = with_params(model("p", "q"), least=0.0)
+        m.p.fix(3)
+        m.supply, m.demand = pair(m.p <= 5, m.q >= m.least), pair(m.q >= 2, m.p >= 0)
+        return m
+
+    scenarios = [{"least": 1}, {"least": 0}, {"least": 1}]
+    with warnings.catch_warnings(action="ignore"):
+        expected = [separately(build, scenario, ["q"])[0] for scenario in scenarios]
+    assert run(build(), scenarios).q.tolist() == approx(expected)

@@ -49,7 +49,7 @@ def test_params_in_every_place(name):
 
 def test_closed_forms_and_labels():
     solve(m := games.cournot())
-    table = sensitivities(m, of=[m.q, "price"], wrt=m.cost)
+    table = sensitivities(m, of=[m.q, "price"], wrt=pyo.Reference(m.cost[:]))
     assert list(table.index) == ["q[0]", "q[1]", "q[2]", "q[3]", "price"]
     assert list(table.columns) == [f"cost[{f}]" for f in range(4)]
     assert table.iloc[:3, :3].to_numpy() == approx(1 / 8 - np.eye(3) / 2, abs=1e-14)
@@ -105,6 +105,48 @@ def test_kinks_in_terms_and_in_data():
     found = derived(m, [m.x, m.y, m.z, m.steep], [m.a, m.b], r"kink.*abs\(x\) in bent")
     assert found == approx([1, 0, NAN, 2, 1, 1, NAN, 0], nan_ok=True)
     assert np.isnan(derived(m, m.z, [m.c, m.d], "own data have a kink in c, d")).all()
+
+
+def test_a_term_that_is_zero_times_infinity_spoils_only_its_own_input():
+    m = with_params(model("q", "p"), a=0.0, c=12.0)
+    m.profit = pair(m.q >= 0, m.c + m.q >= m.p + m.a * m.q**-0.5)
+    m.clearing = pair(m.p >= 0, m.q >= 10 - m.p)
+    assert derived(m, [m.q, m.p], [m.c, m.a], "kink in a") == approx([0, NAN, 0, NAN], nan_ok=True)
+    m = with_params(games.lone(lambda x: x, bounds=(0, None)), gift=0.0, c=1.0)
+    m.a.goal.expr = m.c * m.a.x[0] + m.a.x[0] ** 2 - m.gift * pyo.sqrt(m.a.x[0])
+    assert derived(m, m.a.x, [m.c, m.gift], "gift") == approx([0, NAN], nan_ok=True)
+
+
+def test_a_choice_whose_margin_is_exactly_zero():
+    m = with_params(model("x", "y", bounds=(0, 100)), high=5.0, low=3.0, cost=3.0)
+    m.profit = games.maximise((m.high - m.cost) * m.x + (m.low - m.cost) * m.y)
+    found = derived(m, [m.y, m.profit], [m.high, m.low], "not unique in y")
+    assert found == approx([NAN, NAN, 100, NAN], nan_ok=True)
+
+
+def test_rounding_hides_no_kink_and_no_double_root():
+    m = with_params(model("flow", "p"), north=1030.0, a=0.0)
+    m.balance, m.traffic = (
+        pyo.Constraint(expr=2 * m.flow == m.north - 1030),
+        pyo.Expression(expr=abs(m.flow)),
+    )
+    m.fold = pyo.Constraint(expr=(m.p - 2) ** 2 == m.a)
+    solve(m)
+    m.flow.value, m.p.value = 1e-13, 2 + 2e-9
+    with pytest.warns(UserWarning, match=r"abs\(flow\).*change in a"):
+        found = sensitivities(m, [m.traffic, m.p], [m.north, m.a]).to_numpy().ravel()
+    assert found == approx([NAN, 0, 0, NAN], nan_ok=True)
+
+
+def test_a_quantity_that_is_flat_but_not_constant_among_solutions():
+    m = with_params(model("a", "b", initialize=4.0), demand=8.0, tax=0.0)
+    m.p = pyo.Var(initialize=2.0)
+    m.first, m.second = pair(m.a >= 0, m.p <= 2), pair(m.b >= 0, m.p <= 2)
+    m.clearing = pair(m.p >= 0, m.a + m.b >= m.demand)
+    m.herfindahl, m.revenue = pyo.Expression(expr=m.a**2 + m.b**2), pyo.Expression(expr=m.tax * m.a)
+    m.square = pyo.Expression(expr=(m.a + m.b) ** 2)
+    found = derived(m, [m.herfindahl, m.revenue, m.square], [m.demand, m.tax], "not unique")
+    assert found[[0, 1, 3, 4, 5]] == approx([NAN, NAN, NAN, 16, 0], nan_ok=True)
 
 
 def test_random_degenerate_markets_never_get_a_false_derivative():

@@ -73,3 +73,12 @@ def test_missing_values_and_a_model_that_is_not_square():
     assert line(solution_table(m), "profit") == ("q", [0, 1, INF, NAN, NAN])
     assert solution_table(games.exchange()).residual.isna().all()
     assert solution_table(pyo.ConcreteModel()).shape == (0, 6)
+
+
+def test_an_undefined_logarithm_and_broken_bounds_show():
+    m = games.lone(lambda x: 2 * x - pyo.log(x), 0.0, (0, None))
+    assert solution_table(m).residual.tolist() == [INF]
+    m = model("x", "y", initialize=9.0)
+    m.x.bounds = m.y.bounds = (0, 5)
+    m.stated, m.side = pair(m.x == 9, m.x), pyo.Constraint(expr=m.y >= 1)
+    assert solution_table(m).residual.to_dict() == {"stated": 4, "side": 0, "the bounds of y": 4}

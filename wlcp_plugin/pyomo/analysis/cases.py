@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +66,7 @@ class Cases:
                 self.inputs.append(source)
             if place in values:
                 raise ModelError(f"{_ROLE} gives {source.name} two values.")
-            values[place] = float(value) if isinstance(value, Real | np.bool_) else math.nan
+            values[place] = as_float(value)
             fault = fault or _fault(source, value, values[place])
         return Case(np.array(list(values), np.intp), np.array(list(values.values())), fault)
 
@@ -109,7 +108,7 @@ def _not_a_table(given: Any) -> ModelError:
 def _fault(source: Any, given: Any, number: float) -> str:
     if math.isnan(number):
         return f"The scenario gives {source.name} the value {given!r}, which is not a number."
-    if source.is_parameter_type() and given not in (domain := source.parent_component().domain):
+    if source.is_parameter_type() and number not in (domain := source.parent_component().domain):
         return (
             f"The scenario gives {source.name} the value {number:g}, outside its domain {domain}."
         )

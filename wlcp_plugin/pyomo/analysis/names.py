@@ -51,9 +51,10 @@ class Catalogue:
                 f"{role} takes the model's Vars, Expressions and Params, or their names, but was "
                 f"given the {kind} {item}.{hint}"
             )
-        if found.ctype is Param and not found.parent_component().mutable:
+        is_alias = found.is_indexed() and found.is_reference()
+        if found.ctype is Param and not (is_alias or found.parent_component().mutable):
             raise _not_mutable(role, found.name)
-        if found.model() is not self._top:
+        if not is_alias and found.model() is not self._top:
             raise ModelError(f"{role} names {found.name}, which belongs to another model.")
         return found
 
@@ -61,7 +62,10 @@ class Catalogue:
         is_one = isinstance(item, str) or not isinstance(item, Iterable)
         if is_one or hasattr(type(item), "is_numeric_type"):
             found = self.find(item, role)
-            yield from found.values() if found.is_indexed() else [found]
+            if found.is_indexed() and found.is_reference():
+                yield from (self.find(member, role) for member in found.values())
+            else:
+                yield from found.values() if found.is_indexed() else [found]
         else:
             for part in item.values() if isinstance(item, Mapping) else item:
                 yield from self._members(part, role)

@@ -12,11 +12,18 @@ from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.formulation.answer import Answer, Verdict
-from wlcp_plugin.formulation.derivatives import Derivatives, System, differentiate
+from wlcp_plugin.formulation.derivatives import Derivatives, differentiate
 from wlcp_plugin.formulation.diagnosis import listing
 from wlcp_plugin.formulation.kinks import with_bends
 from wlcp_plugin.formulation.model import Affine, Conditions, Namer
-from wlcp_plugin.formulation.perturbation import Perturbed, Ranges, boxed, tangent
+from wlcp_plugin.formulation.perturbation import (
+    Perturbed,
+    Ranges,
+    Tangent,
+    absorbing,
+    boxed,
+    with_optimality,
+)
 from wlcp_plugin.formulation.tape import Tape
 from wlcp_plugin.pyomo.analysis.names import Catalogue
 from wlcp_plugin.pyomo.analysis.trace import Trace, traced
@@ -72,42 +79,32 @@ class _Study:
         self._slopes, self._is_rough = trace.slopes(values)
         self._rows, self._tape = trace.first_order(self._slopes)
         self._x = values_of(reader.variables)
-        self._x[: len(self._answer.x)] = np.where(
-            translation.used, self._answer.x, self._x[: len(self._answer.x)]
-        )
+        self._x[: len(self._answer.x)] = self._answer.x
 
     def run(self) -> tuple[Matrix, list[str]]:
         translation, n, count = self._translation, len(self._x), len(self._inputs)
-        x = np.append(np.nan_to_num(self._x), np.zeros(count))
-        rows, tape, switches, bend_name = with_bends(self._rows, self._tape, x)
-        x = np.append(x, np.zeros(len(switches)))
+        x = np.append(self._x, np.zeros(count))
+        is_unset = ~np.isfinite(self._rows[self._numbers](absorbing(self._tape).extend(x)))
+        rows, tape, switches, bend_name = with_bends(self._rows, self._tape, np.nan_to_num(x), n)
+        x = np.append(np.nan_to_num(x), np.zeros(len(switches)))
         assert isinstance(translation.model, Conditions)
-        model = boxed(self._perturbed(rows, tape), translation.model, x)
-        found = tangent(model, x, self._answer.duals)
-        slopes, width = tape.jacobian(tape.extend(x)), found.held.shape[1]
-        own = [
-            Affine(part.matrix @ slopes, part.constant).widened(tape.n, width - tape.n).matrix
-            for part in (switches, rows[self._numbers])
-        ]
-        unknowns = np.append(np.flatnonzero(translation.used), np.arange(tape.n, width))
-        columns = np.append(unknowns, np.arange(n, tape.n))
-        parts = (part[:, columns] for part in (found.held, *found.sides, *own))
-        derivatives = differentiate(
-            System._make([*parts, len(unknowns), count]), found.ties[:, columns]
-        )
-
-        is_rough = self._is_rough | (abs(found.parting[:, n : n + count]).sum(axis=0) > 0)
-        is_unset = ~np.isfinite(rows[self._numbers](tape.extend(np.append(self._x, x[n:]))))
-        pairs = found.sides[0].shape[0]
+        model = boxed(self._perturbed(rows, tape, switches), translation.model, x)
+        if self._answer.duals is not None:
+            model, multipliers = with_optimality(model, self._answer.duals)
+            x = np.append(x, multipliers)
+        tangent = Tangent(model, x, np.arange(n, n + count), np.arange(n + count, tape.n))
+        found = differentiate(tangent.system(), tangent.ties, tangent.nearby)
 
         def kink_name(k: int) -> str:
-            return found.name(k) if k < pairs else bend_name(k - pairs)
+            pairs = tangent.kinks
+            return model.pair_name(int(pairs[k])) if k < len(pairs) else bend_name(k - len(pairs))
 
-        reasons = list(self._reasons(derivatives, kink_name, is_rough, is_unset))
-        derivatives.values[:, is_rough] = derivatives.values[is_unset] = np.nan
-        return derivatives.values, reasons if np.isnan(derivatives.values).any() else []
+        is_rough = self._is_rough | tangent.is_rough
+        reasons = list(self._reasons(found, kink_name, is_rough, is_unset))
+        found.values[:, is_rough] = found.values[is_unset] = np.nan
+        return found.values, reasons if np.isnan(found.values).any() else []
 
-    def _perturbed(self, rows: Affine, tape: Tape) -> Perturbed:
+    def _perturbed(self, rows: Affine, tape: Tape, switches: Affine) -> Perturbed:
         translation, n, width = self._translation, len(self._x), rows.matrix.shape[1]
 
         def column(ledger: Ledger, start: int, step: int, values: Vector | None = None) -> Affine:
@@ -130,8 +127,10 @@ class _Study:
         stated, agents, limits = ranges(translation.limits), None, None
         is_equation = stated.lower.constant == stated.upper.constant
         if (game := translation.game) is not None:
-            owner = np.pad(game.agents.owner, (0, tape.n - game.n), constant_values=-1)
-            agents = replace(translation.agents(rows), owner=owner)
+            # A choice whose coefficients are all zero is still a choice.
+            agents = translation.agents(rows)
+            owner = np.pad(agents.owner[: game.n], (0, tape.n - game.n), constant_values=-1)
+            agents = replace(agents, owner=owner)
             has_players = len(translation.players.senses) > 0
             limits = ranges(translation.players.constraints) if has_players else stated
             is_equation &= has_players
@@ -146,6 +145,8 @@ class _Study:
             agents,
             limits,
             translation.model.variables.name,
+            rows[self._numbers],
+            switches,
         )
 
     def _reasons(
@@ -161,8 +162,8 @@ class _Study:
             yield f"The solution is at a kink, where a rise and a fall act differently: {names}."
         if names := named(self._inputs, found.jumping):
             yield (
-                f"The least change in {names} makes the solution jump, since it is not unique, or "
-                "leaves it none."
+                f"The least change in {names} makes the solution jump, since it is singular or not "
+                "unique, or leaves it none."
             )
         if names := named(self._inputs, is_rough):
             yield f"The model's own data have a kink in {names}, or allow it to move only one way."

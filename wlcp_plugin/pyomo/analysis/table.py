@@ -15,6 +15,7 @@ from wlcp_plugin.formulation.game import Game
 from wlcp_plugin.formulation.model import Conditions
 from wlcp_plugin.formulation.run import Run
 from wlcp_plugin.formulation.violations import violations
+from wlcp_plugin.pyomo.constants import as_float
 from wlcp_plugin.pyomo.reading import Reading
 from wlcp_plugin.pyomo.variables import values_of
 
@@ -38,6 +39,7 @@ def solution_table(model: Any) -> Any:
     with np.errstate(all="ignore"):
         z = x if game is None else _with_multipliers(model, reading, game, x)
         lines = [*_of_market(reading, z), *(() if game is None else _of_agents(reading, game, z))]
+    lines += _of_broken_bounds(reading, x, lines)
     labels = pd.Index([name for name, _ in lines], name="condition")
     frame = pd.DataFrame([line for _, line in lines], labels, _COLUMNS)
     frame[_COLUMNS[1:]] = frame[_COLUMNS[1:]].astype(float) + 0.0
@@ -98,9 +100,24 @@ def _with_stated_partner(pair: Any, line: tuple[Any, ...]) -> tuple[Any, ...]:
         is_variable = hasattr(partner, "is_variable_type") and partner.is_variable_type()
         if equation.__class__ is EqualityExpression and is_variable:
             lower, upper = np.array(partner.bounds, dtype=float)
-            box = np.fmax(lower, -np.inf), partner.value, np.fmin(upper, np.inf)
-            return partner.name, *box, line[4], abs(line[4])
+            box = np.fmax(lower, -np.inf), as_float(partner.value), np.fmin(upper, np.inf)
+            return partner.name, *box, line[4], np.maximum(abs(line[4]), _excess(*box))
     return line
+
+
+def _of_broken_bounds(reading: Reading, x: Vector, lines: list[_Line]) -> list[_Line]:
+    """A declared bound gets a line of its own if it fails, and no other line shows that."""
+    shown = {line[0] for _, line in lines if _excess(*line[1:4]) > 0}
+    lower, upper, found = reading.declared.lower, reading.declared.upper, []
+    for j in np.flatnonzero(reading.used & ((x < lower) | (x > upper))):
+        if (name := reading.variables[j].name) not in shown:
+            box = lower[j], x[j], upper[j]
+            found.append((f"the bounds of {name}", (name, *box, np.nan, _excess(*box))))
+    return found
+
+
+def _excess(lower: float, level: float, upper: float) -> float:
+    return max(lower - level, level - upper)
 
 
 def _of_agents(reading: Reading, game: Game, z: Vector) -> Iterator[_Line]:

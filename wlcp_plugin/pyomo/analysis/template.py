@@ -44,6 +44,7 @@ class _Refill:
             translation.model.variables,
             translation.declared.records.values,
         )
+        self._zero_limits = [self._written.pairs.lower == 0, self._written.pairs.upper == 0]
         self._pattern = rows = self._rows()
         self._kept = np.delete(np.arange(len(self._written.pairs)), translation.dropped_numbers)
         sides = translation.pairs.records.values.reshape(-1, 5).T[:2]
@@ -63,6 +64,8 @@ class _Refill:
             self._keeps_pattern(rows)
             and np.array_equal(least == most, written.constraints.is_equation)
             and np.array_equal(weights > 0, written.pairs.weights > 0)
+            # Which pairs drop out depends on the sides that read like x >= 0.
+            and np.array_equal([lower == 0, upper == 0], self._zero_limits)
         ):
             return False
         sides = written.pairs.first, written.pairs.second, written.constraints.body
@@ -93,5 +96,6 @@ class _Refill:
             np.array_equal(old.indptr, new.indptr)
             and np.array_equal(old.indices, new.indices)
             and np.array_equal(old.data > 0, new.data > 0)
+            and np.array_equal(self._pattern.constant == 0, rows.constant == 0)
             and bool(np.isfinite(rows.constant).all() and np.isfinite(new.data).all())
         )

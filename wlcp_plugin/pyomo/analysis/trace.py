@@ -14,6 +14,7 @@ from wlcp_plugin.formulation.tape import Tape, without_copies
 from wlcp_plugin.pyomo.expressions import Reader
 from wlcp_plugin.pyomo.varying import Ledger, Varying
 
+_ROUNDING = 1e-14
 _DATA = SimpleNamespace(name="The model's data")
 
 
@@ -99,7 +100,8 @@ class Trace:
         columns = sp.eye_array(count + len(self._others), count, format="csr")[formulas.sources]
         chain = formulas.tape.jacobian(point) @ columns
         rates = formulas.rows.matrix @ chain
-        is_rough = abs(kinks(formulas.tape, point)[0].matrix @ chain).sum(axis=0) != 0
+        switches = kinks(formulas.tape, point, _ROUNDING * np.abs(point))[0]
+        is_rough = abs(switches.matrix @ chain).sum(axis=0) != 0
         found = {}
         for ledger in self._reader.constants.ledgers:
             positions, rows, factors, _ = self._places.get(ledger, _NOWHERE)
