@@ -60,9 +60,9 @@ pyo.assert_optimal_termination(pyo.SolverFactory("wlcp_pc").solve(m))
 print("The effect of the first dollar a tonne:")
 print(sensitivities(m, of=[m.price, m.emissions], wrt=m.carbon_price).round(3), end="\n\n")
 
-scenarios = pd.DataFrame({"carbon_price": range(0, 151, 2)}).set_index("carbon_price", drop=False)
+scenarios = pd.DataFrame({"carbon_price": range(0, 151, 3)}).set_index("carbon_price", drop=False)
 table = solve_scenarios(m, scenarios, outputs=[m.price, m.plant[:].emissions, m.emissions])
-print(table.drop(columns="message").iloc[::15].round(1).to_string())
+print(table.drop(columns="message").iloc[::10].round(1).to_string())
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for t in reversed(HOURS):

@@ -103,10 +103,10 @@ def test_an_atom_in_a_pair_an_equation_and_a_side_condition(name):
     problem = ComplementarityProblem(
         [pair, z == expression, x == point, expression <= expected + margin]
     )
-    assert problem.solve().status == "solved"
+    assert (result := problem.solve()).status == "solved"
     assert_allclose(y.value, np.maximum(expected, 0), atol=1e-9)
     assert_allclose(z.value, expected, atol=1e-9)
-    assert wl.solve(to_wlcp(problem)).x == pytest.approx(problem.solve().x, abs=1e-9)
+    assert wl.solve(to_wlcp(problem)).x == pytest.approx(result.x, abs=1e-9)
     assert wl.validate(problem, [], x={x: point, y: np.maximum(expected, 0), z: expected}).ok
     assert not wl.validate(problem, [], x={x: point, y: y.value, z: expected + 0.01}).ok
     margin.value = -1e-3

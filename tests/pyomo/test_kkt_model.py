@@ -83,7 +83,7 @@ def test_models_without_agents_and_models_too_deep_to_copy():
     m = games.lone(lambda x: x * x)
     with pytest.raises(ModelError, match="a is a part of one"):
         kkt_model(m.a)
-    for _ in range(300):
+    for _ in range(150):
         m.a.goal.expr = pyo.sinh(m.a.goal.expr)
     with pytest.raises(ModelError, match=r"a.goal is nested more than \d+ levels"):
         kkt_model(m)

@@ -165,10 +165,10 @@ class _Analysis:
             stuck = touched[: self._pairs] & ~is_regular[groups[: self._pairs], None]
             broken[len(broken) - self._pairs :] |= stuck
             spoiled = reach[0] @ (reach[1] @ broken) + effects @ (members @ touched)
-            steep, differs = (
-                self._drifts(here, moves, _UNSTEADY),
-                self._drifts(there, moves, _DIFFERENT),
-            )
+            # Only the slopes in the unknowns can make the conditions singular.
+            response = moves * (np.arange(len(moves)) < self._n)[:, None]
+            steep = self._drifts(here and (here[0], 0.0 * here[1]), response, _UNSTEADY)
+            differs = self._drifts(there, moves, _DIFFERENT)
             jumping[chosen] |= steep.any(axis=0)
             varies |= (differs & (spoiled == 0)).any(axis=1)
             values[:, chosen] = np.where(

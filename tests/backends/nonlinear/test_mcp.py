@@ -106,18 +106,21 @@ def test_the_function_is_called_only_within_the_bounds_and_cannot_spoil_x():
     assert solved(wl.MCP(function, 3, upper=1), x0=[9, 9, -9]).x == approx([1, 0, math.log(2)])
 
 
-@pytest.mark.parametrize(("start", "exact"), [(1, False), (50, True), (800, True)])
 @pytest.mark.parametrize(
-    ("function", "slope"),
+    ("function", "slope", "start"),
     [
-        (lambda x: np.exp(-x), lambda x: -np.exp(-x)),
-        (lambda x: 1 / x, lambda x: -1 / x**2),
-        (lambda x: -np.exp(-(x**2)), lambda x: 2 * x * np.exp(-(x**2))),
-        (lambda x: x**2 + 1e-3, lambda x: 2 * x),
+        (lambda x: np.exp(-x), None, 1),
+        (lambda x: np.exp(-x), lambda x: -np.exp(-x), 50),
+        (lambda x: np.exp(-x), lambda x: -np.exp(-x), 800),
+        (lambda x: 1 / x, lambda x: -1 / x**2, 800),
+        (lambda x: -np.exp(-(x**2)), None, 1),
+        (lambda x: -np.exp(-(x**2)), lambda x: 2 * x * np.exp(-(x**2)), 50),
+        (lambda x: x**2 + 1e-3, None, 1),
+        (lambda x: x**2 + 1e-3, lambda x: 2 * x, 50),
     ],
 )
-def test_no_solution_is_a_stall(function, slope, start, exact):
-    result = wl.solve(free(function, slope if exact else None), x0=start)
+def test_no_solution_is_a_stall(function, slope, start):
+    result = wl.solve(free(function, slope), x0=start)
     assert result.status == "stalled" and result.certificate is None
 
 

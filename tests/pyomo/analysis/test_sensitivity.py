@@ -64,6 +64,13 @@ def test_in_any_units(money):
     assert derived(m, [m.q, m.p], m.demand) == approx([0.5, 0.5 * money])
 
 
+def test_terms_that_cancel():
+    m = with_params(model("p", "q"), a=3.0)
+    m.first, m.second = pair(m.p + m.a * m.q == 1 + m.a, m.p), pair(m.p + m.q == 2, m.q)
+    m.total = pyo.Expression(expr=(m.q - 1) * m.p)
+    assert derived(m, [m.p, m.total], m.a) == approx([0, 0], abs=1e-14)
+
+
 def test_a_kink_spoils_only_what_it_touches():
     m = with_params(model("q", "p", "far", "rent"), demand=2.0, other=1.0)
     m.profit, m.clearing = pair(m.q >= 0, 2 + m.q >= m.p), pair(m.p >= 0, m.q >= m.demand - m.p)
