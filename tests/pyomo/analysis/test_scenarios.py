@@ -1,6 +1,8 @@
 """Scenarios equal separate solves, whatever they change and wherever they run."""
 
 import datetime
+import signal
+import threading
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -195,3 +197,20 @@ def test_the_order_of_scenarios_does_not_decide_which_pair_drops_out():
     with warnings.catch_warnings(action="ignore"):
         expected = [separately(build, scenario, ["q"])[0] for scenario in scenarios]
     assert run(build(), scenarios).q.tolist() == approx(expected)
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="Windows has no pthread_kill")
+def test_ctrl_c_keeps_what_a_thread_has_solved_of_its_batch():
+    entries, interrupted = [], threading.Event()
+
+    def press_at_the_third(entry):
+        entries.append(entry)
+        if len(entries) == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            interrupted.wait(10)
+
+    with ThreadPoolExecutor(1) as pool:
+        scenarios = [{"demand": d} for d in (12, 14, 16, 18)]
+        table = run(market(), scenarios, executor=pool, callback=press_at_the_third)
+        interrupted.set()
+    assert list(table.status) == ["solved"] * 2 + ["interrupted"] * 2

@@ -28,7 +28,7 @@ from wlcp_plugin.sweeps.sweep import check_arguments
 # A batch costs one reading of the model. Several to a worker even out the load and the progress.
 _BATCHES_A_WORKER = 3
 _LEAST_BATCH = 16
-_LARGEST_BATCH = 500
+_LARGEST_BATCH = 200
 
 
 def solve_scenarios(
@@ -84,12 +84,17 @@ class _Batch(Job):
     def __init__(self, study: bytes, cases: Sequence[Case], options: dict[str, Any]) -> None:
         super().__init__(options)
         self._study, self._cases = study, cases
+        self.finished: list[_Row] = []
+        """If the worker is a thread, the caller sees this fill."""
 
     def run(self) -> Delivery:
         with without_collection():
             _top, study = pickle.loads(self._study)
             walker = Walker(*study)
-        return Delivery(list(self.rows(walker)))
+        self.finished = []
+        for row in self.rows(walker):
+            self.finished.append(row)
+        return Delivery(self.finished)
 
     def rows(self, walker: Walker) -> Iterator[_Row]:
         for case in self._cases:
@@ -121,10 +126,13 @@ class _Table:
         self._messages = [INTERRUPTED.message] * count
         self._progress = Progress(count, progress)
 
-    def add(self, index: int, row: _Row) -> None:
+    def keep(self, index: int, row: _Row) -> None:
         if row.outputs is not None:
             self._numbers[index] = row.outputs
         self._statuses[index], self._messages[index] = row.status, row.message
+
+    def add(self, index: int, row: _Row) -> None:
+        self.keep(index, row)
         if row.stops_sweep:
             raise KeyboardInterrupt
         self._progress.advance(row.status)
@@ -196,7 +204,13 @@ def _distribute(
 
     while waiting:
         jobs = {k: _Batch(study, cases[s.start : s.stop], options) for k, s in waiting.items()}
-        run_on(executor, jobs, deliver)
+        try:
+            run_on(executor, jobs, deliver)
+        except KeyboardInterrupt:
+            for first in jobs.keys() & waiting.keys():
+                for index, row in enumerate(list(jobs[first].finished), first):
+                    table.keep(index, row)
+            raise
 
 
 def _workers(executor: Any) -> int:
