@@ -1,5 +1,7 @@
 """Small models with known answers, and shorthands for solving them."""
 
+import io
+
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity, complements
@@ -62,3 +64,8 @@ def chain(n=60):
 
     m.c = Complementarity(range(n), rule=rule)
     return m
+
+
+def printed(m):
+    m.pprint(ostream=(text := io.StringIO()))
+    return text.getvalue()

@@ -1,6 +1,5 @@
 """`kkt_model` writes conditions that read well, and that other solvers can take."""
 
-import io
 import pickle
 
 import pyomo.environ as pyo
@@ -8,14 +7,9 @@ import pytest
 from pytest import approx
 
 from tests.pyomo import games
-from tests.pyomo.models import market, model, solve, values
+from tests.pyomo.models import market, model, printed, solve, values
 from wlcp_plugin import ModelError
 from wlcp_plugin.pyomo import SharedConstraint, kkt_model
-
-
-def printed(m):
-    m.pprint(ostream=(text := io.StringIO()))
-    return text.getvalue()
 
 
 def test_the_copy_is_plain_and_readable_and_the_model_is_unchanged():

@@ -1,5 +1,4 @@
 import datetime
-import io
 from functools import partial
 
 import pyomo.environ as pyo
@@ -9,6 +8,7 @@ from pyomo.opt import SolverResults
 
 import wlcp_plugin as wl
 from examples.benchmarks.energy import Electricity, Network, gas
+from tests.pyomo.models import printed
 from wlcp_plugin.pyomo import WeightedComplementarity, weighted_complements
 from wlcp_plugin.pyomo.expressions import Reader
 
@@ -39,11 +39,6 @@ def program(cost=1.0, size=1.0):
 
 def verdicts(report):
     return [row.verdict for row in report.rows]
-
-
-def printed(model):
-    model.pprint(ostream=(text := io.StringIO()))
-    return text.getvalue()
 
 
 @pytest.mark.parametrize(("build", "peers"), [(market, PEERS), (program, PEERS[:2])])

@@ -26,6 +26,12 @@ def require_room_to_solve(name: str, dense: Matrix, copies_held: int = 0) -> Non
     )
 
 
+def own_sizes(x: Vector) -> Vector:
+    """Each entry's magnitude, but at least 1, or the largest if all are smaller and not all 0."""
+    sizes = np.abs(x)
+    return np.maximum(sizes, min(sizes.max(initial=0.0), 1.0) or 1.0)
+
+
 def as_matrix(name: str, value: Any) -> Matrix:
     """A finite copy of `value`: canonical CSR if it is sparse, otherwise a C-ordered array."""
     if sp.issparse(value):

@@ -8,7 +8,7 @@ import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Matrix, Vector, own_sizes
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.core.problem import read_limits
@@ -80,7 +80,7 @@ class MCP:
             return self._call("jacobian", self._jacobian, x, (self.n, self.n))
         x = np.array(x, dtype=np.float64)
         s, slopes = self.function(x), np.zeros((self.n, self.n))
-        wanted = _DIFFERENCE * np.maximum(np.abs(x), min(np.abs(x).max(initial=0.0), 1.0) or 1.0)
+        wanted = _DIFFERENCE * own_sizes(x)
         above, below = np.minimum(wanted, self._upper - x), np.minimum(wanted, x - self._lower)
         for j, here in enumerate(x.tolist()):
             for step in sorted((above[j], -below[j]), key=abs, reverse=True):

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.formulation.diagnosis import connected_parts
 from wlcp_plugin.formulation.model import Affine
 from wlcp_plugin.formulation.rank import balancing, damped
 
@@ -71,8 +72,7 @@ def differentiate(system: System, ties: tuple[Matrix, Matrix], nearby: Nearby) -
     The conditions are those of the held rows, and then the pairs at a kink.
     """
     links, involved = ties
-    graph = sp.block_array([[None, links], [links.T, None]], format="csr")
-    count, part = connected_components(graph, directed=False)
+    count, part = connected_parts(links)
     parts = Affine.of_columns(part, count).matrix
     reach = involved @ parts[links.shape[0] :], parts[: links.shape[0]].T
     return _Analysis(system).run(reach, nearby)

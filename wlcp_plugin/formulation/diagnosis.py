@@ -5,7 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
-from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
+from scipy.sparse.csgraph import (
+    breadth_first_order,
+    connected_components,
+    maximum_bipartite_matching,
+)
 
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.certificate import ROUNDING
@@ -37,6 +41,12 @@ def largest_matching(incidence: Matrix) -> Indices:
     indices, indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
     graph = sp.csr_array((graph.data, indices, indptr), shape=graph.shape)
     return maximum_bipartite_matching(graph, perm_type="column").astype(np.intp)
+
+
+def connected_parts(incidence: Matrix) -> tuple[int, Indices]:
+    """How many parts no entry links, and the part of each row and then of each column."""
+    graph = sp.block_array([[None, incidence], [incidence.T, None]], format="csr")
+    return connected_components(graph, directed=False)
 
 
 def surplus_rows(incidence: Matrix) -> tuple[Indices, Indices]:

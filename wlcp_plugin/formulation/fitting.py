@@ -25,9 +25,9 @@ def with_multipliers(game: Game, x: Vector, solver: Solver) -> Vector:
         return z
     units, chosen = typical_sizes(model, z), own[np.arange(count)]
     tight = np.flatnonzero((rows(z) <= 0) | is_near(rows, 0.0, z, units) | (limits.floor < 0))
-    at_lower, at_upper = (is_near(chosen.first, b, z, units) for b in (chosen.lower, chosen.upper))
     if not tight.size:
         return z
+    at_lower, at_upper = (is_near(chosen.first, b, z, units) for b in (chosen.lower, chosen.upper))
     normals = Affine(-gradient.matrix[:, game.n + tight].T, np.zeros(len(tight)))
     projection = Program(
         Variables(np.where(at_lower, 0.0, -np.inf), np.where(at_upper, 0.0, np.inf), str),

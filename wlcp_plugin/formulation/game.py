@@ -143,8 +143,7 @@ class Game:
         else:
             multipliers = self.multipliers.from_duals(duals[self._binding])
         with np.errstate(all="ignore"):
-            arguments = self.logarithms.arguments(self.market.extend(x))
-        slopes = self.logarithms.weights / np.where(arguments > 0, arguments, 1.0)
+            slopes = self.logarithms.starting_slopes(self.market.extend(x))
         return np.concatenate([x, multipliers, slopes])
 
     def duals(self, z: Vector, tol: float) -> tuple[Vector, Vector]:

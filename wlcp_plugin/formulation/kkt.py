@@ -91,8 +91,7 @@ class KKT:
         old slopes keep the old solution's ties, and so make a far better start than the new.
         """
         if slopes is None:
-            arguments = self.model.logarithms.arguments(x)
-            slopes = self.model.logarithms.weights / np.where(arguments > 0, arguments, 1.0)
+            slopes = self.model.logarithms.starting_slopes(x)
         slopes = np.maximum(slopes[self._logarithms], 0.0)
         return np.concatenate([x, self._multipliers.from_duals(duals), slopes])
 

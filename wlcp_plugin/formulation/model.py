@@ -303,6 +303,11 @@ class Logarithms:
     weights: Vector
     name: Namer
 
+    def starting_slopes(self, x: Vector) -> Vector:
+        """The weights over the arguments, of which any that is not positive counts as 1."""
+        arguments = self.arguments(x)
+        return self.weights / np.where(arguments > 0, arguments, 1.0)
+
 
 @dataclass(frozen=True, slots=True)
 class Program:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.formulation.activity import Activity
+from wlcp_plugin.formulation.diagnosis import connected_parts
 from wlcp_plugin.formulation.model import Conditions
 from wlcp_plugin.formulation.rank import dependence
 from wlcp_plugin.formulation.structure import Structure
@@ -73,10 +73,8 @@ def _newton_rows(model: Conditions, x: Vector | None) -> Matrix:
 def _one_from_each_dependence(rows: Matrix, shares: Vector, merit: Vector) -> list[int]:
     """Rows that share no variable cannot be in the same dependence, so those go at once."""
     involved = np.flatnonzero(shares)
-    links = abs(rows[involved])
-    graph = sp.block_array([[None, links], [links.T, None]])
-    group = connected_components(graph, directed=False)[1][: len(involved)]
-    largest = np.zeros(graph.shape[0])
+    count, part = connected_parts(abs(rows[involved]))
+    group, largest = part[: len(involved)], np.zeros(count)
     np.maximum.at(largest, group, shares[involved])
     share = shares[involved] / largest[group]
     score = np.where(share >= _LEAST_SHARE, merit[involved] + 0.5 * (share > 0.1), -np.inf)

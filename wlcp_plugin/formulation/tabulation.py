@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.core.check import residuals
 from wlcp_plugin.formulation.boxes import Boxes
 from wlcp_plugin.formulation.diagnosis import largest_matching
 from wlcp_plugin.formulation.game import Game
-from wlcp_plugin.formulation.model import Conditions, Constraints
+from wlcp_plugin.formulation.model import Conditions
 from wlcp_plugin.formulation.structure import Structure
 
 
@@ -43,14 +44,8 @@ def of_conditions(model: Conditions, z: Vector, given: Indices) -> Lines:
     values = limits.body(point)
     excess = np.where(limits.is_equation, values - limits.lower, np.nan)
     of_pairs = Lines(own, lower, level, upper, marginal, residual)
-    of_limits = Lines(
-        np.full(len(values), -1),
-        limits.lower,
-        values,
-        limits.upper,
-        excess,
-        _outside(limits, values),
-    )
+    ranges, zeros = (limits.lower, values, limits.upper), np.zeros(len(values))
+    of_limits = Lines(np.full(len(values), -1), *ranges, excess, _mismatch(*ranges, zeros))
     lines = Lines._make(map(np.append, of_pairs, of_limits))
     equations, partners = _partners(model, own, given)
     lines.variable[equations] = partners
@@ -66,9 +61,9 @@ def of_conditions(model: Conditions, z: Vector, given: Indices) -> Lines:
 def of_agents(game: Game, z: Vector) -> tuple[Lines, Lines]:
     """A line for each choice, and one for each constraint, with the signs of a minimisation."""
     x, variables, limits = z[: game.n], game.market.variables, game.agents.constraints
-    slack, logarithms = np.zeros(game.n), game.logarithms
+    slack, logarithms, point = np.zeros(game.n), game.logarithms, game.market.extend(x)
     # Unlike a start, a table must show a logarithm that has no slope.
-    arguments = logarithms.arguments(game.market.extend(x))
+    arguments = logarithms.arguments(point)
     slopes = logarithms.weights / np.where(arguments < 0, np.nan, arguments)
     z = np.append(z[: len(z) - len(slopes)], slopes)
     slack[game.chosen] = game.gradient(game.conditions.extend(z))
@@ -79,7 +74,7 @@ def of_agents(game: Game, z: Vector) -> tuple[Lines, Lines]:
     np.subtract.at(slack, variable[absorbed], (coefficient * duals)[absorbed])
     at = game.chosen
     box = variables.lower[at], x[at], variables.upper[at], slack[at]
-    ranges = limits.lower, limits.body(game.market.extend(x)), limits.upper, duals
+    ranges = limits.lower, limits.body(point), limits.upper, duals
     return (
         Lines(game.chosen, *box, _mismatch(*box)),
         Lines(np.full(len(duals), -1), *ranges, _mismatch(*ranges)),
@@ -87,12 +82,7 @@ def of_agents(game: Game, z: Vector) -> tuple[Lines, Lines]:
 
 
 def _mismatch(lower: Vector, level: Vector, upper: Vector, marginal: Vector) -> Vector:
-    """|level - clip(level - marginal)|, arranged so that a large level cannot swallow the rest."""
-    return np.abs(np.minimum(np.maximum(marginal, level - upper), level - lower))
-
-
-def _outside(limits: Constraints, values: Vector) -> Vector:
-    return _mismatch(limits.lower, values, limits.upper, np.zeros(len(values)))
+    return residuals(level - lower, level - upper, marginal, 1.0)
 
 
 def _partners(model: Conditions, own: Indices, given: Indices) -> tuple[Indices, Indices]:

@@ -64,8 +64,8 @@ class Constants:
                 stack[-1][2].append(value)
         return value
 
-    def ledger(self) -> Ledger:
-        self.ledgers.append(Ledger())
+    def ledger(self, width: int = 1) -> Ledger:
+        self.ledgers.append(Ledger(width))
         return self.ledgers[-1]
 
     def exceeds(self, first: Any, second: Any) -> bool:

@@ -19,7 +19,7 @@ class ConstraintTable:
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
-        self.records = reader.constants.ledger()
+        self.records = reader.constants.ledger(3)
         """For each constraint: its row and its limits."""
         self.owners: list[Any] = []
 
@@ -39,7 +39,7 @@ class ConstraintTable:
         self.owners.append(constraint)
 
     def to_constraints(self, rows: Affine) -> Constraints:
-        owners, table = self.owners, self.records.values.reshape(-1, 3).T.copy()
+        owners, table = self.owners, self.records.fields.copy()
         numbers = table[0].astype(np.intp)
         body = self._reader.require_numbers(rows[numbers], numbers)
         return Constraints(body, table[1], table[2], lambda k: owners[k].name)

@@ -31,7 +31,7 @@ class PairTable:
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
-        self.records = reader.constants.ledger()
+        self.records = reader.constants.ledger(5)
         """For each pair: the rows of its sides, its limits and its weight."""
         self.owners: list[Any] = []
         self.ignored_inequalities: list[int] = []
@@ -49,7 +49,7 @@ class PairTable:
         self.owners.append(pair)
 
     def to_pairs(self, rows: Affine) -> Pairs:
-        owners, table = self.owners, self.records.values.reshape(-1, 5).T.copy()
+        owners, table = self.owners, self.records.fields.copy()
         numbers, (lower, upper, weights) = table[:2].astype(np.intp), table[2:]
         first, second = rows[numbers[0]], rows[numbers[1]]
         if not np.isfinite([first.constant, second.constant]).all():
@@ -95,12 +95,12 @@ class PairTable:
         first, second = self._side(pair, left), self._side(pair, right)
         if first is None or second is None:
             limited, free = (right, left) if first is None and second is not None else (left, right)
-            if _is_variable(left) and _is_variable(right):
+            if is_variable(left) and is_variable(right):
                 raise ModelError(
                     f"{pair.name} pairs two bare variables, and either one's bounds could decide. "
                     "Write one side as an inequality, or as an equality if the other is free."
                 )
-            if first is None and second is None and not _is_variable(left):
+            if first is None and second is None and not is_variable(left):
                 limited, free = right, left
             return self._box(pair, limited, first or second), (free, 0, -_INF, _INF), 1.0
         limits = [(side[2] > -_INF) + (side[3] < _INF) for side in (first, second)]
@@ -124,7 +124,7 @@ class PairTable:
     def _box(self, pair: Any, expression: Any, side: _Side | None) -> _Side:
         """Opposite a free expression, it must be plain which way the limits face."""
         if side is None:
-            if not _is_variable(expression):
+            if not is_variable(expression):
                 raise ModelError(
                     f"Neither side of {pair.name} is an inequality, an equality or a variable. "
                     "Write complements(x >= 0, expression >= 0), or complements(x, expression) "
@@ -207,7 +207,7 @@ class PairTable:
         return weight
 
 
-def _is_variable(expression: Any) -> bool:
+def is_variable(expression: Any) -> bool:
     is_pyomos = hasattr(expression, "is_variable_type")
     return is_pyomos and expression.is_variable_type() and not expression.is_indexed()
 

@@ -92,7 +92,7 @@ class Reading:
         self.dropped_numbers = np.zeros(0, dtype=np.intp)
         self._choose_objective(rows, self._goals)
         pairs, limits = self.pairs.to_pairs(rows), self.limits.to_constraints(rows)
-        if len(self.players.senses):
+        if self.has_players:
             self.constraints = self.players.constraints.owners
             self.model = self._conditions(pairs, limits, self.agents(rows))
         elif (
@@ -103,14 +103,21 @@ class Reading:
         ):
             self.model = self._conditions(pairs, limits)
         elif self._as_agent:
-            self.model = self._conditions(pairs, limits[self.dropped_numbers], self.agents(rows))
+            # The constraints are all the agent's, which leaves none for the market.
+            no_limits = limits[np.zeros(0, dtype=np.intp)]
+            self.model = self._conditions(pairs, no_limits, self.agents(rows))
             self.has_real_objective = False
         else:
             self.model = self._program(limits)
 
+    @property
+    def has_players(self) -> bool:
+        """Unlike `game`, this is false for an optimisation model that is read as one agent."""
+        return len(self.players.senses) > 0
+
     def agents(self, rows: Affine) -> Agents:
         """The model's agents, or else its objective as one that chooses everything."""
-        if len(self.players.senses):
+        if self.has_players:
             return self.players.to_agents(rows, self._chosen)
         limits, name = self.limits.to_constraints(rows), self.objective.name
         goal = self.reader.require_numbers(rows[self._goal_row], self._goal_row)
@@ -135,7 +142,7 @@ class Reading:
         """
         if self.game is None:
             return np.full(len(self.constraints), self.sense), np.full(self._tape.n, self.sense)
-        own = self.players.senses if len(self.players.senses) else [self.sense]
+        own = self.players.senses if self.has_players else [self.sense]
         senses = np.append(own, [own[0], 0.0])
         return senses[self.game.first_holders()], senses[self.game.agents.owner]
 
@@ -186,7 +193,7 @@ class Reading:
         self.used = self._involved(pairs.first, pairs.second, constraints.body, *problems)
         if agents is not None:
             agents = replace(agents, owner=np.where(self.used, agents.owner, -1))
-            if len(self.players.senses):
+            if self.has_players:
                 self.players.require_continuous(agents.owner)
         variables = self.declared.variables(self.used, tape)
         if len(tape) and (found := products(constraints, tape))[0].size:

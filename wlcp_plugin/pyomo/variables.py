@@ -26,7 +26,7 @@ def bounds_of(variable: Any, constants: Constants) -> tuple[Any, Any]:
 
 class Declarations:
     def __init__(self, variables: list[Any], constants: Constants) -> None:
-        self._variables, self.records = list(variables), constants.ledger()
+        self._variables, self.records = list(variables), constants.ledger(2)
         """Each variable's lower and upper bound."""
         # Asking a variable for its bounds takes longer than reading its pair.
         known: dict[tuple[int, int, int], tuple[Any, Any]] = {}
@@ -39,11 +39,11 @@ class Declarations:
 
     @property
     def lower(self) -> Vector:
-        return self.records.values[::2]
+        return self.records.fields[0]
 
     @property
     def upper(self) -> Vector:
-        return self.records.values[1::2]
+        return self.records.fields[1]
 
     def variables(self, used: Mask, tape: Tape | None = None) -> Variables:
         """A variable that is not `used` is held within its bounds, as near its value as may be."""

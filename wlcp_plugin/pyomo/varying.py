@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import DivisionExpression, ProductExpression, SumExpression
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Matrix, Vector
 
 
 @total_ordering
@@ -62,9 +62,13 @@ class Varying:
 
 
 class Ledger:
-    """A list of `numbers`, as an array in which a `Trace` may rewrite those that vary."""
+    """A list of `numbers`, as an array in which a `Trace` may rewrite those that vary.
 
-    def __init__(self) -> None:
+    They come in records of `width` numbers each.
+    """
+
+    def __init__(self, width: int = 1) -> None:
+        self.width = width
         self.numbers: list[Any] = []
         self._values = np.zeros(0)
 
@@ -77,3 +81,8 @@ class Ledger:
     @values.setter
     def values(self, values: Vector) -> None:
         self._values = values
+
+    @property
+    def fields(self) -> Matrix:
+        """A view of the values, with a row for each field and a column for each record."""
+        return self.values.reshape(-1, self.width).T

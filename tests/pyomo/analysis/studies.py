@@ -1,7 +1,5 @@
 """Models with a Param in every place, and what separate solves say about them."""
 
-import io
-
 import numpy as np
 import pyomo.environ as pyo
 
@@ -14,11 +12,6 @@ def with_params(m, **values):
     for name, value in values.items():
         m.add_component(name, pyo.Param(initialize=value, mutable=True))
     return m
-
-
-def printed(m):
-    m.pprint(ostream=(text := io.StringIO()))
-    return text.getvalue()
 
 
 def linear():

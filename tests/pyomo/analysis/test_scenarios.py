@@ -14,8 +14,8 @@ import pytest
 from pytest import approx
 
 from tests.pyomo.analysis import studies
-from tests.pyomo.analysis.studies import printed, separately, with_params
-from tests.pyomo.models import attempt, chain, market, model, pair
+from tests.pyomo.analysis.studies import separately, with_params
+from tests.pyomo.models import attempt, chain, market, model, pair, printed
 from wlcp_plugin import ModelError
 from wlcp_plugin.pyomo import expressions, solve_scenarios
 

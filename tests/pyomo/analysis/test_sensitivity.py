@@ -10,8 +10,8 @@ from pytest import approx
 
 from tests.pyomo import games
 from tests.pyomo.analysis import studies
-from tests.pyomo.analysis.studies import printed, separately, with_params
-from tests.pyomo.models import market, model, pair, solve
+from tests.pyomo.analysis.studies import separately, with_params
+from tests.pyomo.models import market, model, pair, printed, solve
 from wlcp_plugin import ModelError
 from wlcp_plugin.pyomo import sensitivities
 

@@ -7,7 +7,7 @@ from pytest import approx
 
 from tests.pyomo import games
 from tests.pyomo.analysis import studies
-from tests.pyomo.models import market, model, pair, solve
+from tests.pyomo.models import market, model, pair, printed, solve
 from wlcp_plugin.pyomo import solution_table
 
 INF, NAN = np.inf, np.nan
@@ -22,8 +22,8 @@ def line(table, condition):
 @pytest.mark.parametrize("name", ["linear", "nonlinear", "program", "agents", "consumers"])
 def test_a_solution_has_no_residual_and_a_shock_shows(name):
     solve(m := getattr(studies, name)())
-    before, table = studies.printed(m), solution_table(m)
-    assert studies.printed(m) == before and table.residual.max() < 1e-9
+    before, table = printed(m), solution_table(m)
+    assert printed(m) == before and table.residual.max() < 1e-9
     assert list(table) == ["variable", "lower", "level", "upper", "marginal", "residual"]
     for variable, level in table.dropna(subset="variable")[["variable", "level"]].to_numpy():
         assert m.find_component(variable).value == level

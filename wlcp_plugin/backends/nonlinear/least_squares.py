@@ -32,7 +32,8 @@ def least_squares(system: System, monitor: Monitor, x: Vector, merit: Merit) -> 
             monitor.check_time()
             monitor.factorizations += 1
             step = merit.columns * _damped_step(slopes, values, held, caution * min(norm, 1.0) ** 2)
-            if merit(moved := system.move(x, x + step)) < norm or norm < 1e-14:
+            reached = merit(moved := system.move(x, x + step))
+            if reached < norm or norm < 1e-14:
                 break
             caution *= 10
         else:
@@ -42,7 +43,7 @@ def least_squares(system: System, monitor: Monitor, x: Vector, merit: Merit) -> 
         monitor.record(x := moved)
         if (solution := convergence.solution(x, step if caution <= 1 else None)) is not None:
             return solution, True
-        mark, idle = (merit(x), 0) if merit(x) < 0.9 * mark else (mark, idle + 1)
+        mark, idle = (reached, 0) if reached < 0.9 * mark else (mark, idle + 1)
         if idle > _MOST_IDLE_STEPS or convergence.is_running_away:
             break
     return x, False

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.backends.nonlinear.system import System
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Matrix, Vector, own_sizes
 from wlcp_plugin.linalg.matrices import row_maxima, scaled
 
 
@@ -16,7 +16,7 @@ class Merit:
         self._system = system
         self.columns = self.rows = np.ones(system.n)
         if x is not None:
-            self.columns = np.maximum(np.abs(x), min(np.abs(x).max(), 1.0) or 1.0)
+            self.columns = own_sizes(x)
             largest = row_maxima(abs(system.jacobian(x)), self.columns)
             self.rows = 1.0 / (
                 np.maximum(largest, 1e-3 * np.abs(system.function(x))) + (largest == 0)

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Matrix, Vector, own_sizes
 from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import multiply
@@ -66,7 +66,7 @@ def _slope(problem: MCP, x: Vector) -> Matrix:
     if np.isfinite(entries).all() and not (is_sparse and not entries.all()):
         return slopes
     floor, ceiling = problem._domain()
-    hair = _NUDGE * np.maximum(np.abs(x), min(np.abs(x).max(), 1.0) or 1.0)
+    hair = _NUDGE * own_sizes(x)
     hair *= 1.0 + np.arange(len(x)) / len(x)
     near = problem.jacobian(
         np.clip(np.where(x + hair < ceiling, x + hair, x - hair), floor, ceiling)

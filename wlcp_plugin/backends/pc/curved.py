@@ -78,9 +78,9 @@ class CurvedWorkspace(Workspace):
         problem = self.problem
         size = problem.size(x)
         for _ in range(_MOST_HALVINGS):
-            target = x + step * move
-            error = problem.scaled_slack(self._source.function(self._point(target)))
-            error -= problem.slack(problem.scaled_point(self._point(target)))
+            point = self._point(target := x + step * move)
+            error = problem.scaled_slack(self._source.function(point))
+            error -= problem.slack(problem.scaled_point(point))
             if (np.abs(error) <= _TOLERABLE_BEND * np.maximum(size, problem.size(target))).all():
                 break
             step /= 2

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from wlcp_plugin.backends.monitor import Monitor, Outcome
 from wlcp_plugin.backends.pc.starts import SLACK_WEIGHT
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, own_sizes
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.matrices import row_maxima, scaled
 
@@ -25,7 +25,7 @@ _LEAST_PIVOT = 1e-10
 def solve_directly(problem: WLCP, monitor: Monitor, x: Vector) -> Outcome | None:
     lower, upper, M = problem.lower, problem.upper, problem.M
     M = M.toarray() if sp.issparse(M) and problem.n <= _DENSE_ORDER else M
-    units = np.maximum(np.abs(x), min(np.abs(x).max(), 1.0) or 1.0)
+    units = own_sizes(x)
     largest = row_maxima(abs(M), units)
     rows = 1.0 / np.where(largest > 0, largest, 1.0)
     M, q, fewest_wrong = scaled(M, rows, units), rows * problem.q, np.inf

@@ -47,10 +47,6 @@ class Cases:
             rows = map(_entries, scenarios)
         self.cases = [self._case(row) for row in rows]
 
-    def current(self) -> Vector:
-        """The model's own values of the inputs."""
-        return np.array([as_float(source(exception=False)) for source in self.inputs], dtype=float)
-
     def _find(self, key: Any) -> Any:
         known = key if isinstance(key, str) else id(key)
         if known not in self._found:

@@ -5,10 +5,14 @@ from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pyomo.core import Expression, Objective, Param, Var
 from pyomo.mpec.complementarity import ComplementarityData
 
+from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.pyomo.components import require_concrete
+from wlcp_plugin.pyomo.constants import as_float
 
 _KINDS = (Var, Expression, Objective, Param)
 _MOST_TO_SUGGEST_FROM = 5000
@@ -16,6 +20,7 @@ _MOST_TO_SUGGEST_FROM = 5000
 
 class Catalogue:
     def __init__(self, model: Any) -> None:
+        require_concrete(model)
         self._block, self._top = model, model.model() or model
 
     def variables(self) -> list[Any]:
@@ -96,6 +101,10 @@ class Catalogue:
             if component.is_indexed() and (component.ctype is not Param or component.mutable):
                 named |= {member.name: member for member in component.values()}
         return named
+
+
+def current_values(inputs: list[Any]) -> Vector:
+    return np.array([as_float(source(exception=False)) for source in inputs], dtype=float)
 
 
 def _not_mutable(role: str, name: str) -> ModelError:

@@ -16,9 +16,8 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.pyomo.analysis.cases import Case, Cases
-from wlcp_plugin.pyomo.analysis.names import Catalogue
+from wlcp_plugin.pyomo.analysis.names import Catalogue, current_values
 from wlcp_plugin.pyomo.analysis.walker import Walker
-from wlcp_plugin.pyomo.components import require_concrete
 from wlcp_plugin.pyomo.environment import without_collection
 from wlcp_plugin.sweeps.executors import DIED, run_on
 from wlcp_plugin.sweeps.job import INTERRUPTED, Delivery, Failure, Job, failure
@@ -55,12 +54,11 @@ def solve_scenarios(
     check_arguments(executor, progress, options)
     if "x0" in options:
         raise ModelError("A model takes no x0. Give its variables initial values instead.")
-    require_concrete(model)
     with without_collection():
         catalogue = Catalogue(model)
         read = Cases(catalogue, scenarios)
         shown = catalogue.variables() if outputs is None else catalogue.outputs(outputs, "outputs")
-        cases, study = read.cases, (model, read.inputs, read.current(), shown)
+        cases, study = read.cases, (model, read.inputs, current_values(read.inputs), shown)
         walker = Walker(*study)
     table = _Table(len(cases), len(shown), progress)
     with suppress(KeyboardInterrupt):

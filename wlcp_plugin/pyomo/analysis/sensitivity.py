@@ -25,10 +25,8 @@ from wlcp_plugin.formulation.perturbation import (
     with_optimality,
 )
 from wlcp_plugin.formulation.tape import Tape
-from wlcp_plugin.pyomo.analysis.names import Catalogue
+from wlcp_plugin.pyomo.analysis.names import Catalogue, current_values
 from wlcp_plugin.pyomo.analysis.trace import Trace, traced
-from wlcp_plugin.pyomo.components import require_concrete
-from wlcp_plugin.pyomo.constants import as_float
 from wlcp_plugin.pyomo.translation import Translation
 from wlcp_plugin.pyomo.variables import values_of
 from wlcp_plugin.pyomo.varying import Ledger
@@ -49,7 +47,6 @@ def sensitivities(model: Any, of: Any, wrt: Any) -> Any:
     """
     import pandas as pd
 
-    require_concrete(model)
     catalogue = Catalogue(model)
     outputs, inputs = catalogue.outputs(of, "of"), catalogue.inputs(wrt, "wrt")
     what = f"A table of {len(outputs):,} by {len(inputs):,} derivatives"
@@ -67,7 +64,7 @@ def sensitivities(model: Any, of: Any, wrt: Any) -> Any:
 class _Study:
     def __init__(self, model: Any, outputs: list[Any], inputs: list[Any]) -> None:
         self._outputs, self._inputs = outputs, inputs
-        values = np.array([as_float(source(exception=False)) for source in inputs], dtype=float)
+        values = current_values(inputs)
         self._translation = translation = Translation(
             model, given=traced(inputs, values), as_agent=True
         )
@@ -107,23 +104,24 @@ class _Study:
     def _perturbed(self, rows: Affine, tape: Tape, switches: Affine) -> Perturbed:
         translation, n, width = self._translation, len(self._x), rows.matrix.shape[1]
 
-        def column(ledger: Ledger, start: int, step: int, values: Vector | None = None) -> Affine:
+        def column(ledger: Ledger, field: int, values: Vector | None = None) -> Affine:
             """One field of a table's records, as rows in the inputs' changes."""
-            numbers = ledger.values[start::step] if values is None else values
-            changes = sp.diags_array(1.0 * np.isfinite(numbers)) @ self._slopes[ledger][start::step]
+            numbers = ledger.fields[field] if values is None else values
+            slopes = self._slopes[ledger][field :: ledger.width]
+            changes = sp.diags_array(1.0 * np.isfinite(numbers)) @ slopes
             return (
                 Affine(changes, numbers).widened(width, width - n - changes.shape[1]).widened(0, n)
             )
 
         def ranges(table: Any) -> Ranges:
-            limits = (column(table.records, field, 3) for field in (1, 2))
+            limits = (column(table.records, field) for field in (1, 2))
             return Ranges(table.to_constraints(rows).body, *limits)
 
         pairs, records = translation.pairs.to_pairs(rows), translation.pairs.records
         kept = np.delete(np.arange(len(pairs)), translation.dropped_numbers)
-        ends = column(records, 2, 5, pairs.lower), column(records, 3, 5, pairs.upper)
+        ends = column(records, 2, pairs.lower), column(records, 3, pairs.upper)
         own = Affine.of_columns(np.arange(len(translation.variables)), width)
-        bounds = Ranges(own, *(column(translation.declared.records, field, 2) for field in (0, 1)))
+        bounds = Ranges(own, *(column(translation.declared.records, field) for field in (0, 1)))
         stated, agents, limits = ranges(translation.limits), None, None
         is_equation = stated.lower.constant == stated.upper.constant
         if (game := translation.game) is not None:
@@ -131,7 +129,7 @@ class _Study:
             agents = translation.agents(rows)
             owner = np.pad(agents.owner[: game.n], (0, tape.n - game.n), constant_values=-1)
             agents = replace(agents, owner=owner)
-            has_players = len(translation.players.senses) > 0
+            has_players = translation.has_players
             limits = ranges(translation.players.constraints) if has_players else stated
             is_equation &= has_players
         return Perturbed(
@@ -139,7 +137,7 @@ class _Study:
             bounds,
             Ranges(pairs.first, *ends).select(kept),
             pairs.second[kept],
-            column(records, 4, 5)[kept],
+            column(records, 4)[kept],
             pairs[kept].name,
             stated.select(np.flatnonzero(is_equation)),
             agents,

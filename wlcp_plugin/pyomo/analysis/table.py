@@ -16,6 +16,7 @@ from wlcp_plugin.formulation.model import Conditions
 from wlcp_plugin.formulation.run import Run
 from wlcp_plugin.formulation.violations import violations
 from wlcp_plugin.pyomo.constants import as_float
+from wlcp_plugin.pyomo.pairs import is_variable
 from wlcp_plugin.pyomo.reading import Reading
 from wlcp_plugin.pyomo.variables import values_of
 
@@ -97,8 +98,7 @@ def _fixed_side(reading: Reading, pair: Any) -> tuple[Any, float]:
 def _with_stated_partner(pair: Any, line: tuple[Any, ...]) -> tuple[Any, ...]:
     """`complements(f == 0, x)` says which variable the equation is for."""
     for equation, partner in (pair._args, pair._args[::-1]):
-        is_variable = hasattr(partner, "is_variable_type") and partner.is_variable_type()
-        if equation.__class__ is EqualityExpression and is_variable:
+        if equation.__class__ is EqualityExpression and is_variable(partner):
             lower, upper = np.array(partner.bounds, dtype=float)
             box = np.fmax(lower, -np.inf), as_float(partner.value), np.fmin(upper, np.inf)
             return partner.name, *box, line[4], np.maximum(abs(line[4]), _excess(*box))

@@ -47,10 +47,8 @@ class _Refill:
         self._zero_limits = [self._written.pairs.lower == 0, self._written.pairs.upper == 0]
         self._pattern = rows = self._rows()
         self._kept = np.delete(np.arange(len(self._written.pairs)), translation.dropped_numbers)
-        sides = translation.pairs.records.values.reshape(-1, 5).T[:2]
-        self._numbers = [
-            n.astype(np.intp) for n in (*sides, translation.limits.records.values[::3])
-        ]
+        sides = translation.pairs.records.fields[:2]
+        self._numbers = [n.astype(np.intp) for n in (*sides, translation.limits.records.fields[0])]
         self._entries: list[Indices] = [
             ranges(rows.matrix.indptr[numbers], rows.lengths[numbers]) for numbers in self._numbers
         ]
@@ -58,8 +56,8 @@ class _Refill:
     def __call__(self) -> bool:
         """Whether the translation could be given its new numbers in place."""
         translation, written, rows = self._translation, self._written, self._rows()
-        lower, upper, weights = translation.pairs.records.values.reshape(-1, 5).T[2:]
-        least, most = translation.limits.records.values.reshape(-1, 3).T[1:]
+        lower, upper, weights = translation.pairs.records.fields[2:]
+        least, most = translation.limits.records.fields[1:]
         if not (
             self._keeps_pattern(rows)
             and np.array_equal(least == most, written.constraints.is_equation)
