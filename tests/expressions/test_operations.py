@@ -32,7 +32,7 @@ def test_symbolic_and_numeric_derivatives_agree(name):
     formulas = OPERATIONS[name].symbolic
     tape = tape_of(name, len(formulas))
     x = np.array([0.3, 0.7, 0.4])[: tape.n] + (name == "acosh")
-    numeric = tape.jacobian(tape.extend(x)).toarray()[-1]
+    numeric = tape.jacobian(tape.extend(x)).expanded().toarray()[-1]
     for position in (k for k, formula in enumerate(formulas) if formula):
         assert symbolic_derivative(tape, x, position) == approx(numeric[position])
 
@@ -42,9 +42,9 @@ def test_a_new_smooth_operation(monkeypatch):
     monkeypatch.setitem(OPERATIONS, "erf", record)
     tape, x = tape_of("erf"), np.array([0.5])
     expected = (erf(0.5 + 1e-6) - erf(0.5 - 1e-6)) / 2e-6
-    assert tape.jacobian(tape.extend(x))[1, 0] == approx(expected)
+    assert tape.jacobian(tape.extend(x)).expanded()[1, 0] == approx(expected)
     assert symbolic_derivative(tape, x) == approx(expected)
-    assert [tape.saturation(at).exposed[1, 0] for at in (x, 20 * x)] == [0, 1]
+    assert [tape.saturation(at).exposed.expanded()[1, 0] for at in (x, 20 * x)] == [0, 1]
 
 
 def test_a_new_operation_with_a_jump(monkeypatch):

@@ -30,7 +30,7 @@ def read(m, expressions):
     numbers = np.array([reader.row(m, expression) for expression in expressions])
     rows, tape = reader.finish()
     point = tape.extend(np.array([variable.value for variable in reader.variables]))
-    return reader.variables, rows[numbers](point), rows[numbers].matrix @ tape.jacobian(point)
+    return reader.variables, rows[numbers](point), tape.jacobian(point).of(rows[numbers].matrix)
 
 
 @pytest.mark.parametrize("term", TERMS)
@@ -82,3 +82,50 @@ def test_shared_rows_whose_chains_branch():
     found = without_copies(rows, np.full(n, SAME), np.arange(n))[0]
     expected = np.linalg.solve(np.eye(n) - uses, np.column_stack([own, constant]))
     assert np.allclose(np.column_stack([found.matrix.toarray(), found.constant]), expected)
+
+
+def nested_logit(n):
+    """Shares whose long denominators are shared, one within another, and an idle branch."""
+    m, rng = pyo.ConcreteModel(), np.random.default_rng(0)
+    m.p = pyo.Var(range(n), initialize=dict(enumerate(rng.uniform(1, 2, n))))
+    appeal = [pyo.exp(-p) for p in m.p.values()]
+    m.total = pyo.Expression(expr=1 + sum(appeal))
+    m.outer = pyo.Expression(expr=sum((a / m.total) ** 0.5 for a in appeal))
+    undefined = pyo.log(-m.outer)
+    return m, [
+        pyo.Expr_if(p > 0, p * a / m.outer, undefined * p)
+        for p, a in zip(m.p.values(), appeal, strict=True)
+    ]
+
+
+def test_shared_subexpressions_keep_the_jacobian_exact_and_its_factors_small():
+    m, rows = nested_logit(n := 120)
+    reader = Reader(pins=True)
+    numbers = np.array([reader.row(m, row) for row in rows])
+    found, tape = reader.finish()
+    order = [variable.index() for variable in reader.variables]
+    x = np.array([variable.value for variable in reader.variables])
+    jacobian = tape.jacobian(tape.extend(x))
+    assert tape.arguments.matrix.nnz + jacobian.local.nnz + jacobian.shared.nnz < n * n / 2
+
+    def by_hand(p):
+        a = np.exp(-p)
+        return p * a / np.sqrt(a / (1 + a.sum())).sum()
+
+    steps = 1e-30j * np.eye(n)
+    expected = np.array([by_hand(x + step).imag / 1e-30 for step in steps]).T[np.argsort(order)]
+    assert jacobian.of(found[numbers].matrix).toarray() == approx(expected, abs=1e-14)
+
+
+def test_saturation_shows_through_a_shared_subexpression():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(60), initialize=1.0)
+    m.total = pyo.Expression(expr=sum(pyo.exp(-x) for x in m.x.values()))
+    reader = Reader(pins=True)
+    numbers = [reader.row(m, x / m.total) for x in m.x.values()]
+    rows, tape = reader.finish()
+    x = np.ones(60)
+    assert tape.pattern.shared is not None
+    assert not tape.saturation(x).exposed.of(rows[np.array(numbers)].matrix).toarray().any()
+    x[7] = 800.0
+    assert tape.saturation(x).exposed.of(rows[np.array(numbers)].matrix).toarray()[:, 7].all()

@@ -1,5 +1,7 @@
 """A stationary point is not passed off as an equilibrium, and a faulty model is refused by name."""
 
+import math
+
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
@@ -29,23 +31,39 @@ def test_a_nonconvex_quadratic_agent():
 
 
 @pytest.mark.parametrize(
-    ("objective", "start", "bounds"),
-    [
-        (pyo.cos, 0.1, (-4, 4)),
-        (lambda x: x - pyo.exp(x), 0.3, (None, None)),
-        (lambda x: (x - 1) ** 3, 2, (None, None)),
-        (lambda x: x - pyo.sin(x), 0, (-1, 1)),
-        (lambda x: -(x**4), 0, (-1, 1)),
-        (pyo.cos, 0, (0, 1)),
-        (lambda x: 1e-12 * pyo.cos(1e9 * x), 0, (0, 1e-9)),
-        (lambda x: 3 * x - x**2 - pyo.log(x), 1, (0, 1.5)),
-    ],
+    ("objective", "start"), [(lambda x: x - pyo.exp(x), 0.3), (lambda x: (x - 1) ** 3, 2)]
 )
-def test_a_stationary_point_that_is_no_minimum(objective, start, bounds):
-    m = lone(objective, start, bounds)
-    results = attempt(m, load_solutions=False).solver
+def test_a_stationary_point_of_an_agent_who_has_no_minimum(objective, start):
+    results = attempt(lone(objective, start), load_solutions=False).solver
     assert results.termination_condition == "other"
     assert "a fails the second-order test" in results.message and "a.x[0]" in results.message
+
+
+@pytest.mark.parametrize(
+    ("objective", "start", "bounds", "minima"),
+    [
+        (pyo.cos, 0.1, (-4, 4), [-math.pi, math.pi]),
+        (lambda x: x - pyo.sin(x), 0, (-1, 1), [-1]),
+        (lambda x: -(x**4), 0, (-1, 1), [-1, 1]),
+        (pyo.cos, 0, (0, 1), [1]),
+        (lambda x: 1e-12 * pyo.cos(1e9 * x), 0, (0, 1e-9), [1e-9]),
+        (lambda x: 3 * x - x**2 - pyo.log(x), 1, (0, 1.5), [0.5, 1.5]),
+        (lambda x: x**4 - 2e6 * x**2, 0, (None, None), [-1e3, 1e3]),
+    ],
+)
+def test_an_agent_is_moved_off_a_stationary_point(objective, start, bounds, minima):
+    solve(m := lone(objective, start, bounds))
+    assert any(m.a.x[0].value == approx(best, rel=1e-9, abs=0) for best in minima)
+
+
+def test_many_agents_are_moved_off_their_stationary_points():
+    m = pyo.ConcreteModel()
+    m.x, m.firm = pyo.Var(range(40), initialize=0), Agent(range(40))
+    for i, firm in m.firm.items():
+        firm.chooses(m.x[i])
+        firm.loss = pyo.Objective(expr=m.x[i] ** 4 - 2 * (1 + i) * m.x[i] ** 2)
+    solve(m)
+    assert values(m.x) ** 2 == approx(range(1, 41))
 
 
 @pytest.mark.parametrize(
@@ -64,12 +82,13 @@ def test_a_local_minimum_passes(objective, start, bounds, best):
     assert m.a.x[0].value == approx(best, rel=1e-4, abs=1e-15)
 
 
-@pytest.mark.parametrize(("start", "is_best"), [(-0.7, True), (0.7, False)])
-def test_the_curvature_of_a_constraint_counts(start, is_best):
+@pytest.mark.parametrize("start", [-0.7, 0.7])
+def test_the_curvature_of_a_constraint_counts(start):
     m = lone(lambda x, y: x + y, start, size=2)
     m.a.circle = pyo.Constraint(expr=m.a.x[0] ** 2 + m.a.x[1] ** 2 == 1)
     m.dual[m.a.circle] = start
-    assert pyo.check_optimal_termination(attempt(m, load_solutions=False)) == is_best
+    solve(m)
+    assert values(m.a.x) == approx([-(0.5**0.5)] * 2)
 
 
 def test_an_equation_with_prices_in_it_hides_no_saddle():
@@ -167,8 +186,20 @@ def test_slopes_that_are_infinite_on_a_bound(capfd):
     solve(m)
     assert values(m.a.x) == approx([0, 1])
     m = lone(lambda k, h: k + h - k**0.3 * h**0.7, bounds=(0, None), size=2)
-    message = attempt(m, load_solutions=False, options={"max_iter": 40}).solver.message
-    assert "infinite or undefined on the bound of a.x[0], a.x[1]" in message
-    m.a.x.setlb(1e-6)
     solve(m)
-    assert values(m.a.x).max() < 1e-5 and not any(capfd.readouterr())
+    assert values(m.a.x).max() < 1e-15 and not any(capfd.readouterr())
+
+
+@pytest.mark.parametrize("edge", [0.0, 1.0])
+@pytest.mark.parametrize("loss", [pyo.log, lambda x: -1 / x])
+def test_a_loss_that_falls_without_limit_towards_a_bound_has_no_minimum(loss, edge):
+    m = lone(lambda x: loss(x - edge), edge + 1, (edge, None))
+    results = attempt(m, load_solutions=False)
+    assert not pyo.check_optimal_termination(results)
+    assert "1e-6" not in results.solver.message
+
+
+@pytest.mark.parametrize("edge", [0.0, 1.0])
+def test_a_root_has_its_minimum_on_the_bound(edge):
+    solve(m := lone(lambda x: pyo.sqrt(x - edge), edge + 1, (edge, None)))
+    assert m.a.x[0].value == approx(edge, abs=1e-12)

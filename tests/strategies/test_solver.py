@@ -52,7 +52,7 @@ def without_a_root():
 
 
 def at_a_maximum():
-    return games.lone(pyo.cos, 0.0)
+    return games.lone(lambda x: x - pyo.exp(x), 0.0)
 
 
 @pytest.mark.parametrize("build", [unbounded, with_side_condition, without_a_root, at_a_maximum])

@@ -140,7 +140,7 @@ class Linearization:
         gap, signs, is_free = first.nearer_gap(point)
         self._sides = sides = gap, model.second.times(signs), model.equations.nearer_gap(point)[0]
         chain = self._tape.jacobian(point)
-        jacobians = [sp.csr_array(rows.matrix @ chain) for rows in sides]
+        jacobians = [chain.of(rows.matrix) for rows in sides]
         first_gap, second_gap = _relative_gaps(sides, jacobians, point, x)
         is_fixed = first.lower.constant == first.upper.constant
         is_plain = ~(is_free | is_fixed | (model.weights.constant > 0))
@@ -148,8 +148,10 @@ class Linearization:
         self._first_is_active = is_fixed | is_plain & (first_gap < second_gap)
         self.kinks, self._others = np.flatnonzero(is_kink), np.flatnonzero(~is_kink)
         """The pairs whose two sides are both zero."""
-        pattern = self._tape.pattern[:, self._unknowns]
-        a, b, balances, outputs = (abs(rows.matrix) @ pattern for rows in (*sides, model.outputs))
+        a, b, balances, outputs = (
+            self._tape.pattern.of(abs(rows.matrix))[:, self._unknowns]
+            for rows in (*sides, model.outputs)
+        )
         both = a + b
         self.patterns = (
             sp.vstack([both[self._others], balances, both[self.kinks]], format="csr"),
@@ -167,9 +169,9 @@ class Linearization:
     def system(self, x: Vector | None = None) -> System:
         """A weighted pair a·b = w gives b·da + a·db = dw, and any other its active side."""
         model, point = self._model, self._tape.extend(self._x if x is None else x)
-        chain, (gap, second, _) = self._tape.jacobian(point)[:, self._columns], self._sides
+        chain, (gap, second, _) = self._tape.jacobian(point), self._sides
         a, b, balances, weights, switches, outputs = (
-            sp.csr_array(rows.matrix @ chain)
+            chain.of(rows.matrix)[:, self._columns]
             for rows in (*self._sides, model.weights, model.switches, model.outputs)
         )
         is_weighted = model.weights.constant > 0

@@ -54,9 +54,17 @@ class ScenarioSolver:
         """The time limit is for the scenario, and `max_iter` for each of its solves."""
         self._goal, self._options, budget = inputs, options, budget_of(options | {"max_iter": None})
         self._formulated = inputs, (formulation := self.formulation(inputs))
+        if formulation.is_nonlinear and self._anchor is None and self._may_anchor_at_base:
+            self._anchor_if_base_is_solved(budget)
         is_near = self._anchor is not None and takes_start(formulation, options)
         steps = partial(self._attempt, inputs), self._by_continuation
         return solve_scenario(*steps, budget, formulation.is_nonlinear, is_near)
+
+    def _anchor_if_base_is_solved(self, budget: Budget) -> None:
+        """A calibrated model starts at the solution for its own inputs, which one check shows."""
+        if (self._goal != self._base).any():
+            with suppress(ModelError):
+                self._attempt(self._base, budget.part(0))
 
     def _attempt(self, inputs: Vector, budget: Budget, from_anchor: bool = True) -> Solution:
         """One of a scenario's solves. A solution becomes the anchor."""

@@ -27,6 +27,12 @@ STOPPED = {
     Status.time_limit: "Reached the time limit. Raise time_limit to go on.",
     Status.interrupted: "Interrupted.",
 }
+_LOST = (
+    "Reached the {}, but the second half of the solve made no progress, so a higher one is "
+    "unlikely to help. There may be no solution, or another start may lead to one."
+)
+# Fewer iterations than this say little about progress.
+_ENOUGH_TO_JUDGE = 30
 
 
 @entry_point
@@ -55,14 +61,19 @@ def solve(
         options: The backend's own options.
     """
     shared = {"tol": tol, "max_iter": max_iter, "time_limit": time_limit, "callback": callback}
-    result = solve_subproblem(problem, backend, x0=x0, verbose=verbose, **shared, **options)
+    result = solve_subproblem(problem, backend=backend, x0=x0, verbose=verbose, **shared, **options)
     if verbose:
         log.print_footer(result.status, result)
     return result
 
 
-def solve_subproblem(problem: WLCP | MCP, backend: str = "pc", **options: Any) -> Result:
-    """`solve` as one step for a model or a market, whose own status is to end the log."""
+def solve_subproblem(
+    problem: WLCP | MCP, has_fallbacks: bool = True, /, *, backend: str = "pc", **options: Any
+) -> Result:
+    """`solve` as one step for a model or a market, whose own status is to end the log.
+
+    Unless it `has_fallbacks`, an MCP gets only its first method.
+    """
     started = perf_counter()
     if not isinstance(problem, WLCP | MCP):
         raise ModelError(f"solve takes a WLCP or an MCP, not a {type(problem).__name__}.")
@@ -75,7 +86,7 @@ def solve_subproblem(problem: WLCP | MCP, backend: str = "pc", **options: Any) -
     if isinstance(problem, MCP):
         nonlinear = imported("wlcp_plugin.backends.nonlinear")
         checker = Checker(nonlinear.System(problem))
-        run, options = partial(nonlinear.solve_nonlinear, run, options), {}
+        run, options = partial(nonlinear.solve_nonlinear, run, options, has_fallbacks), {}
     else:
         if isinstance(problem.M, np.ndarray):
             require_room_to_solve("M", problem.M, copies_made=1)
@@ -90,6 +101,8 @@ def solve_subproblem(problem: WLCP | MCP, backend: str = "pc", **options: Any) -
     except (Stop, KeyboardInterrupt) as stop:
         status = stop.status if isinstance(stop, Stop) else Status.interrupted
         outcome, x, message = Outcome(), None, STOPPED[status]
+        if status is not Status.interrupted and _is_lost(history.entries):
+            message = _LOST.format(status.replace("_", " "))
     if status is not Status.solved:
         x = _best_point(checker, shared.x0, history.best_x, x)
     assert x is not None
@@ -120,6 +133,13 @@ def solve_subproblem(problem: WLCP | MCP, backend: str = "pc", **options: Any) -
         solve_time=perf_counter() - started,
         certificate=_as_point(outcome.certificate, problem) if status == "infeasible" else None,
     )
+
+
+def _is_lost(entries: list[Iteration]) -> bool:
+    """Whether the later half of the iterations failed to halve the least error of the earlier."""
+    errors, half = np.array([entry.mean_error for entry in entries], float), len(entries) // 2
+    errors = np.nan_to_num(errors, nan=np.inf)
+    return len(entries) >= _ENOUGH_TO_JUDGE and not errors[half:].min() < 0.5 * errors[:half].min()
 
 
 def _not_a_root(system: Any, x: Vector) -> str:

@@ -125,14 +125,36 @@ class Monitor:
         self._budget.spend(1)
         self._history.add(entry, x)
         if self._options.verbose:
-            name = getattr(self._checker.problem, "row_name", None)
-            log.print_iteration(entry, name(int(point.rows.argmax())) if name else "")
+            self._print(entry, int(point.rows.argmax()))
         callback = self._options.callback
         if callback is not None:
             answer = callback(entry)
             if isinstance(answer, bool | np.bool_) and answer:
                 raise Stop(Status.interrupted)
         return entry
+
+    def _print(self, entry: Iteration, worst: int) -> None:
+        name = getattr(self._checker.problem, "row_name", None)
+        log.print_iteration(entry, name(worst) if name else "", self.factorizations)
+
+    def _for_subproblem(self, problem: WLCP, options: Options, history: History) -> "Monitor":
+        """A monitor with this one's deadline, whose iterations go to this one's log."""
+        options = replace(options, time_limit=self.seconds_left(), verbose=self._options.verbose)
+        return _InnerMonitor(self, self._budget, Checker(problem), options, history)
+
+
+class _InnerMonitor(Monitor):
+    """For a subproblem. Its lines in the log have the time and the work of the whole solve."""
+
+    def __init__(
+        self, outer: Monitor, clock: Budget, checker: Checker, options: Options, history: History
+    ) -> None:
+        super().__init__(checker, options, "", perf_counter(), history)
+        self._outer, self._clock = outer, clock
+
+    def _print(self, entry: Iteration, worst: int) -> None:
+        factorizations = self._outer.factorizations + self.factorizations
+        log.print_inner_iteration(replace(entry, time=self._clock.elapsed), factorizations)
 
 
 def count_factorization(monitor: Monitor) -> None:
@@ -148,8 +170,8 @@ def solve_within(
 
     If the callback among the `options` ends it, the answer is the last iterate.
     """
-    options, history = replace(options, time_limit=monitor.seconds_left()), History()
-    inner = Monitor(Checker(problem), options, "", perf_counter(), history)
+    history = History()
+    inner = monitor._for_subproblem(problem, options, history)  # noqa: SLF001
     try:
         return method(problem, inner).x
     except Stop as stop:

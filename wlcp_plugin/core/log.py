@@ -19,17 +19,26 @@ def write(line: str) -> None:
 
 def print_header(problem: object, backend: str, tol: float) -> None:
     write(f"wlcp-plugin {__version__}: {problem}, backend {backend}, tol {tol:g}")
-    write(
-        f"iter {'residual':>9} {'mean':>9} {'gap':>9} {'t':>9} {'step':>6} {'seconds':>8}  method"
-    )
+    columns = f"{'residual':>9} {'mean':>9} {'gap':>9} {'t':>9} {'step':>6} {'seconds':>8}"
+    write(f"iter {columns} {'factors':>7}  method")
 
 
-def print_iteration(entry: "Iteration", worst: str) -> None:
+def print_iteration(entry: "Iteration", worst: str, factorizations: int) -> None:
+    remark = worst and f", worst in {worst}"
+    write(f"{entry.iteration:4d} {_columns(entry, factorizations)}{remark}")
+
+
+def print_inner_iteration(entry: "Iteration", factorizations: int) -> None:
+    """One on a subproblem, such as a linearisation. It has no number, as `max_iter` ignores it."""
+    write(f"   + {_columns(entry, factorizations)}, on a subproblem")
+
+
+def _columns(entry: "Iteration", factorizations: int) -> str:
     t = "" if entry.t is None else f"{entry.t:.2e}"
     step = "" if entry.step is None else f"{entry.step:.3f}"
-    write(
-        f"{entry.iteration:4d} {entry.residual:9.2e} {entry.mean_error:9.2e} {entry.gap:9.2e} "
-        f"{t:>9} {step:>6} {entry.time:8.3f}  {entry.method}{worst and f', worst in {worst}'}"
+    return (
+        f"{entry.residual:9.2e} {entry.mean_error:9.2e} {entry.gap:9.2e} "
+        f"{t:>9} {step:>6} {entry.time:8.3f} {factorizations:7d}  {entry.method}"
     )
 
 

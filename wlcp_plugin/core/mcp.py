@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector, own_sizes
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, own_sizes
 from wlcp_plugin.core.black_box import of_black_box
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
@@ -19,6 +19,29 @@ from wlcp_plugin.core.saturation import Derivatives
 _UNDEFINED = (ValueError, ArithmeticError)
 # The relative step of a forward difference: √eps balances its truncation and rounding errors.
 _DIFFERENCE = 1.5e-8
+
+
+class Singularities(NamedTuple):
+    """Values of single variables at which a term has no derivative, as 0 is for log x or √x."""
+
+    variables: Indices
+    values: Vector
+    is_pole: Mask
+    """Whether the term itself is infinite there."""
+
+
+class Sides(Protocol):
+    """s = P - N, where P sums the positive terms of each row, and -N the others."""
+
+    @property
+    def is_nonlinear(self) -> Mask:
+        """The rows that have a nonlinear term."""
+
+    def values(self, x: Vector) -> tuple[Vector, Vector]:
+        """P and N."""
+
+    def jacobian(self, x: Vector, a: Vector, b: Vector) -> Matrix:
+        """The derivative of a·P - b·N."""
 
 
 class MCP(BoundedProblem):
@@ -96,6 +119,14 @@ class MCP(BoundedProblem):
         """The size of the terms that add up to s, where that is known."""
         return 0.0
 
+    def _sides(self) -> Sides | None:
+        """None unless the terms of s are known."""
+        return None
+
+    def _singularities(self) -> Singularities:
+        """Those that are known."""
+        return Singularities(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0, dtype=bool))
+
     def _significant_derivatives(self, x: Vector, jacobian: Matrix) -> Derivatives | None:
         """What floating point has left of the `jacobian` at x; None if no term saturates."""
         return of_black_box(self, x, jacobian)
@@ -129,6 +160,8 @@ class Structure(NamedTuple):
     """What an MCP knows beyond its public interface. `MCP`'s private methods document each part."""
 
     domain: tuple[Vector, Vector]
+    sides: Sides | None
+    singularities: Singularities
     terms: Callable[[Vector], Vector | float]
     significant_derivatives: Callable[[Vector, Matrix], Derivatives | None]
     row_name: Callable[[int], str]
@@ -138,7 +171,8 @@ class Structure(NamedTuple):
     @classmethod
     def of(cls, mcp: MCP) -> "Structure":
         methods = mcp._terms, mcp._significant_derivatives, mcp._row_name, mcp._describe_undefined
-        return cls(mcp._domain(), *methods, mcp._jacobian is not None)
+        has_jacobian = mcp._jacobian is not None
+        return cls(mcp._domain(), mcp._sides(), mcp._singularities(), *methods, has_jacobian)
 
 
 def _as_numbers(role: str, found: Any, shape: tuple[int, ...]) -> Any:

@@ -49,7 +49,7 @@ _SENTENCES = _WARNINGS | {
     Kind.may_be_shared: "If agents must respect it, make it a SharedConstraint.",
     Kind.unbounded_agent: "An agent may gain without limit.",
     Kind.infinite_derivative: "An agent's derivative is infinite or undefined on the bound of "
-    "{names}. If it may rest there, move that bound inwards a little, say by 1e-6.",
+    "{names}, and no point next to that bound was shown to be its best choice.",
     Kind.undefined_objective: "The optimality conditions hold where the objective of {names} is "
     "undefined.",
     Kind.negative_curvature: "The optimality conditions hold, but {agent} fails the second-order "
@@ -58,6 +58,7 @@ _SENTENCES = _WARNINGS | {
     Kind.redundant: "Redundant, and checked: {names}.",
     Kind.moved_within_side_conditions: "Moved to another solution that meets the side conditions.",
     Kind.by_continuation: "Approached in steps.",
+    Kind.by_convex_rounds: "Approached through convex approximations of the agents' problems.",
     Kind.zero_mean: "The geometric mean is zero at every feasible point. For a positive one:",
 }
 # What the advice on syntax says where a finding has no particular variable.

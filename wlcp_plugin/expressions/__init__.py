@@ -13,6 +13,7 @@ Sums and multiples are therefore sparse matrices, and a linear model has an empt
     operations   `OPERATIONS`: one record for each kind of operation
     tape         `Tape`: values and Jacobians at a point
     levels       the order of evaluation, and the plan of the chain rule
+    factored     a Jacobian as the product of two matrices, for shared subexpressions
     saturation   which derivatives floating point has spoilt
     kinks        where a tape has no derivative
     builder      symbolic derivatives of single operations, appended to a tape

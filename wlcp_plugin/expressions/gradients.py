@@ -16,7 +16,7 @@ from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.affine import Affine, Namer
 from wlcp_plugin.expressions.builder import TapeBuilder, Terms, symbolic_partials
 from wlcp_plugin.expressions.operations import MOST_NEW_OPERATIONS
-from wlcp_plugin.expressions.sparse import ranges
+from wlcp_plugin.expressions.sparse import FEWER_LINKS, ranges
 from wlcp_plugin.expressions.tape import Tape
 
 
@@ -139,7 +139,7 @@ class _ReverseSweep:
 
 def _sums(rows: Affine, targets: Indices, sources: Indices, weights: Vector, count: int) -> Affine:
     """`count` sums, in which `targets[k]` gets `weights[k] * rows[sources[k]]`."""
-    remedy = "Give the long sums in the agents' nonlinear terms a variable of their own."
-    require_memory(40.0 * rows.lengths[sources].sum(), "Deriving the agents' conditions", remedy)
+    needed = 40.0 * rows.lengths[sources].sum()
+    require_memory(needed, "Deriving the agents' conditions", FEWER_LINKS)
     matrix = sp.csr_array((weights, (targets, sources)), (count, len(rows)))
     return Affine(matrix @ rows.matrix, matrix @ rows.constant)

@@ -7,8 +7,14 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.memory import require_memory
+from wlcp_plugin.expressions.factored import FactoredJacobian, checked_product
 from wlcp_plugin.expressions.operations import Operation
-from wlcp_plugin.expressions.sparse import BYTES_PER_PRODUCT, ranges
+from wlcp_plugin.expressions.sparse import BYTES_PER_PRODUCT, FEWER_LINKS, ranges
+
+# An operation becomes a shared subexpression if its gradient has this many entries, and its further
+# users would copy so many in all. Below that, the second factor costs more than the copies.
+_LEAST_WIDTH = 8
+_LEAST_COPIES = 256
 
 
 class Level(NamedTuple):
@@ -34,40 +40,69 @@ class Level(NamedTuple):
 class ChainRule:
     """The symbolic phase of forward-mode differentiation: which products form each derivative.
 
-    The Jacobian's entries are computed into one flat array: the n ones of ∂x/∂x, and then a slice
-    for each level. `steps` has a tuple (level, entry, source, target, place) for each level. Its
-    product p is of the level's coefficient `entry[p]`, the partial derivative in that argument,
-    and the Jacobian's entry `source[p]`. It is added to entry `target[p]` of the slice `place`.
+    The entries of a `FactoredJacobian`'s local factor are computed into one flat array: a 1 for
+    each entry of the extended point, and then a slice for each level. `steps` has a tuple (level,
+    entry, source, target, place) for each level. Its product p is of the level's coefficient
+    `entry[p]`, the partial derivative in that argument, and the array's entry `source[p]`. It is
+    added to entry `target[p]` of the slice `place`.
     """
 
     def __init__(self, levels: list[Level], n: int, size: int) -> None:
         self.steps: list[tuple[Level, Indices, Indices, Indices, slice]] = []
-        # Where each row of the Jacobian lies in the flat array, and the variable of each entry.
+        self._n = n
+        self.shared: list[Indices] = []
+        """The shared subexpressions of each level that has any."""
+        users = np.bincount(np.concatenate([[size], *(level.column for level in levels)]))
+        # Where each row lies in the flat array; and the same for its users, to whom a shared
+        # subexpression is a 1 in a column of its own.
         starts, lengths = np.arange(size), (np.arange(size) < n).astype(np.intp)
-        variable, end, products = np.arange(n), n, 0.0
+        used_starts, used_lengths = starts.copy(), lengths.copy()
+        column_of, self.length, width, products = np.arange(size), size, n, 0.0
         for level in levels:
-            spread = lengths[level.column]
+            spread = used_lengths[level.column]
             products += spread.sum()
-            remedy = "Give some of the nested expressions a variable of their own."
-            require_memory(
-                BYTES_PER_PRODUCT * products, "Differentiating the nonlinear terms", remedy
-            )
+            what = "Differentiating the nonlinear terms"
+            require_memory(BYTES_PER_PRODUCT * products, what, FEWER_LINKS)
             entry = np.repeat(np.arange(len(spread)), spread)
-            source = ranges(starts[level.column], spread)
-            keys = level.owner[level.argument[entry]].astype(np.int64) * n + variable[source]
+            source = ranges(used_starts[level.column], spread)
+            keys = level.owner[level.argument[entry]].astype(np.int64) * width + column_of[source]
             keys, target = np.unique(keys, return_inverse=True)
-            rows, columns = np.divmod(keys, max(n, 1))
+            rows, columns = np.divmod(keys, max(width, 1))
             owners, first, counts = np.unique(rows, return_index=True, return_counts=True)
-            starts[owners], lengths[owners] = end + first, counts
-            place = slice(end, end := end + len(keys))
-            if end > len(variable):
-                variable = np.resize(variable, 2 * end)
-            variable[place] = columns
+            place = slice(self.length, self.length + len(keys))
+            starts[owners], lengths[owners], self.length = place.start + first, counts, place.stop
+            if self.length > len(column_of):
+                column_of = np.resize(column_of, 2 * self.length)
+            column_of[place] = columns
             self.steps.append((level, entry, source, target, place))
+            used_starts[owners], used_lengths[owners] = starts[owners], counts
+            is_shared = (counts >= _LEAST_WIDTH) & (counts * (users[owners] - 1) >= _LEAST_COPIES)
+            if (shared := owners[is_shared]).size:
+                used_starts[shared], used_lengths[shared] = shared, 1
+                column_of[shared] = np.arange(width, width := width + len(shared))
+                self.shared.append(shared)
         self._order, pointers = ranges(starts, lengths), np.append(0, np.cumsum(lengths))
-        self.pattern = sp.csr_array((np.ones(end), variable[self._order], pointers), (size, n))
+        entries = np.ones(len(self._order)), column_of[self._order], pointers
+        self._pattern = sp.csr_array(entries, (size, width))
 
-    def matrix(self, entries: Vector) -> Matrix:
-        """The flat array as a CSR matrix, which shares its index arrays with `pattern`."""
-        indices = self.pattern.indices, self.pattern.indptr
-        return sp.csr_array((entries.take(self._order), *indices), self.pattern.shape)
+    def pattern(self) -> FactoredJacobian:
+        """Positive where an entry of the extended point depends on an entry of x."""
+        return self.factored(self._pattern, is_pattern=True)
+
+    def local(self, entries: Vector) -> Matrix:
+        """The flat array as a CSR matrix, whose index arrays are always the same ones."""
+        indices = self._pattern.indices, self._pattern.indptr
+        return sp.csr_array((entries.take(self._order), *indices), self._pattern.shape)
+
+    def factored(self, local: Matrix, is_pattern: bool = False) -> FactoredJacobian:
+        """Find the gradients of the shared subexpressions, each level's from the earlier ones'."""
+        if not self.shared:
+            return FactoredJacobian(local)
+        gradients = sp.eye_array(self._n, format="csr")
+        for shared in self.shared:
+            rows = local[shared][:, : gradients.shape[0]]
+            rows.eliminate_zeros()  # A branch that is not taken may be undefined.
+            rows = checked_product(rows, gradients)
+            # A count of paths could overflow.
+            gradients = sp.vstack([gradients, rows.sign() if is_pattern else rows], format="csr")
+        return FactoredJacobian(local, gradients)

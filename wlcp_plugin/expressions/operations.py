@@ -87,6 +87,8 @@ _PRODUCT_RULE = (lambda _, a, b: b, lambda _, a, b: a)
 _POWER_RULE = (lambda _, a, b: b * a ** (b - 1), lambda f, a, _: f * np.log(a))
 
 OPERATIONS = {
+    # The identity, whose argument is a sum that many operations share.
+    "sum": Operation(np.positive, lambda _, a: [np.ones_like(a)], (lambda _, a: a * 0.0 + 1.0,)),
     "prod": _smooth(np.multiply, *_PRODUCT_RULE, limit=0.0),
     # A product in which zero times infinity or NaN is zero.
     "prod0": _smooth(lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), *_PRODUCT_RULE),

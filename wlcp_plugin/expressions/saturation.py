@@ -7,9 +7,11 @@ far larger sum. `core.saturation` says when that makes a point no solution.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.saturation import NEGLIGIBLE, UNDERFLOW
+from wlcp_plugin.expressions.factored import FactoredJacobian
 from wlcp_plugin.expressions.levels import ChainRule, Level
 
 
@@ -19,18 +21,19 @@ class Saturation(NamedTuple):
     point: Vector
     sizes: Vector
     """Wilkinson's running error bounds, in units of rounding: |f| + Σ |∂f/∂a| size(a)."""
-    exposed: Matrix
-    """Ones in the Jacobian's entries whose chain rule passes through a saturated term."""
+    exposed: FactoredJacobian
+    """Positive in the Jacobian's entries whose chain rule passes through a saturated term."""
 
 
-def find_saturation(chain_rule: ChainRule, x: Vector) -> Saturation:
+def find_saturation(chain_rule: ChainRule, pattern: FactoredJacobian, x: Vector) -> Saturation:
     """One forward sweep, which marks the derivatives that depend on a saturated term.
 
     A sum that cancels is taken as exactly zero, and an underflow as the least normal float. So
     only a true zero removes the marks of what it multiplies.
     """
-    point = np.append(x, np.zeros(chain_rule.pattern.shape[0] - len(x)))
-    sizes, marks = np.abs(point), np.zeros(chain_rule.pattern.nnz, bool)
+    point = np.append(x, np.zeros(pattern.local.shape[0] - len(x)))
+    sizes, marks = np.abs(point), np.zeros(chain_rule.length, bool)
+    is_nonzero = np.ones(chain_rule.length, bool)
     with np.errstate(all="ignore"):
         for level, entry, source, target, place in chain_rule.steps:
             arguments, loses_term = _rounded_arguments(level, point)
@@ -50,9 +53,28 @@ def find_saturation(chain_rule: ChainRule, x: Vector) -> Saturation:
             carried = np.abs(partials) * errors
             np.add.at(sizes, level.owner, np.nan_to_num(carried, posinf=0.0))
             k = level.argument.take(entry)
-            is_marked = at_limit[k] | (partials[k] != 0) & (loses_term[k] | marks.take(source))
-            marks[place] = np.bincount(target, is_marked, place.stop - place.start) > 0
-    return Saturation(point, sizes, chain_rule.matrix(1.0 * marks).copy())
+            passes, count = partials[k] != 0, place.stop - place.start
+            is_marked = at_limit[k] | passes & (loses_term[k] | marks.take(source))
+            marks[place] = np.bincount(target, is_marked, count) > 0
+            is_nonzero[place] = np.bincount(target, passes & is_nonzero.take(source), count) > 0
+    marked, nonzero = (chain_rule.local(1.0 * flags) for flags in (marks, is_nonzero))
+    return Saturation(point, sizes, _through_shared(chain_rule, pattern, marked, nonzero))
+
+
+def _through_shared(
+    chain_rule: ChainRule, pattern: FactoredJacobian, marked: Matrix, nonzero: Matrix
+) -> FactoredJacobian:
+    """A path is marked in its local part, or else in the shared subexpression that it reaches."""
+    if pattern.shared is None or not marked.data.any():
+        return FactoredJacobian(marked.copy(), pattern.shared)
+    n = pattern.shared.shape[1]
+    of_shared = sp.csr_array((n, n))
+    for shared in chain_rule.shared:
+        known = of_shared.shape[0]
+        rows = marked[shared] @ pattern.shared + nonzero[shared][:, :known] @ of_shared
+        of_shared = sp.vstack([of_shared, rows.sign()], format="csr")
+    both = sp.hstack([marked, nonzero], format="csr")
+    return FactoredJacobian(both, sp.vstack([pattern.shared, of_shared], format="csr"))
 
 
 def _rounded_arguments(level: Level, point: Vector) -> tuple[Vector, Mask]:

@@ -1,7 +1,7 @@
 """Substitute the sums that several expressions share.
 
-A reader records such a sum once, as an identity operation. Substituting these leaves a tape with
-nonlinear operations only.
+A reader records such a sum once, as an identity operation. Substituting these shows which terms
+are linear or quadratic. Only a long nonlinear sum that is used as an argument stays an operation.
 """
 
 from graphlib import TopologicalSorter
@@ -9,16 +9,40 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from wlcp_plugin.core.arrays import Indices, Matrix
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.expressions.sparse import FEWER_LINKS, ranges
 
 SAME = "same"
 """The name of the identity operation, whose one argument is a shared sum."""
 # Repeated squaring stops once the references between sums have grown by this factor. Where chains
 # branch, as e[t] = e[t - 1] + e[t - 2] does, it would take cubic time.
 _MOST_FILL = 4
+# To substitute a sum whose copies have fewer terms in all costs less than a further level.
+_LEAST_COPIES = 1000
+
+
+def sums_to_keep(rows: Affine, names: Any, first: Indices, counts: Indices) -> Indices:
+    """The `SAME` operations that are long, much used and nonlinear, and used only as arguments.
+
+    Operation k has `counts[k]` arguments, from row `first[k]` on.
+    """
+    if not (copies := np.flatnonzero(is_copy := names == SAME)).size:
+        return copies
+    n, is_argument = rows.matrix.shape[1] - len(names), np.zeros(len(rows), dtype=bool)
+    is_argument[ranges(first[~is_copy], counts[~is_copy])] = True
+    uses, sums = rows.matrix[:, n + copies] != 0, rows[first[copies]]
+    is_costly = (sums.lengths - 1) * uses.sum(axis=0) >= _LEAST_COPIES
+    is_costly &= ~(uses.T @ ~is_argument)
+    with_terms = np.flatnonzero(abs(sums.matrix[:, n:]) @ ~is_copy)
+    if not (is_costly.any() and with_terms.size):
+        return copies[:0]
+    # A sum is nonlinear if a chain of shared sums leads from a nonlinear term to it.
+    distances = dijkstra(1.0 * uses[first[copies]].T, indices=with_terms, min_only=True)
+    return copies[is_costly & np.isfinite(distances)]
 
 
 def without_copies(rows: Affine, names: Any, arguments: Indices) -> tuple[Affine, Indices]:
@@ -67,4 +91,4 @@ def _forward_substitution(own: Affine, uses: Matrix) -> Affine:
 
 def _require_room(entries: float) -> None:
     """An entry is taken to need 40 bytes: its value and index, and temporary copies of them."""
-    require_memory(40 * entries, "Expanding the shared sums", "Give some a variable of its own.")
+    require_memory(40 * entries, "Expanding the shared sums", FEWER_LINKS)

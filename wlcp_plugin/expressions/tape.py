@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.expressions.affine import Affine, Namer
+from wlcp_plugin.expressions.factored import FactoredJacobian
 from wlcp_plugin.expressions.levels import ChainRule, Level
 from wlcp_plugin.expressions.operations import OPERATIONS
 from wlcp_plugin.expressions.saturation import Saturation, find_saturation
@@ -51,15 +52,15 @@ class Tape:
                     point[columns] = operation.value(*arguments[where].reshape(-1, len(columns)))
         return point
 
-    def jacobian(self, point: Vector, magnitudes: bool = False) -> Matrix:
+    def jacobian(self, point: Vector, magnitudes: bool = False) -> FactoredJacobian:
         """The Jacobian of the extended point in x, by sparse forward-mode differentiation.
 
             ∇f = Σ_a ∂f/∂a · ∇a, over the arguments a of each operation f.
 
-        The result always has the sparsity of `pattern`, zeros included. With `magnitudes`, each
-        term of the sums is replaced by its absolute value, so that nothing cancels.
+        The local factor always has the sparsity of `pattern`'s, zeros included. With `magnitudes`,
+        each term of the sums is replaced by its absolute value, so that nothing cancels.
         """
-        entries = np.ones(self.pattern.nnz)
+        entries = np.ones(self._chain_rule.length)
         with np.errstate(all="ignore"):
             for level, entry, source, target, place in self._chain_rule.steps:
                 arguments = level.arguments(point)
@@ -72,11 +73,11 @@ class Tape:
                 # A branch that is not taken may be undefined, so 0·NaN must count as 0.
                 products = np.where(factors == 0, 0.0, factors * entries.take(source))
                 entries[place] = np.bincount(target, products, place.stop - place.start)
-        return self._chain_rule.matrix(entries)
+        return self._chain_rule.factored(self._chain_rule.local(entries))
 
     def saturation(self, x: Vector) -> Saturation:
         """The extended point, its rounding errors, and the derivatives that rounding has spoilt."""
-        return find_saturation(self._chain_rule, x[: self.n])
+        return find_saturation(self._chain_rule, self.pattern, x[: self.n])
 
     def first_undefined(self, point: Vector, among: Indices) -> int | None:
         """The innermost cause of a value `among` these operations that is not finite, or None."""
@@ -106,10 +107,16 @@ class Tape:
         operations = self.names[kept], self.starts[kept], self.counts[kept]
         return Tape(rows, *operations, lambda k: describe(int(kept[k]))), columns
 
+    @cached_property
+    def pattern(self) -> FactoredJacobian:
+        """Positive where an entry of the extended point depends on an entry of x."""
+        return self._chain_rule.pattern()
+
     @property
-    def pattern(self) -> Matrix:
-        """Ones where an entry of the extended point depends on an entry of x."""
-        return self._chain_rule.pattern
+    def variables(self) -> Indices:
+        """The entries of x that some operation depends on, with repeats."""
+        columns = self.arguments.matrix.indices
+        return columns[columns < self.n]
 
     @cached_property
     def _levels(self) -> list[Level]:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.expressions.singularities import find_singularities
 from wlcp_plugin.formulation.game import Game
 from wlcp_plugin.linalg.inertia import SLIGHT, nonconvex_along, nonconvex_variables
 from wlcp_plugin.model.findings import Finding, Kind
@@ -38,7 +39,7 @@ class Curvature:
         is_nonquadratic, may_be_convex = np.zeros((2, count), dtype=bool)
         is_constant = is_equation[rows]
         if model.tape is not None:
-            pattern = abs(game.gradient.matrix[:, n:]) @ model.tape.pattern[n:]
+            pattern = model.tape.pattern[n:].of(abs(game.gradient.matrix[:, n:]))
             varying_hessian, varying_normals, varying_rows = self._own_parts(pattern)
             is_nonquadratic[self._owner[varying_hessian.indices]] = True
             is_constant &= ~np.isin(rows, varying_rows)
@@ -91,10 +92,15 @@ class Curvature:
         hessian, normals, rows = self._derivatives_at(z)
         active, inverse_curvature = self._strongly_active(z, normals, rows, terms)
         scale = np.abs(x) + np.fmin(_LEAST_SCALE, terms / np.abs(hessian.diagonal()))
-        is_at_bound = np.abs(np.where(gradient > 0, x - lower, upper - x)) <= _NEGLIGIBLE * scale
+        gaps, room = np.abs(np.where(gradient > 0, x - lower, upper - x)), self._room(z)
+        # A choice cannot reach a bound that is a singularity, and then has no size of its own.
+        is_at_bound = gaps <= _NEGLIGIBLE * np.where(
+            np.isclose(gaps, room, 0.5, 0), 1 + scale, scale
+        )
         is_at_bound = is_at_bound & (np.abs(gradient) > _NEGLIGIBLE * terms) | (lower == upper)
         is_free = self._needs_local_test[self._owner] & ~is_at_bound
-        shift = _SHIFT * scale * is_free * np.random.default_rng(0).uniform(0.5, 1.0, len(x))
+        shift = np.minimum(_SHIFT * scale, room / 2) * is_free
+        shift *= np.random.default_rng(0).uniform(0.5, 1.0, len(x))
         near = np.append(z[: game.n], z[game.n :] * active)
         for side, slight in ((0.0, SLIGHT), (1.0, _SLIGHT_NEARBY), (-1.0, _SLIGHT_NEARBY)):
             near[chosen] = np.clip(x + side * shift, lower, upper)
@@ -107,13 +113,22 @@ class Curvature:
                 break
         return nonconvex
 
+    def _room(self, z: Vector) -> Vector:
+        """Each choice's distance from its nearest singularity, if it is not on that."""
+        room, tape = np.full(len(z), np.inf), self._game.conditions.tape
+        if tape is not None:
+            variables, values, _ = find_singularities(tape)
+            distances = np.abs(z[variables] - values)
+            np.minimum.at(room, variables, np.where(distances > 0, distances, np.inf))
+        return room[self._game.chosen]
+
     def _derivatives_at(self, z: Vector) -> tuple[Matrix, Matrix, Indices]:
         """`_own_parts` at a point, without what is left of terms that cancel."""
         jacobian, tape = self._game.gradient.matrix, self._game.conditions.tape
         if tape is not None:
             point = tape.extend(z)
-            sizes = abs(jacobian) @ tape.jacobian(point, magnitudes=True)
-            jacobian = jacobian @ tape.jacobian(point)
+            sizes = tape.jacobian(point, magnitudes=True).of(abs(jacobian))
+            jacobian = tape.jacobian(point).of(jacobian)
             jacobian = jacobian - jacobian * (abs(jacobian) < _CANCELLED * sizes)
         return self._own_parts(jacobian)
 

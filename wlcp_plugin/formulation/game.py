@@ -115,6 +115,10 @@ class Game:
         return self.logarithms.name(k - len(self.multipliers))
 
     @property
+    def has_nonlinear_constraints(self) -> bool:
+        return bool(self.multipliers.rows.reaches(self.n).any())
+
+    @property
     def absorbed(self) -> Indices:
         """The agents' constraints that have become bounds."""
         return self._binding[self.multipliers.is_bound[: len(self._binding)]]

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Matrix, Vector
-from wlcp_plugin.core.mcp import MCP
+from wlcp_plugin.core.mcp import MCP, Sides, Singularities
 from wlcp_plugin.core.saturation import NEGLIGIBLE, Derivatives
-from wlcp_plugin.expressions.sparse import Product
+from wlcp_plugin.expressions.singularities import find_singularities
+from wlcp_plugin.formulation.nonlinear_rows import NonlinearRows
 from wlcp_plugin.formulation.square import SquareSystem
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.names import listing
@@ -23,15 +24,7 @@ class _Problem(MCP):
         self._model, self._system, self._tape = model, system, model.tape
         n = len(system.rows)
         super().__init__(self.function, n, self.jacobian, *system.limits(n))
-        self._latest: tuple[bytes, Vector, Vector] | None = None
-        # The derivative of the rows' columns is the identity, and then the tape's.
-        positions = self._tape.pattern[model.n :]
-        positions.data = np.arange(1.0, positions.nnz + 1)
-        positions = system.in_unknowns(positions).sorted_indices()
-        self._entries = model.n + positions.data.astype(np.intp) - 1
-        self._chain = Product(
-            system.rows.matrix, sp.vstack([sp.eye_array(n), positions], format="csr")
-        )
+        self._rows = NonlinearRows(system, self._tape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the names, which would take the whole of the user's model along.
@@ -39,23 +32,15 @@ class _Problem(MCP):
 
     def function(self, x: Vector) -> Vector:
         with np.errstate(invalid="ignore", over="ignore"):
-            return self._system.rows(self._extended(x)[1])
+            return self._system.rows(self._rows.extended(x)[1])
 
     def jacobian(self, x: Vector) -> Matrix:
-        derivatives = self._tape.jacobian(self._extended(x)[0]).data
-        return self._chain(np.append(np.ones(self.n), derivatives[self._entries]))
-
-    def _extended(self, z: Vector) -> tuple[Vector, Vector]:
-        """The model's extended point, and the values of the rows' columns."""
-        if self._latest is None or self._latest[0] != z.tobytes():
-            point = self._tape.extend(self._system.invert(z))
-            self._latest = z.tobytes(), point, np.append(z, point[self._model.n :])
-        return self._latest[1:]
+        return self._rows.jacobian(x)
 
     def _domain(self) -> tuple[Vector, Vector]:
         """Declared bounds may be all that keeps a logarithm or a power defined."""
         variables, in_tape = self._model.variables, np.zeros(self._model.n, dtype=bool)
-        in_tape[self._tape.pattern[self._model.n :].indices] = True
+        in_tape[self._tape.variables] = True
         floor, ceiling = (
             self._system.of_unknowns(np.where(in_tape, bound[: self._model.n], free), free)
             for bound, free in ((variables.lower, -np.inf), (variables.upper, np.inf))
@@ -64,7 +49,16 @@ class _Problem(MCP):
         return np.minimum(floor, ceiling), ceiling
 
     def _terms(self, x: Vector) -> Vector:
-        return self._system.rows.size(self._extended(x)[1])
+        return self._system.rows.size(self._rows.extended(x)[1])
+
+    def _sides(self) -> Sides:
+        return self._rows
+
+    def _singularities(self) -> Singularities:
+        variables, values, is_pole = find_singularities(self._tape)
+        unknowns = self._system.unknown_of_variables()[variables]
+        kept = unknowns >= 0
+        return Singularities(unknowns[kept], values[kept], is_pole[kept])
 
     def _significant_derivatives(self, x: Vector, jacobian: Matrix) -> Derivatives | None:
         tape, system, n = self._tape, self._system, self._model.n
@@ -73,22 +67,22 @@ class _Problem(MCP):
         uses = abs(system.rows.matrix[:, self.n :]).tocoo()
         shares = uses.data * np.abs(found.point[n + uses.col])
         is_lost = (shares > 0) & (shares < NEGLIGIBLE * terms[uses.row])
-        if not (is_lost.any() or found.exposed.data.any()):
+        if not (is_lost.any() or found.exposed.local.data.any()):
             return None
         lost = sp.csr_array((1.0 * is_lost, (uses.row, uses.col)), uses.shape)
-        exposed = system.in_unknowns(uses @ found.exposed[n:] + lost @ tape.pattern[n:])
+        exposed = system.in_unknowns(found.exposed[n:].of(uses.tocsr()) + tape.pattern[n:].of(lost))
         return Derivatives.of(jacobian, exposed, terms + uses @ found.sizes[n:], x)
 
     def _row_name(self, i: int) -> str:
         return self._system.row_name(i)
 
     def _describe_undefined(self, x: Vector) -> str:
-        point, n = self._extended(x)[0], self._model.n
+        point, n = self._rows.extended(x)[0], self._model.n
         used = self._system.rows.matrix[:, self.n :].indices
         if (k := self._tape.first_undefined(point, used)) is None:
             return "Their terms overflow."
         values = listing(
-            self._tape.pattern[[n + k]].indices,
+            np.sort(self._tape.pattern[[n + k]].expanded().indices),
             lambda j: f"{self._model.variables.name(j)} = {point[j]:g}",
         )
         return f"{self._tape.describe(k)} is {point[n + k]}{f' at {values}' if values else ''}."

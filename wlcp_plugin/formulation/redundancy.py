@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.matching import connected_parts
 from wlcp_plugin.linalg.rank import dependence
 from wlcp_plugin.model.active_set import ActiveSet
@@ -31,6 +31,7 @@ def without_surplus(model: Model, x: Vector | None = None, avoid: Collection[int
     if surplus <= 0:
         return model
     rows = _newton_rows(model, x)[structure.conditions]
+    relative = _relative_rows(model, x, rows, structure.conditions)
     is_equation = (model.is_equation & ~model.is_derived)[structure.conditions]
     # An equation whose sparsity pattern is no variable's column spoils the Jacobian's symmetry.
     is_tried = np.isin(structure.conditions, list(avoid))
@@ -44,6 +45,10 @@ def without_surplus(model: Model, x: Vector | None = None, avoid: Collection[int
         while (missing := surplus - np.count_nonzero(~kept)) > 0:
             shares = np.zeros(len(kept))
             shares[among & kept] = dependence(rows[np.flatnonzero(among & kept)])
+            if relative is not None and shares.any():
+                shares[among & kept] = _in_both(
+                    shares[among & kept], relative[np.flatnonzero(among & kept)]
+                )
             chosen = _one_from_each_dependence(rows, shares, merit)
             if not chosen:
                 break
@@ -68,6 +73,38 @@ def _newton_rows(model: Model, x: Vector | None) -> Matrix:
     return rows
 
 
+def _relative_rows(model: Model, x: Vector | None, rows: Matrix, conditions: Indices) -> Matrix:
+    """The `rows` of these conditions, with a nonlinear equation s = 0 read as s / Σ|terms| = 0.
+
+    None if that changes nothing. Away from a solution, Walras's law shows far better in these
+    rows. And they are as homogeneous as the equations are, so an equation that only fixes a
+    scale, such as the total population, takes no part in their dependence.
+    """
+    limits = model.constraints
+    if x is None or model.tape is None:
+        return None
+    body, point = (
+        limits.body.minus(np.where(limits.is_equation, limits.lower, 0.0)),
+        model.extend(x),
+    )
+    with np.errstate(all="ignore"):
+        errors = np.nan_to_num(body(point) / body.size(point), posinf=0.0, neginf=0.0)
+    if not (errors := errors * (limits.is_equation & body.reaches(model.n))).any():
+        return None
+    # The derivative of s / T is that of s - (s / T)·T, over T.
+    signs = np.sign(np.nan_to_num(point))[body.matrix.indices]
+    sizes = body.with_numbers(np.abs(body.matrix.data) * signs, body.constant).times(errors)
+    of_pairs = sp.csr_array((len(model.pairs), model.n))
+    change = sp.vstack([of_pairs, model.tape.jacobian(point).of(sizes.matrix)], format="csr")
+    return rows - change[conditions] if np.isfinite(change.data).all() else None
+
+
+def _in_both(shares: Vector, relative_rows: Matrix) -> Vector:
+    """The shares in the relative rows' dependence, if it has rows in common with the given one."""
+    both = dependence(relative_rows) * (shares > 0)
+    return both if both.any() else shares
+
+
 def _one_from_each_dependence(rows: Matrix, shares: Vector, merit: Vector) -> list[int]:
     """Rows that share no variable cannot be in the same dependence, so those go at once."""
     involved = np.flatnonzero(shares)
@@ -75,7 +112,7 @@ def _one_from_each_dependence(rows: Matrix, shares: Vector, merit: Vector) -> li
     group, largest = part[: len(involved)], np.zeros(count)
     np.maximum.at(largest, group, shares[involved])
     share = shares[involved] / largest[group]
-    score = np.where(share >= _LEAST_SHARE, merit[involved] + _LARGE_SHARE * (share > 0.1), -np.inf)
+    score = np.where(share >= _LEAST_SHARE, merit[involved] + _LARGE_SHARE * (share > 0.5), -np.inf)
     ranked = np.lexsort((-involved, -score))  # Of equals, the one written last.
     best = ranked[np.sort(np.unique(group[ranked], return_index=True)[1])]
     return involved[best[score[best] > -np.inf]].tolist()

@@ -5,7 +5,7 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.sides import choose_sides
@@ -104,6 +104,12 @@ class SquareSystem:
     def of_unknowns(self, values: Vector, otherwise: float) -> Vector:
         """For each unknown, its variable's value, if it stands for a variable."""
         return np.append(values, otherwise)[np.minimum(self._variables, self.model.n)]
+
+    def unknown_of_variables(self) -> Indices:
+        """For each of the model's variables, the unknown that stands for it, or -1."""
+        unknowns = np.full(len(self.model.variables) + len(self._lifted), -1)
+        unknowns[self._variables] = np.arange(len(self._variables))
+        return unknowns[: self.model.n]
 
     def in_unknowns(self, matrix: Matrix) -> Matrix:
         """A matrix over the model's variables, with its columns in the order of the unknowns."""

@@ -109,7 +109,7 @@ class Rounds:
 
         return solve_subproblem(
             problem,
-            self._backend,
+            backend=self._backend,
             tol=tol,
             verbose=options.verbose,
             callback=record,

@@ -41,6 +41,7 @@ class Kind(Enum):
     redundant = auto()
     moved_within_side_conditions = auto()
     by_continuation = auto()
+    by_convex_rounds = auto()
     zero_mean = auto()
     # What the modeller may have meant differently. These are also given as warnings.
     bounds_as_limits = auto()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
@@ -120,12 +121,12 @@ class Model:
         """For a variable with no value: 0, or 1 in a nonlinear term, within its bounds."""
         x, n = np.zeros(self.n), self.n
         if self.tape is not None:
-            x[self.tape.pattern[n:].indices] = 1.0
+            x[self.tape.variables] = 1.0
         return np.clip(x, self.variables.lower[:n], self.variables.upper[:n])
 
     def involved(self, magnitudes: Matrix) -> Matrix:
         """For these rows, positive entries at the variables that they depend on."""
-        return magnitudes if self.tape is None else magnitudes @ self.tape.pattern
+        return magnitudes if self.tape is None else self.tape.pattern.of(magnitudes)
 
     def variables_in(self, *parts: Affine) -> Mask:
         """The variables that any of these rows depends on."""
@@ -134,7 +135,7 @@ class Model:
             columns[part.matrix.indices] = 1.0
         if self.tape is None or not columns[self.n :].any():
             return columns[: self.n] > 0
-        return self.tape.pattern.T @ columns > 0
+        return self.involved(sp.csr_array(columns[None])).toarray()[0] > 0
 
     def linearized(self, x: Vector) -> "Model":
         """The conditions' first-order Taylor expansion at x."""
@@ -144,7 +145,9 @@ class Model:
         jacobian = self.tape.jacobian(point)
         with np.errstate(all="ignore"):
             intercepts = point - jacobian @ x
-            return self._without_tape(lambda rows: Affine(rows.matrix @ jacobian, rows(intercepts)))
+            return self._without_tape(
+                lambda rows: Affine(jacobian.of(rows.matrix), rows(intercepts))
+            )
 
     def simplified(self) -> "Model":
         """Without the tape, unless a condition needs it."""

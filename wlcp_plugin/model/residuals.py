@@ -6,6 +6,7 @@ import numpy as np
 
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.core.check import residuals
+from wlcp_plugin.core.divergence import ROUNDING_SHARE
 from wlcp_plugin.expressions.affine import Affine, Namer
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.model import Model
@@ -17,6 +18,10 @@ _LEAST_SCALE = 1e-6
 _UNIT_PASSES = 2
 # A side without variables has no units to go by, and may be the rounding left by fixed values.
 _CONSTANT_FLOOR = 1e-3
+# A variable this near its limit, relatively, is still near when a million times as far.
+_NEXT_TO_LIMIT = 1e-9
+# A residual below this meets any attainable tolerance as it is.
+_EXACT = 1e-14
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,8 +50,11 @@ class Violations:
         return (Finding(Kind.largest_residuals, failed, name),) if failed.size else ()
 
 
-def violations(model: Model, point: Vector) -> Violations:
-    """`point` has a value for every column."""
+def violations(model: Model, point: Vector, enforced: Indices | None = None) -> Violations:
+    """`point` has a value for every column.
+
+    The `enforced` conditions have been solved, so they may miss by what the rounding of x explains.
+    """
     constraints, variables, count = model.constraints, model.variables, len(model.pairs)
     lower = np.append(constraints.lower, variables.lower)
     upper = np.append(constraints.upper, variables.upper)
@@ -68,29 +76,80 @@ def violations(model: Model, point: Vector) -> Violations:
         j = k - count - len(constraints.body)
         return model.name(k) if j < 0 else variables.bounds_name(j)
 
-    return Violations(np.concatenate([pair_residuals(model.pairs, point), errors]), name)
+    found = np.concatenate([pair_residuals(model.pairs, point), errors])
+    if enforced is not None and model.tape is not None and (found[enforced] > _EXACT).any():
+        found[enforced] = np.minimum(found, _within_rounding(model, point, len(found)))[enforced]
+    return Violations(found, name)
+
+
+def _within_rounding(model: Model, point: Vector, count: int) -> Vector:
+    """The conditions' residuals relative to `_steep_sizes`, followed by infinite ones."""
+    limits, sizes = model.constraints, _steep_sizes(model, point)
+    with np.errstate(all="ignore"):
+        values, terms = limits.body(point), 1.0 + limits.body.size(sizes)
+    of_limits = limit_residuals(values, terms, limits.lower, limits.upper)
+    found = np.append(pair_residuals(model.pairs, point, sizes=sizes), of_limits)
+    return np.append(found, np.full(count - len(found), np.inf))
+
+
+def _steep_sizes(model: Model, point: Vector) -> Vector:
+    """Each column's magnitude, plus the share of its derivatives that `core.check` credits."""
+    if model.tape is None:
+        return point
+    with np.errstate(all="ignore"):
+        steepness = model.tape.jacobian(point, magnitudes=True) @ np.abs(point[: model.n])
+        return np.abs(point) + ROUNDING_SHARE * np.nan_to_num(steepness, posinf=0.0)
 
 
 def failing_pairs(pairs: Pairs, model: Model, x: Vector, tol: float) -> Indices:
     """Those of these pairs, which the model does not enforce, that fail in their own units."""
     point = model.extend(x)
-    return np.flatnonzero(pair_residuals(pairs, point, typical_sizes(model, point)) > tol)
+    units = typical_sizes(model, point)
+    if (failed := np.flatnonzero(pair_residuals(pairs, point, units) > tol)).size:
+        return failed[pair_residuals(pairs[failed], point, units, _steep_sizes(model, point)) > tol]
+    return failed
 
 
-def pair_residuals(pairs: Pairs, x: Vector, units: Vector | None = None) -> Vector:
+def hold_short_of_a_pole(boxes: Pairs, model: Model, x: Vector) -> Mask:
+    """The pairs whose variable is next to a limit at which the other side tends to infinity, with
+    the opposite sign. They hold in between, where there may be no float.
+
+    The side must change as much over the last three decades of the distance as over the three
+    before, which a logarithm just does.
+    """
+    own, limits = boxes.first.bare()[0], boxes.first.bounds(boxes.lower, boxes.upper)
+    limit = np.where(np.abs(x[own] - limits[0]) < np.abs(x[own] - limits[1]), *limits)
+    distance, sides = x[own] - limit, []
+    is_near = np.abs(distance) < _NEXT_TO_LIMIT * np.abs(limit)
+    with np.errstate(all="ignore"):
+        for factor in (1.0, 1e3, 1e6):
+            farther = x.copy()
+            farther[own[is_near]] = (limit + factor * distance)[is_near]
+            sides.append(boxes.second(model.extend(farther)))
+        last, before = np.diff(sides, axis=0) * np.sign(sides[0])
+        return is_near & (before > 0) & (last > 0.9 * before)
+
+
+def pair_residuals(
+    pairs: Pairs, x: Vector, units: Vector | None = None, sizes: Vector | None = None
+) -> Vector:
     """The residual of a WLCP's row, with each side measured against the size of its terms.
 
     A size is at least 1, unless the variables' `units` show that the side is written in less.
+    The `sizes` of the columns are by default their magnitudes.
     """
+    sizes = x if sizes is None else sizes
     first_floor, second_floor = (
         1.0 if units is None else _floor(side, units) for side in (pairs.first, pairs.second)
     )
     with np.errstate(all="ignore"):
         first, second = pairs.first(x), pairs.second(x)
         # A weight is in the units of the product, so its sides stay as they are.
-        size = np.where(pairs.weights > 0, 1.0, first_floor + pairs.first.size(x))
+        size = np.where(pairs.weights > 0, 1.0, first_floor + pairs.first.size(sizes))
         above, below = (first - pairs.lower) / size, (first - pairs.upper) / size
-        errors = residuals(above, below, second, second_floor + pairs.second.size(x), pairs.weights)
+        errors = residuals(
+            above, below, second, second_floor + pairs.second.size(sizes), pairs.weights
+        )
     return _nan_as_infinite(errors)
 
 

@@ -24,7 +24,7 @@ def attempt(form: Form, solver: Solver, start: Vector | None) -> Solution:
         start = model.guess()
     result = solver(form.problem, None if start is None else form.apply(start))
     point = model.extend(x := form.invert(result.x))
-    found = violations(model, point)
+    found = violations(model, point, structure.conditions)
     if isinstance(form, LinearForm) and (conflict := _conflict(form, result, found, solver)).size:
         return Solution(Verdict.infeasible, x, result, conflict_findings(conflict, found.name))
     square = structure.conditions

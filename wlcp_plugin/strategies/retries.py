@@ -30,11 +30,12 @@ from wlcp_plugin.formulation.redundancy import without_surplus
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import ConvexObjective
-from wlcp_plugin.model.residuals import failing_pairs
+from wlcp_plugin.model.residuals import failing_pairs, hold_short_of_a_pole
 from wlcp_plugin.model.solution import NO_START, Solution, Start, Verdict
 from wlcp_plugin.strategies import judgement
 from wlcp_plugin.strategies.attempt import attempt, attempt_program, report
 from wlcp_plugin.strategies.auxiliary import with_multipliers, within_side_conditions
+from wlcp_plugin.strategies.convex_rounds import by_convex_rounds
 from wlcp_plugin.strategies.solver import Solver
 
 # From near a solution, Newton's method needs few iterations or fails.
@@ -64,15 +65,13 @@ def solve_model(
         return solver.finish(_program(KKT(formulation.model), solver, start), source.syntax)
     only_checks = solver.is_out_of_iterations
     z = _with_fitted_multipliers(formulation, solver, start)
-    if formulation.is_nonlinear:
-        model, solution = _boxes_then_written(formulation, solver, z)
-    else:
-        model, solution = _written_then_boxes(formulation, solver, z)
     if only_checks and z is not None:
+        model, solution = _conditions(formulation, solver, z)
         solution = judgement.as_start(model, z, solution, solver.tol)
+        solution = judgement.as_game(formulation, solution, solver.tol)
     else:
-        solution = _proved_infeasible(formulation, model, solution, solver)
-    solution = judgement.as_game(formulation, solution, solver.tol)
+        solve = _conditions if formulation.game is None else _game
+        solution = _proved_infeasible(formulation, *solve(formulation, solver, z), solver)
     solution = _with_equal_bounds_as_unknowns(formulation, solution, solver, is_warm=z is not None)
     return solver.finish(judgement.with_remarks(formulation, solution, solver), source.syntax)
 
@@ -88,6 +87,45 @@ def _with_fitted_multipliers(
     if is_worthwhile and judgement.is_nearly_feasible(formulation, x, solver.tol):
         return with_multipliers(game, x, solver.aside())
     return game.apply(x, duals)
+
+
+def _game(formulation: Formulation, solver: Solver, z: Vector | None) -> tuple[Model, Solution]:
+    """A solve, and convex rounds if it fails or ends where an agent is merely stationary.
+
+    Where agents have nonlinear constraints, the rounds do better than the backend's fallbacks.
+    """
+    game, stages = formulation.game, [solver]
+    assert game is not None
+    if formulation.is_nonlinear and game.has_nonlinear_constraints:
+        stages.insert(0, solver.without_fallbacks())
+
+    def judged(solver: Solver, start: Vector | None) -> tuple[Model, Solution]:
+        model, solution = _conditions(formulation, solver, start)
+        return model, judgement.as_game(formulation, solution, solver.tol)
+
+    def finish(start: Vector) -> Solution:
+        return judged(solver.without_fallbacks().briefly(_BRIEFLY), start)[1]
+
+    for stage in stages:
+        model, solution = judged(stage, z)
+        is_stationary = solution.has(Kind.negative_curvature)
+        has_failed = formulation.is_nonlinear and solution.verdict is Verdict.stalled
+        if is_stationary or (has_failed and stage is stages[0]):
+            start = solution.x if is_stationary else model.guess() if z is None else z
+            with suppress(ModelError):  # A published backend may refuse the convex games.
+                if found := by_convex_rounds(game, model, solver, start, is_stationary, finish):
+                    return model, found.noting(Finding(Kind.by_convex_rounds))
+        if solution.verdict not in _WITHOUT_PROOF:
+            break
+    return model, solution
+
+
+def _conditions(
+    formulation: Formulation, solver: Solver, z: Vector | None
+) -> tuple[Model, Solution]:
+    """A solution of the pairs and equations, and the model whose limits they had."""
+    solve = _boxes_then_written if formulation.is_nonlinear else _written_then_boxes
+    return solve(formulation, solver, z)
 
 
 def _written_then_boxes(
@@ -135,6 +173,8 @@ def _preferring_written(
     """
     written, pairs, near = formulation.square, formulation.square.pairs[changed], solution.x
     failed = failing_pairs(pairs, written, near, solver.tol) if solution.is_solved else changed[:0]
+    if failed.size:
+        failed = failed[~hold_short_of_a_pole(boxes.pairs[changed[failed]], written, near)]
     if not failed.size:
         return boxes, solution
     if not solver.is_out_of_iterations:

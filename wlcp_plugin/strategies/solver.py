@@ -35,11 +35,18 @@ class Solver:
         self.budget = budget or budget_of(options)
         self.tol = options.get("tol", DEFAULT_TOL)
         self._options, self._results = options, list[Result]()
+        self._has_fallbacks = True
 
     def briefly(self, iterations: int) -> "Solver":
         """The same solver, for a step that gets at most so many iterations."""
         other = copy(self)
         other.budget = self.budget.part(iterations)
+        return other
+
+    def without_fallbacks(self) -> "Solver":
+        """The same solver, which gives an MCP only its first method."""
+        other = copy(self)
+        other._has_fallbacks = False
         return other
 
     def aside(self) -> "Solver":
@@ -51,6 +58,11 @@ class Solver:
         return not self.budget.iterations_left
 
     @property
+    def is_spent(self) -> bool:
+        """Whether no further solve could take a step."""
+        return self.is_out_of_iterations or self.is_interrupted or not self.budget.seconds_left
+
+    @property
     def is_interrupted(self) -> bool:
         return any(result.status is Status.interrupted for result in self._results)
 
@@ -59,7 +71,7 @@ class Solver:
         budget = self.budget.part(0) if self.is_interrupted else self.budget
         options: dict[str, Any] = self._options | budget.as_options()
         try:
-            result = solve_subproblem(problem, x0=x0, **options)
+            result = solve_subproblem(problem, self._has_fallbacks, x0=x0, **options)
         except PositionalError as error:
             raise ModelError(
                 f"{error} Here x and its rows are those of to_wlcp(model), which has their names, "

@@ -144,7 +144,7 @@ def test_limits_callbacks_and_the_log(capsys):
     for callback in (lambda _: True, interrupt):
         assert wl.solve(problem, callback=callback).status == "interrupted"
     result = solved(problem, verbose=True)
-    assert capsys.readouterr().out.count("Josephy-Newton, worst in row") == result.iterations
+    assert capsys.readouterr().out.count(", worst in row") == result.iterations
     assert solved(problem, x0=result.x * (1 + 1e-12), max_iter=0).iterations == 0
 
 

@@ -1,8 +1,7 @@
-"""Solve an MCP as a sequence of WLCPs on a backend. `_attempts` is the strategy."""
+"""Solve an MCP by Newton's methods, or as a sequence of WLCPs. `_Strategy` has their order."""
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from wlcp_plugin.backends.monitor import Monitor, Outcome, solve_within
 from wlcp_plugin.backends.nonlinear.convergence import Convergence
 from wlcp_plugin.backends.nonlinear.josephy import Subsolver, josephy_newton
 from wlcp_plugin.backends.nonlinear.levenberg_marquardt import levenberg_marquardt
-from wlcp_plugin.backends.nonlinear.merit import Merit
 from wlcp_plugin.backends.nonlinear.path import NonlinearWorkspace
-from wlcp_plugin.backends.nonlinear.starts import defined_near, restarts
+from wlcp_plugin.backends.nonlinear.smoothing_newton import smoothing_newton
+from wlcp_plugin.backends.nonlinear.starts import defined_near, restarts, within_domain
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.backends.pc import linearization, pc
 from wlcp_plugin.backends.pc.interior_point import follow_path
@@ -27,25 +26,29 @@ from wlcp_plugin.core.problem import WLCP
 # From this many pairs, to follow each linearisation's path takes several times as long as one path
 # for the nonlinear problem.
 _MANY_PAIRS = 1000
-# Without symmetry that one path is often lost, which only a problem this large should risk first.
-_LARGE_ORDER = 10_000
+# Markets on networks have fewer nonlinear rows than this share, and general equilibria far more.
+_FEW_NONLINEAR_ROWS = 0.2
 # A restart costs more on a larger problem, which gets 1 + `_UNKNOWNS_TO_RESTART` / n of them.
 _MOST_RESTARTS = 16
 _UNKNOWNS_TO_RESTART = 4000
 
 
-def solve_nonlinear(backend: Backend, options: Any, system: System, monitor: Monitor) -> Outcome:
+def solve_nonlinear(
+    backend: Backend, options: Any, has_fallbacks: bool, system: System, monitor: Monitor
+) -> Outcome:
     """Try the methods in turn. `backend`, with its `options`, solves the linearisations."""
     with np.errstate(all="ignore"):
-        given = system.clip(np.zeros(system.n) if monitor.x0 is None else monitor.x0)
+        given = within_domain(system, monitor.x0)
         subsolver = partial(_solve_linearization, monitor, backend, options)
         if (kept := _keep_start(system, monitor, subsolver, given)) is not None:
             return Outcome(kept)
         if (start := defined_near(system, monitor, given)) is None:
             reason = system.structure.describe_undefined(given)
             return Outcome(message=f"Found no point at which the conditions are defined. {reason}")
-        for x, is_solution in _attempts(system, monitor, subsolver, start, backend is pc):
-            if is_solution:
+        for x in _Strategy(system, monitor, subsolver).attempts(
+            start, backend is pc, has_fallbacks
+        ):
+            if x is not None:
                 return Outcome(x)
     return Outcome(
         message="No method made further progress. There may be no solution, or another start "
@@ -53,46 +56,77 @@ def solve_nonlinear(backend: Backend, options: Any, system: System, monitor: Mon
     )
 
 
-def _attempts(
-    system: System, monitor: Monitor, subsolver: Subsolver, start: Vector, has_pc: bool
-) -> Iterator[tuple[Vector, bool]]:
-    """Each method's best point, and whether that is a solution."""
-    newton = partial(josephy_newton, system, monitor, subsolver)
-    pairs = int(np.count_nonzero(system.is_paired))
-    if has_pc and pairs and sp.issparse(system.jacobian(start)):
-        yield from _path_attempts(system, monitor, subsolver, start, pairs >= _MANY_PAIRS)
-    count = min(_MOST_RESTARTS, 1 + _UNKNOWNS_TO_RESTART // system.n)
-    for x in chain([start], restarts(system, monitor, start, count)):
-        yield newton(x)
-        yield (fitted := levenberg_marquardt(system, monitor, x, Merit(system, x)))
-        yield newton(fitted[0])
-        if x is start:
-            yield levenberg_marquardt(system, monitor, x, Merit(system))
+class _Strategy:
+    """The methods, each of which maps a start to a solution or to None, and their order."""
+
+    def __init__(self, system: System, monitor: Monitor, subsolver: Subsolver) -> None:
+        self._system, self._monitor, self._subsolver = system, monitor, subsolver
+
+    def attempts(self, start: Vector, has_pc: bool, has_fallbacks: bool) -> Iterator[Vector | None]:
+        system = self._system
+        has_path = has_pc and system.is_paired.any() and sp.issparse(system.jacobian(start))
+        if not has_pc:
+            first, others = self._josephy, [self._newton]
+        elif has_path and _is_combinatorial(system, start):
+            yield self._on_active_set(start)
+            first, others = self._path, [self._josephy, self._newton]
+        else:
+            first, others = self._newton, [self._josephy, *([self._path] if has_path else [])]
+        yield first(start)
+        if not has_fallbacks:
+            return
+        for method in (*others, self._least_squares):
+            yield method(start)
+        count = min(_MOST_RESTARTS, 1 + _UNKNOWNS_TO_RESTART // system.n)
+        for x in restarts(system, self._monitor, start, count):
+            for method in (self._newton, self._josephy, self._least_squares):
+                yield method(x)
+
+    def _newton(self, start: Vector) -> Vector | None:
+        return self._finished(*smoothing_newton(self._system, self._monitor, start))
+
+    def _least_squares(self, start: Vector) -> Vector | None:
+        return self._finished(*levenberg_marquardt(self._system, self._monitor, start))
+
+    def _josephy(self, start: Vector) -> Vector | None:
+        return josephy_newton(self._system, self._monitor, self._subsolver, start)
+
+    def _on_active_set(self, start: Vector) -> Vector | None:
+        """From near a solution, each linearisation may need no more than active-set steps."""
+        subsolver = partial(_solve_linearization, self._monitor, pc, {"patient": False})
+        is_near = _is_near(self._system, start)
+        return josephy_newton(self._system, self._monitor, subsolver, start) if is_near else None
+
+    def _path(self, start: Vector) -> Vector | None:
+        system, monitor = self._system, self._monitor
+        if (first := system.linearized(start)) is None:
+            return None
+        end = follow_path(NonlinearWorkspace(system, first, monitor, start))
+        if end is None or end.x is None:
+            return None
+        solution = Convergence(system, monitor, start).solution(end.x)
+        return self._josephy(end.x) if solution is None else solution
+
+    def _finished(self, x: Vector, is_solution: bool) -> Vector | None:
+        """Next to a degenerate solution, the exact active set of a linearisation does best."""
+        if is_solution:
+            return x
+        return self._josephy(x) if self._monitor.accepts(x) else None
 
 
-def _path_attempts(
-    system: System, monitor: Monitor, subsolver: Subsolver, start: Vector, is_large: bool
-) -> Iterator[tuple[Vector, bool]]:
-    """One interior-point path for the nonlinear problem, after any cheaper Newton's method."""
-    if (first := system.linearized(start)) is None:
-        return
-    newton = partial(josephy_newton, system, monitor)
-    if not is_large:
-        yield newton(subsolver, start, proximal_weights=())
-    elif _is_near(first, start):
-        on_active_set = partial(_solve_linearization, monitor, pc, {"patient": False})
-        yield newton(on_active_set, start, proximal_weights=())
-    work = NonlinearWorkspace(system, first, monitor, start)
-    if is_large and work.problem.row_scales is None and system.n < _LARGE_ORDER:
-        yield newton(subsolver, start, proximal_weights=())
-    if (end := follow_path(work)) is not None and end.x is not None:
-        if (solution := Convergence(system, monitor, start).solution(end.x)) is not None:
-            yield solution, True
-        yield newton(subsolver, end.x)
+def _is_combinatorial(system: System, x: Vector) -> bool:
+    """Whether the difficulty lies in finding the active set rather than in the nonlinearity."""
+    if (pairs := np.count_nonzero(system.is_paired)) < _MANY_PAIRS:
+        return False
+    sides, active = system.structure.sides, (x == system.lower) | (x == system.upper)
+    is_nearly_linear = sides is not None and sides.is_nonlinear.mean() < _FEW_NONLINEAR_ROWS
+    return bool(is_nearly_linear or np.count_nonzero(active) > pairs / 2)
 
 
-def _is_near(problem: WLCP, x: Vector) -> bool:
+def _is_near(system: System, x: Vector) -> bool:
     """Whether nearly every row holds, or misses by little relative to its terms."""
+    if (problem := system.linearized(x)) is None:
+        return False
     errors = Checker(problem).assess(x).rows
     return bool(errors.mean() < 0.01 and (x != np.clip(0.0, problem.lower, problem.upper)).any())
 

@@ -7,10 +7,11 @@ are shares of the variables' own sizes.
 import numpy as np
 
 from wlcp_plugin.backends.monitor import Monitor
+from wlcp_plugin.backends.nonlinear.poles import leans_on_a_pole, on_the_way_to
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core.arrays import Vector, own_sizes
 from wlcp_plugin.core.check import residuals
-from wlcp_plugin.core.saturation import rows_on_a_tail
+from wlcp_plugin.core.saturation import UNDERFLOW, rows_on_a_tail
 from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.linalg.matrices import multiply
 
@@ -88,13 +89,19 @@ class Convergence:
         A tiny value is either noise, and may be zero, or is meant, and must have its digits.
         """
         system, count = self._system, -1
-        for level in sorted((*(np.abs(x).max() * np.array(_NOISE_LEVELS)), floor)):
+        for level in sorted((*(np.abs(x).max() * np.array(_NOISE_LEVELS) + UNDERFLOW), floor)):
             cleaned = system.clip(np.where((np.abs(x) <= level) & (system.weights == 0), 0.0, x))
             if count == (count := int(np.count_nonzero(cleaned != x))):
                 continue
-            errors = self._least_shares(cleaned, np.abs(cleaned))
+            if not system.is_defined(limit := cleaned):
+                if (nearer := on_the_way_to(system, limit, x)) is None:
+                    continue
+                cleaned = nearer
+            errors = self._least_shares(cleaned, np.abs(cleaned), limit)
             is_accurate = errors.max() <= allowed and not self._needs_a_long_move(cleaned)
             if is_accurate and self._monitor.accepts(cleaned):
+                if leans_on_a_pole(system, cleaned):
+                    return None
                 if not (system.saturated_rows(cleaned).size or self._is_on_tail(cleaned, errors)):
                     return cleaned
                 self._idle_steps = _MOST_IDLE_STEPS + 1
@@ -123,12 +130,16 @@ class Convergence:
         beyond = system.clip(x - _STEPS_PAST_A_ROOT * errors.max() * np.abs(x) * uphill)
         return bool((np.abs(system.function(beyond)) < 1e-3 * np.abs(s)).any())
 
-    def _least_shares(self, x: Vector, units: Vector) -> Vector:
-        """For each row, how far x must move at the least to mend it, as a share of `units`."""
+    def _least_shares(self, x: Vector, units: Vector, limit: Vector | None = None) -> Vector:
+        """For each row, how far x must move at the least to mend it, as a share of `units`.
+
+        If x stands for a `limit`, the distances from the bounds are that one's.
+        """
         system = self._system
         sizes = multiply(abs(system.jacobian(x)), units) + TINY
         s, rounding = system.function(x), _SUM_ROUNDING * system.terms(x) * (system.weights == 0)
         s = s - np.clip(s, -rounding, rounding)
         scales = np.where(system.weights == 0, units + TINY, 1.0)
+        x = x if limit is None else limit
         above, below = ((x - bound) / scales for bound in (system.lower, system.upper))
         return residuals(above, below, s, sizes, system.weights)

@@ -11,7 +11,6 @@ from wlcp_plugin.backends.nonlinear.merit import Merit
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
-from wlcp_plugin.linalg.matrices import plus_diagonal
 
 Subsolver: TypeAlias = Callable[[WLCP, Vector], Vector | None]
 """Solves a linearisation from a start, or gives up early."""
@@ -23,24 +22,18 @@ _MOST_HALVINGS = 25
 # Limits on the steps in a row that fail to cut the merit by a tenth, and on all the steps.
 _MOST_IDLE_STEPS = 12
 _MOST_STEPS = 200
-# Tried in turn, in units in which each row's largest derivative is 1.
-_PROXIMAL_WEIGHTS = (1e-3, 0.3, 10.0)
 
 
 def josephy_newton(
-    system: System,
-    monitor: Monitor,
-    subsolver: Subsolver,
-    x: Vector,
-    proximal_weights: tuple[float, ...] = _PROXIMAL_WEIGHTS,
-) -> tuple[Vector, bool]:
-    """The best point reached, and whether it is a solution."""
+    system: System, monitor: Monitor, subsolver: Subsolver, x: Vector
+) -> Vector | None:
+    """A solution, if the method reaches one from x."""
     merit = Merit(system, x)
     convergence, recent = Convergence(system, monitor, x), [merit(x)]
-    best, least, idle = x, recent[0], 0
+    least, idle = recent[0], 0
     for _ in range(_MOST_STEPS):
         monitor.check_limits()
-        if (target := _target(system, subsolver, x, proximal_weights)) is None:
+        if (linear := system.linearized(x)) is None or (target := subsolver(linear, x)) is None:
             break
         step = target - x
         reference = np.inf if convergence.passes else max(recent)
@@ -50,31 +43,12 @@ def josephy_newton(
         monitor.method = "Josephy-Newton"
         monitor.record(x := moved, step=length)
         if (solution := convergence.solution(x, step)) is not None:
-            return solution, True
+            return solution
         recent = [*recent[1 - _MEMORY :], merit(x)]
         is_better = recent[-1] < 0.9 * least or convergence.passes
-        best, least, idle = (x, recent[-1], 0) if is_better else (best, least, idle + 1)
+        least, idle = (recent[-1], 0) if is_better else (least, idle + 1)
         if idle > _MOST_IDLE_STEPS or convergence.is_running_away:
             break
-    return best, False
-
-
-def _target(
-    system: System, subsolver: Subsolver, x: Vector, proximal_weights: tuple[float, ...]
-) -> Vector | None:
-    """The linearisation's solution. If it has none, a proximal term λ(· - x) may give it one."""
-    if (linear := system.linearized(x)) is None:
-        return None
-    if (target := subsolver(linear, x)) is not None:
-        return target
-    # Only a row with a bound is known to belong to its variable.
-    is_paired, merit = system.is_paired, Merit(system, x)
-    for weight in proximal_weights if is_paired.any() else ():
-        diagonal = weight * is_paired / (merit.rows * merit.columns)
-        M = plus_diagonal(linear.M, diagonal)
-        regularized = WLCP(M, linear.q - diagonal * x, system.weights, system.lower, system.upper)
-        if (target := subsolver(regularized, x)) is not None:
-            return target
     return None
 
 

@@ -22,10 +22,9 @@ _MOST_IDLE_STEPS = 15
 _MOST_TRIES = 12
 
 
-def levenberg_marquardt(
-    system: System, monitor: Monitor, x: Vector, merit: Merit
-) -> tuple[Vector, bool]:
+def levenberg_marquardt(system: System, monitor: Monitor, x: Vector) -> tuple[Vector, bool]:
     """The last point reached, and whether it is a solution."""
+    merit = Merit(system, x)
     convergence, least, idle, factor = Convergence(system, monitor, x), merit(x), 0, 1e-2
     for _ in range(_MOST_STEPS):
         monitor.check_limits()

@@ -3,25 +3,22 @@
 import numpy as np
 
 from wlcp_plugin.backends.nonlinear.system import System
-from wlcp_plugin.core.arrays import Matrix, Vector, own_sizes
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector, own_sizes
 from wlcp_plugin.linalg.matrices import plus_diagonal, row_maxima, scaled
 
 
 class Merit:
     """‖Φ(x)‖, where Φ = φ(x - lower, -φ(upper - x, -s)) and φ is the Fischer-Burmeister function.
 
-    It is in the user's units or, given x, in units in which each variable is of order 1 there and
-    each row's largest derivative is 1.
+    Its units are those in which each variable is of order 1 at x, and each row's largest
+    derivative is 1.
     """
 
-    def __init__(self, system: System, x: Vector | None = None) -> None:
-        self._system = system
-        self.columns = self.rows = np.ones(system.n)
-        if x is not None:
-            self.columns = own_sizes(x)
-            largest = row_maxima(abs(system.jacobian(x)), self.columns)
-            sizes = np.maximum(largest, 1e-3 * np.abs(system.function(x)))
-            self.rows = 1.0 / (sizes + (largest == 0))
+    def __init__(self, system: System, x: Vector) -> None:
+        self._system, self.columns = system, own_sizes(x)
+        largest = row_maxima(abs(system.jacobian(x)), self.columns)
+        sizes = np.maximum(largest, 1e-3 * np.abs(system.function(x)))
+        self.rows = 1.0 / (sizes + (largest == 0))
 
     def __call__(self, x: Vector) -> float:
         """The Euclidean norm; infinite where s is undefined."""
@@ -40,10 +37,18 @@ class Merit:
         system = self._system
         weights = system.weights * self.rows / self.columns
         s = self.rows * system.function(x)
-        inner, in_room, in_s = _phi((system.upper - x) / self.columns, -s, weights)
-        outer, in_distance, in_inner = _phi((x - system.lower) / self.columns, -inner, weights)
-        in_x = np.where(system.fixed, 1.0, in_distance + in_inner * in_room)
-        return outer * ~system.fixed, in_x, in_inner * in_s * ~system.fixed
+        above, below = (x - system.lower) / self.columns, (system.upper - x) / self.columns
+        return fischer_burmeister(above, below, s, weights, system.fixed)
+
+
+def fischer_burmeister(
+    above: Vector, below: Vector, s: Vector, weights: Vector, fixed: Mask
+) -> tuple[Vector, Vector, Vector]:
+    """Φ for variables so far `above` and `below` their bounds, and its derivatives in x and s."""
+    inner, in_room, in_s = _phi(below, -s, weights)
+    outer, in_distance, in_inner = _phi(above, -inner, weights)
+    in_x = np.where(fixed, 1.0, in_distance + in_inner * in_room)
+    return outer * ~fixed, in_x, in_inner * in_s * ~fixed
 
 
 def _phi(a: Vector, b: Vector, weights: Vector) -> tuple[Vector, Vector, Vector]:

@@ -15,6 +15,14 @@ _LEVELS = (1.0, 0.5, 0.1, 10.0, 1e-2, 1e2, -1.0, 1e-4, 1e3, -1e2, 1e4, 1e6, -1e4
 _RANDOM_TRIES = 200
 
 
+def within_domain(system: System, x0: Vector | None) -> Vector:
+    """The user's start, or zero, within the domain. A variable on a pole moves well inside."""
+    given = np.zeros(system.n) if x0 is None else x0
+    x, (floor, ceiling) = system.clip(given), system.structure.domain
+    is_on_pole = (given <= floor) & (floor < x) | (given >= ceiling) & (x < ceiling)
+    return np.where(is_on_pole, _inside(system, 1.0), x)
+
+
 def defined_near(system: System, monitor: Monitor, x: Vector) -> Vector | None:
     """x, or else x with the variables of its undefined rows changed until no such row is left."""
     rng, undefined = np.random.default_rng(0), ~np.isfinite(system.function(x))

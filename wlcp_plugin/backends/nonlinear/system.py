@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector, own_sizes
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, own_sizes
 from wlcp_plugin.core.mcp import MCP, Structure
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.saturation import UNDERFLOW, undecided_rows
@@ -16,6 +16,8 @@ from wlcp_plugin.linalg.matrices import multiply, stored_values
 _PERTURBATION = 1e-9
 # The relative error that Newton's method may leave in a solution.
 _UNCERTAINTY = 1e-9
+# At this relative distance from a pole, the distance still has two digits.
+_POLE_MARGIN = 1e-14
 
 
 class System:
@@ -26,9 +28,10 @@ class System:
 
     def __init__(self, problem: MCP) -> None:
         self.problem, self.n = problem, problem.n
-        self.lower, self.upper, self.weights = problem.lower, problem.upper, problem.weights
         self.structure = structure = Structure.of(problem)
-        self.floor, self.ceiling = structure.domain
+        self.lower, self.upper = _short_of_poles(structure, problem.lower, problem.upper)
+        self.floor, self.ceiling = _short_of_poles(structure, *structure.domain)
+        self.weights = problem.weights
         self.terms, self.row_name = structure.terms, structure.row_name
         self.is_paired = np.isfinite(self.lower) | np.isfinite(self.upper)
         self.fixed = self.lower == self.upper
@@ -47,6 +50,17 @@ class System:
 
     def clip(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.floor), self.ceiling)
+
+    def nearest_singularities(self, x: Vector) -> tuple[Vector, Mask]:
+        """For each variable, its nearest singularity but x, or NaN; and whether that is a pole."""
+        variables, values, is_pole = self.structure.singularities
+        distances, least = np.abs(x[variables] - values), np.full(self.n, np.inf)
+        np.minimum.at(least, variables, distances)
+        is_nearest = (distances == least[variables]) & (distances > 0) & ~self.fixed[variables]
+        nearest, has_pole = np.full(self.n, np.nan), np.zeros(self.n, dtype=bool)
+        nearest[variables[is_nearest]] = values[is_nearest]
+        has_pole[variables[is_nearest & is_pole]] = True
+        return nearest, has_pole
 
     def linearized(self, x: Vector) -> WLCP | None:
         """None if its data overflow."""
@@ -98,6 +112,25 @@ class System:
             near.data = np.where(np.isfinite(entries) & (entries != 0), entries, near.data)
         np.nan_to_num(stored_values(near), copy=False, posinf=0.0, neginf=0.0)
         return near
+
+
+def is_on_pole(bounds: Vector, poles: Vector) -> Mask:
+    """Whether each bound lies on its pole, to within rounding and the margin below."""
+    return np.abs(bounds - poles) <= 2 * _POLE_MARGIN * np.abs(poles)
+
+
+def _short_of_poles(structure: Structure, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """The bounds, with each that lies on a pole moved inwards by a few roundings.
+
+    The root of -log(1 - x) = 50 has no float to itself. It then lies on the moved bound.
+    """
+    variables, values, is_pole = structure.singularities
+    margins, bounds = _POLE_MARGIN * np.abs(values), (lower.copy(), upper.copy())
+    has_room = is_pole & (upper[variables] > lower[variables] + 4 * margins)
+    for bound, inwards in zip(bounds, (1.0, -1.0), strict=True):
+        at = has_room & is_on_pole(bound[variables], values)
+        bound[variables[at]] = (values + inwards * margins)[at]
+    return bounds
 
 
 def _value(problem: MCP, x: Vector) -> Vector:

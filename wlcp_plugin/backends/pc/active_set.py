@@ -13,8 +13,8 @@ from wlcp_plugin.backends.monitor import Outcome
 from wlcp_plugin.backends.pc.scaling import ScaledProblem
 from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
-from wlcp_plugin.core.tolerances import ROUNDING
-from wlcp_plugin.linalg.matrices import multiply
+from wlcp_plugin.core.tolerances import EPS, ROUNDING
+from wlcp_plugin.linalg.matrices import largest_size, multiply
 
 # A scaled error that is accepted if further steps cannot bring it down to `ROUNDING`.
 _NEARLY_EXACT = 1e-11
@@ -62,7 +62,8 @@ def solve_on_active_set(
         work.record("active set", x)
         errors, size = work.checker.slack_errors(x)
         error = errors.max()
-        if error <= min(_NEARLY_EXACT, least_error):
+        # A solve spreads the rounding of the largest entry, which the scaling may have misjudged.
+        if error <= min(np.clip(4 * EPS * largest_size(x), _NEARLY_EXACT, _NOISY), least_error):
             if work.accepts(x):
                 if error <= ROUNDING:
                     return work.conclude(x)

@@ -18,7 +18,7 @@ from wlcp_plugin.core.arrays import Indices
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.operations import OPERATIONS
-from wlcp_plugin.expressions.shared_sums import SAME, without_copies
+from wlcp_plugin.expressions.shared_sums import SAME, sums_to_keep, without_copies
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.model.residuals import undefined_rows
 from wlcp_plugin.pyomo.reading.constants import NUMBERS, Constants, WholeComponentError
@@ -130,11 +130,15 @@ class Reader:
         entries = self.coefficients.values, self.columns(), self._row_ends.values.astype(np.intp)
         matrix = sp.csr_array(entries, shape=shape)
         first = np.array(self._first_arguments, dtype=np.intp)
+        names = np.array(self._names, dtype=str)
         counts = np.array([node.nargs() for node in self._nodes], dtype=np.intp)
-        return Affine(matrix, self.levels.values), np.array(self._names, dtype=str), first, counts
+        counts[(names == SAME) | (names == "sum")] = 1
+        return Affine(matrix, self.levels.values), names, first, counts
 
     def finish(self) -> tuple[Affine, Tape]:
         rows, names, first, counts = self.as_read()
+        for k in sums_to_keep(rows, names, first, counts).tolist():
+            self._names[k] = names[k] = "sum"
         rows, kept = without_copies(rows, names, first)
         self.nodes = [self._nodes[k] for k in kept.tolist()]
         """The expression that each operation of the tape stands for."""

@@ -1,0 +1,62 @@
+"""Judge a point that lies next to a singularity, where s or its derivative is infinite.
+
+Two kinds are solutions. A firm with a Cobb-Douglas technology that shuts down has no marginal
+products, and does right if they stay below the prices on some way to zero. A producer with the
+marginal cost -log(1 - x) may run nearer to capacity than a float can show. But x ⊥ 1/x has no
+solution, since it would minimise log x. The difference is whether the pair's product vanishes.
+"""
+
+import numpy as np
+
+from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.linalg.matrices import multiply
+
+# A value that may not be zero is multiplied by this instead. Its powers then do not overflow.
+_APPROACH = 1e-6
+# The relative error that a solution may have in a variable.
+_UNCERTAINTY = 1e-9
+# Within this relative distance of a pole, a derivative may not last over such an error.
+_NEAR = 1e-6
+# A row that misses by less than this share of its terms needs no derivative to excuse it.
+_SLIGHT_MISS = 1e-6
+
+
+def on_the_way_to(system: System, limit: Vector, x: Vector) -> Vector | None:
+    """A point far nearer than x to a `limit` of zeros, if the products vanish on that way."""
+    is_singular = (limit != x) & (system.nearest_singularities(x)[0] == 0) & system.is_paired
+    nearer = np.where(is_singular, _APPROACH * x, limit)
+    is_fit = is_singular.any() and system.is_defined(nearer)
+    return nearer if is_fit and _products_vanish(system, nearer, x, 0.0, is_singular) else None
+
+
+def leans_on_a_pole(system: System, x: Vector) -> bool:
+    """Whether some row seems to hold only because a pole next to x makes it steep.
+
+    It does hold if it changes sign within the uncertainty of x.
+    """
+    poles, is_pole = system.nearest_singularities(x)
+    distances, uncertainty = x - poles, _UNCERTAINTY * np.abs(x)
+    if not (near := is_pole & (np.abs(distances) < _NEAR * np.abs(x))).any():
+        return False
+    farther = system.clip(np.where(near, x + np.sign(distances) * uncertainty, x))
+    towards = np.sign(distances) * np.minimum(uncertainty, 0.9 * np.abs(distances))
+    nearer, s = system.clip(np.where(near, x - towards, x)), system.function(x)
+    is_resting = np.where(s > 0, x - system.lower, system.upper - x) <= uncertainty
+    sizes = multiply(abs(system.jacobian(x)), np.abs(np.where(near, distances, x)))
+    is_missed = (np.abs(s) > _SLIGHT_MISS * (sizes + system.terms(x))) & (system.weights == 0)
+    for other in (farther, nearer):
+        is_missed &= ~(s * system.function(other) <= 0)
+    # Where a row does not depend on these variables, the other tests apply.
+    if (is_missed & ~is_resting & (system.function(farther) != s)).any():
+        return True
+    return not _products_vanish(system, x, farther, poles, near & is_missed)
+
+
+def _products_vanish(
+    system: System, nearer: Vector, farther: Vector, centres: Vector | float, among: Mask
+) -> bool:
+    """Whether the distance from the singularity, times s, at least halves between two points."""
+    small, large = (np.abs((y - centres) * system.function(y))[among] for y in (nearer, farther))
+    noise = _SLIGHT_MISS * np.abs((nearer - centres) * system.terms(nearer))[among]
+    return bool((small <= 0.5 * large + noise).all())

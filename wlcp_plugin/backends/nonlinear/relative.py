@@ -1,0 +1,146 @@
+"""An MCP in percentage changes, in which neither its rows nor its variables have units.
+
+A nonlinear row s = P - N, whose positive terms sum to P, is read as log(P / N), which has the same
+sign. A variable that stands under a logarithm, a root or a division moves by a factor. Products of
+powers, of which economic models are made, are then linear.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wlcp_plugin.backends.nonlinear.merit import fischer_burmeister
+from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector
+from wlcp_plugin.linalg.matrices import multiply, row_maxima, scaled, stored_values
+
+# A row's terms may all vanish. Its size is at least this share of what its variables' units allow.
+_LEAST_SIZE = 1e-3
+# Once a side falls below this share of the smaller one, its logarithm goes on as a tangent.
+_TANGENT_BELOW = 1e-3
+# A variable's distance from its singularity changes by a factor of at most e³ in one step.
+_LONGEST_LOG_STEP = 3.0
+# Each pass takes a unit one row further from the variables that are not zero.
+_UNIT_PASSES = 6
+
+
+def typical_sizes(system: System, x: Vector) -> Vector:
+    """|x|; or for a zero, the least change that would double some row's terms; or else 1."""
+    magnitudes, units = abs(system.jacobian(x)), np.abs(x)
+    sizes = _half_terms(system, x)
+    for _ in range(_UNIT_PASSES):
+        if units.all():
+            break
+        sizes = np.where(sizes > 0, sizes, multiply(magnitudes, units))
+        transpose = magnitudes.T if isinstance(magnitudes, np.ndarray) else magnitudes.T.tocsr()
+        effects = row_maxima(transpose, np.where(sizes > 0, 1 / sizes, 0.0))
+        units = np.where((units == 0) & (effects > 0), 1 / effects, units)
+    widths = np.where(system.fixed, np.inf, system.upper - system.lower)
+    return np.minimum(np.where((units > 0) & (units < np.inf), units, 1.0), widths)
+
+
+def _half_terms(system: System, x: Vector) -> Vector:
+    """The mean of each row's two sides, estimated by those of its linearisation if unknown."""
+    if system.structure.sides is not None:
+        return np.asarray(system.terms(x)) / 2
+    return (np.abs(system.function(x)) + multiply(abs(system.jacobian(x)), np.abs(x))) / 2
+
+
+class Linearization(NamedTuple):
+    """The equations' `values`. Their derivative is diag(in_step) + diag(in_rows) @ jacobian."""
+
+    values: Vector
+    jacobian: Matrix
+    in_step: Vector
+    in_rows: Vector
+
+
+class RelativeForm:
+    """The Fischer-Burmeister equations in percentage changes from the point x.
+
+    A step d takes a variable to c + (x - c)·exp(d), if c is its nearest singularity, and any
+    other to x + d·unit. Its unit is |x|, but at least its `typical` size.
+    """
+
+    def __init__(self, system: System, x: Vector, typical: Vector) -> None:
+        self._system, self.x = system, x
+        self.centres, is_pole = system.nearest_singularities(x)
+        self._is_logarithmic, distances = np.isfinite(self.centres), x - self.centres
+        self._units, self._directions = np.maximum(np.abs(x), typical), np.sign(distances)
+        self.steps = np.where(self._is_logarithmic, np.abs(distances), self._units)
+        """The derivative of each variable in its step."""
+
+        reach = np.where(is_pole, np.minimum(self.steps, self._units), self._units)
+        least = _LEAST_SIZE * multiply(abs(system.jacobian(x)), reach)
+        sizes = np.maximum(_half_terms(system, x), least)
+        self._sizes = sizes = np.where(sizes > 0, sizes, 1.0)
+        self._weights = system.weights / (sizes * self._units)
+        self._is_ratio = np.zeros(system.n, dtype=bool)
+        if (sides := system.structure.sides) is not None:
+            self._sides = sides
+            self._values = positive, negative = sides.values(x)
+            self._tangent_below = _TANGENT_BELOW * np.minimum(positive, negative)
+            self._is_ratio = (self._tangent_below > 0) & (np.maximum(positive, negative) >= sizes)
+            self._is_ratio &= sides.is_nonlinear & (system.weights == 0)
+
+    def shortened(self, step: Vector) -> Vector:
+        """The step, scaled so that no variable changes by too large a factor."""
+        longest = np.abs(step[self._is_logarithmic]).max(initial=0.0)
+        return step / max(1.0, longest / _LONGEST_LOG_STEP)
+
+    def vanishing(self, step: Vector) -> Mask:
+        """The variables that the step's linear model takes most of the way to their singularity."""
+        return self._directions * step < -0.5
+
+    def moved(self, step: Vector) -> Vector:
+        """The point that a step leads to, whatever the bounds."""
+        # Unlike c + (x - c)·exp(d), this keeps the digits of a short step.
+        by_factor = self._directions * np.expm1(self._directions * step)
+        return self.x + self.steps * np.where(self._is_logarithmic, by_factor, step)
+
+    def equations(self, y: Vector, smoothing: float = 0.0) -> Vector:
+        """Their values at y. With `smoothing`, each pair aims at that product instead of zero."""
+        return self._equations(y, smoothing)[0]
+
+    def linearized(self, smoothing: float) -> Linearization:
+        """The equations at x, and their derivative in the step."""
+        system, ratio = self._system, self._is_ratio
+        values, in_x, in_rows = self._equations(self.x, smoothing)
+        jacobian = None
+        if ratio.any():
+            factors = (1 / np.where(ratio, side, self._sizes) for side in self._values)
+            jacobian = scaled(self._sides.jacobian(self.x, *factors), np.ones(system.n), self.steps)
+        if jacobian is None or not np.isfinite(stored_values(jacobian)).all():
+            jacobian = scaled(system.jacobian(self.x), 1 / self._sizes, self.steps)
+        return Linearization(values, jacobian, in_x * self.steps / self._units, in_rows)
+
+    def rows(self, y: Vector) -> Vector:
+        """s at y, without its units."""
+        rows = self._system.function(y) / self._sizes
+        if not self._is_ratio.any():
+            return rows
+        edge = self._tangent_below
+        positive, negative = (
+            np.where(side > edge, np.log(side / edge), side / edge - 1)
+            for side in self._sides.values(y)
+        )
+        return np.where(self._is_ratio, positive - negative, rows)
+
+    def on_active_bounds(self, y: Vector) -> Vector:
+        """y, with each variable on the bound that it is nearer to than its row is to zero.
+
+        A singularity is left out, since s may be undefined there.
+        """
+        system, rows = self._system, np.where(self._weights > 0, 0.0, self.rows(y))
+        above, below = (y - system.lower) / self._units, (system.upper - y) / self._units
+        exact = np.where(above < rows, system.lower, np.where(below < -rows, system.upper, y))
+        return np.where(exact == self.centres, y, system.clip(exact))
+
+    def _equations(self, y: Vector, smoothing: float) -> tuple[Vector, Vector, Vector]:
+        above, below = (
+            (y - self._system.lower) / self._units,
+            (self._system.upper - y) / self._units,
+        )
+        # Smoothing would ask a variable that has nearly vanished to grow by a huge factor.
+        weights = np.where(self._weights > 0, self._weights, smoothing * ~self._is_logarithmic)
+        return fischer_burmeister(above, below, self.rows(y), weights, self._system.fixed)
