@@ -55,7 +55,7 @@ def ipopt(problem: TreeProblem, start: np.ndarray, penalise: bool) -> tuple[floa
     for product in () if penalise else products:
         m.rules.add(product <= 1e-14)
     m.goal = pyo.Objective(expr=sum(products) if penalise else 0)
-    solver = pyo.SolverFactory("ipopt", executable=shutil.which("ipopt") or _pounce())
+    solver = pyo.SolverFactory("ipopt", executable=shutil.which("ipopt") or pounce_executable())
     options = {"tol": 1e-10, "bound_relax_factor": 0, "max_cpu_time": SECONDS}
 
     def solve() -> None:
@@ -184,7 +184,7 @@ def _starts() -> Iterator[tuple[TreeProblem, np.ndarray]]:
         yield from ((problem, start) for start in problem.starts)
 
 
-def _pounce() -> str:
+def pounce_executable() -> str:
     """The binary itself: the script of the same name would add Python's start to every time."""
     return str(next(Path(find_spec("pounce").origin).parent.glob("bin/pounce*")))
 

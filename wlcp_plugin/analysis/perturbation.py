@@ -10,8 +10,8 @@ from wlcp_plugin.analysis.derivatives import System
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine, Namer
 from wlcp_plugin.expressions.tape import Tape
+from wlcp_plugin.formulation.agents.optimality import Lagrangians
 from wlcp_plugin.formulation.boxes import Boxes
-from wlcp_plugin.formulation.optimality import Lagrangians
 from wlcp_plugin.model.active_set import APPROXIMATE, relative_gap
 from wlcp_plugin.model.records import Agents
 from wlcp_plugin.model.residuals import sizes_in

@@ -9,9 +9,9 @@ from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.check import residuals
 from wlcp_plugin.core.matching import largest_matching
 from wlcp_plugin.core.options import DEFAULT_TOL
+from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.boxes import Boxes
 from wlcp_plugin.formulation.formulation import Formulation
-from wlcp_plugin.formulation.game import Game
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.residuals import violations
 from wlcp_plugin.model.structure import Structure

@@ -11,7 +11,7 @@ from wlcp_plugin.core.arrays import Matrix
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.sparse import FEWER_LINKS
 
-# An entry of a product has a value and an index, and is copied several times on its way to a solver.
+# An entry has a value and an index, and is copied several times on its way to a solver.
 _BYTES_PER_ENTRY = 100
 
 

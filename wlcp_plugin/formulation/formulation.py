@@ -11,10 +11,10 @@ from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.diagnosis import refusals
 from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.formulation.agents.curvature import Curvature
+from wlcp_plugin.formulation.agents.game import Game, with_objective_as_agent
 from wlcp_plugin.formulation.convex import with_convex_objective
-from wlcp_plugin.formulation.curvature import Curvature
 from wlcp_plugin.formulation.fixed import dropped_pairs, with_unused_held
-from wlcp_plugin.formulation.game import Game, with_objective_as_agent
 from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.formulation.nonlinear import NonlinearForm
 from wlcp_plugin.formulation.products import with_weighted_pairs

@@ -13,8 +13,8 @@ from pyomo.mpec import Complementarity, complements
 
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.interrupts import entry_point
+from wlcp_plugin.formulation.agents.optimality import Lagrangians
 from wlcp_plugin.formulation.formulation import formulate
-from wlcp_plugin.formulation.optimality import Lagrangians
 from wlcp_plugin.model.records import Agents, Constraints, Objective
 from wlcp_plugin.pyomo.agents import Agent, SharedConstraint
 from wlcp_plugin.pyomo.copies import copy_of

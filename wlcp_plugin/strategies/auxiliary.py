@@ -6,7 +6,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.formulation.game import Game
+from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.model.active_set import APPROXIMATE, face_limits, is_at
 from wlcp_plugin.model.model import Model

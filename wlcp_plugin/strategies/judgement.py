@@ -9,9 +9,9 @@ from wlcp_plugin.core.check import residuals
 from wlcp_plugin.core.result import Result
 from wlcp_plugin.diagnosis import refusals
 from wlcp_plugin.diagnosis.isolation import free_variables
+from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.boxes import with_boxes
 from wlcp_plugin.formulation.formulation import Formulation
-from wlcp_plugin.formulation.game import Game
 from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.model import Model

@@ -127,6 +127,9 @@ def test_a_hard_scenario_is_approached_in_steps():
     m.second = pyo.Constraint(expr=m.y == m.x)
     table = run(m, [{}, {"place": 8}])
     assert table.x[1] == approx(8) and "in steps" in table.message[1]
+    # The model's own values are a solution, so a first scenario may fall back on them too.
+    table = run(m, [{"place": 8}], max_iter=25)
+    assert table.x[0] == approx(8) and "in steps" in table.message[0]
     m.place = 8
     assert not pyo.check_optimal_termination(attempt(m, options={"max_iter": 25}))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wlcp_plugin.backends.nonlinear.merit import fischer_burmeister
-from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.backends.nonlinear.system import System, is_on_pole
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.linalg.matrices import multiply, row_maxima, scaled, stored_values
 
@@ -20,6 +20,8 @@ _LEAST_SIZE = 1e-3
 _TANGENT_BELOW = 1e-3
 # A variable's distance from its singularity changes by a factor of at most e³ in one step.
 _LONGEST_LOG_STEP = 3.0
+# The error after a Newton step of this length is about its square.
+_SHORT_STEP = 1e-5
 # Each pass takes a unit one row further from the variables that are not zero.
 _UNIT_PASSES = 6
 
@@ -92,6 +94,13 @@ class RelativeForm:
         """The variables that the step's linear model takes most of the way to their singularity."""
         return self._directions * step < -0.5
 
+    def is_short(self, step: Vector) -> bool:
+        """Whether the step hardly changes any distance from a singularity other than zero.
+
+        Such a distance may be far below the variable's size, and still needs its own digits.
+        """
+        return not (np.abs(step[self._is_logarithmic & (self.centres != 0)]) > _SHORT_STEP).any()
+
     def moved(self, step: Vector) -> Vector:
         """The point that a step leads to, whatever the bounds."""
         # Unlike c + (x - c)·exp(d), this keeps the digits of a short step.
@@ -134,7 +143,7 @@ class RelativeForm:
         system, rows = self._system, np.where(self._weights > 0, 0.0, self.rows(y))
         above, below = (y - system.lower) / self._units, (system.upper - y) / self._units
         exact = np.where(above < rows, system.lower, np.where(below < -rows, system.upper, y))
-        return np.where(exact == self.centres, y, system.clip(exact))
+        return np.where(is_on_pole(exact, self.centres), y, system.clip(exact))
 
     def _equations(self, y: Vector, smoothing: float) -> tuple[Vector, Vector, Vector]:
         above, below = (

@@ -54,7 +54,7 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
     """The best point reached, and whether it is a solution."""
     typical, convergence = typical_sizes(system, x), Convergence(system, monitor, x)
     solver = _StepSolver(system, monitor, x)
-    best, least, idle = x, np.inf, 0
+    solution, best, least, idle = None, x, np.inf, 0
     smoothing, reference, count = np.inf, 0.0, 0.0
     for _ in range(_MOST_STEPS):
         monitor.check_limits()
@@ -80,9 +80,10 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         monitor.method = "smoothing Newton"
         monitor.record(x := moved, t=t, step=length)
         exact = form.on_active_bounds(x) if monitor.accepts(x) else x
-        if (solution := convergence.solution(exact, step * form.steps)) is not None:
-            return solution, True
-    return best, False
+        solution = convergence.solution(exact, step * form.steps)
+        if solution is not None and form.is_short(step):
+            break
+    return (best, False) if solution is None else (solution, True)
 
 
 def _line_search(

@@ -48,6 +48,8 @@ def judge_nonlinear(problem: Linearizable, x: Vector, tol: float, clock: Clock) 
     there, pairs, constraints = problem.conditions(near), here.pairs, here.constraints
     first = _safeguarded(pairs.first, there.pairs.first, pairs.lower, x, near)
     second = _safeguarded(pairs.second, there.pairs.second, np.zeros(len(pairs)), x, near)
+    is_untrusted = abs(second.matrix - pairs.second.matrix).sum(axis=1) != 0
+    second = second.minus(np.where(_bracketed(problem, here, x, is_untrusted), second(x), 0.0))
     body = _safeguarded(constraints.body, there.constraints.body, constraints.lower, x, near)
     pairs, constraints = replace(pairs, first=first, second=second), replace(constraints, body=body)
     found = judge(Model(here.variables, pairs, constraints), x, tol, clock)
@@ -74,6 +76,30 @@ def _safeguarded(rows: Affine, others: Affine, limit: Vector, x: Vector, near: V
     values = np.where(is_nonlinear & (np.abs(values - limit) <= negligible), limit, values)
     is_changed = is_nonlinear | ~is_trusted
     return Affine(kept.matrix, np.where(is_changed, values - kept.matrix @ x, rows.constant))
+
+
+def _bracketed(problem: Linearizable, here: Model, x: Vector, is_untrusted: Mask) -> Mask:
+    """The pairs whose second side rises steeply through zero within `_NEAR_ROOT` of x.
+
+    Next to a pole, as of -log(1 - x), no float need make it small, and no derivative lasts.
+    """
+    pairs, bounds = here.pairs, (here.variables.lower, here.variables.upper)
+    (own, sign), values = pairs.first.bare(), pairs.second(x)
+    has_own = np.flatnonzero((own >= 0) & (pairs.weights == 0))
+    slopes = np.zeros(len(pairs))
+    if has_own.size:
+        slopes[has_own] = pairs.second.matrix[has_own, own[has_own]]
+    reach = _NEAR_ROOT * np.abs(x[own])
+    is_steep = (slopes * sign > 0) & (np.abs(values) < np.abs(slopes) * reach)
+    # Only a side that is not trusted needs this, and only if it is not zero already.
+    is_steep &= is_untrusted & (values != 0)
+    if not is_steep.any():
+        return is_steep
+    moved = x.copy()
+    moved[own[is_steep]] -= (np.sign(values * slopes) * reach)[is_steep]
+    # A bound may be the pole itself.
+    moved = np.clip(moved, *(x + 0.99 * (bound - x) for bound in bounds))
+    return is_steep & (values * problem.conditions(moved).pairs.second(moved) <= 0)
 
 
 def _saturated_condition(problem: Linearizable, linear: Model, x: Vector, tol: float) -> str:

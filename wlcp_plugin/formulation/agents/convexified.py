@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.formulation.game import Game
+from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.linalg.balance import symmetric_scales
 from wlcp_plugin.linalg.inertia import nonconvex_variables
 from wlcp_plugin.model.model import Model

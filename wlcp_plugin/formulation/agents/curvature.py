@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.singularities import find_singularities
-from wlcp_plugin.formulation.game import Game
+from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.linalg.inertia import SLIGHT, nonconvex_along, nonconvex_variables
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.names import listing

@@ -9,8 +9,9 @@ from wlcp_plugin.expressions import patterns
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.gradients import Influence
 from wlcp_plugin.expressions.tape import Tape
+from wlcp_plugin.formulation.agents.optimality import Lagrangians
+from wlcp_plugin.formulation.agents.rivals import without_rivals
 from wlcp_plugin.formulation.multipliers import Multipliers
-from wlcp_plugin.formulation.optimality import Lagrangians
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Agents, Constraints, Logarithms, Objective, Pairs, Variables
 
@@ -46,11 +47,14 @@ class Game:
         )
         self.gradient = gradient
         """Each choice's reduced gradient, in the columns of `conditions`."""
-        derived = self._pairs(Affine.stack(self._defined_where_fixed(gradient, tape), rows))
+        checked, stated = replace(checked, body=body), self._defined_where_fixed(gradient, tape)
+        if len(tape):  # In a linear model, `substitution` eliminates the prices instead.
+            stated = self._without_rivals(stated, checked, tape.n)
+        derived = self._pairs(Affine.stack(stated, rows))
         self.conditions = Model(
             self._variables(tape),
             replace(original.pairs, first=first, second=second).followed_by(derived),
-            replace(checked, body=body),
+            checked,
             tape if len(tape) else None,
             derived=len(derived),
         )
@@ -89,6 +93,14 @@ class Game:
         with np.errstate(all="ignore"):
             is_flawed = is_fixed & ~np.isfinite(gradient(tape.extend(z)))
         return gradient.times(np.where(is_flawed, 0.0, 1.0))
+
+    def _without_rivals(self, gradient: Affine, constraints: Constraints, n: int) -> Affine:
+        linear = np.flatnonzero(constraints.is_equation & ~constraints.body.reaches(n))
+        if not linear.size:
+            return gradient
+        owner = np.append(self.agents.owner, np.full(gradient.matrix.shape[1] - self.n, -1))
+        equations = constraints.body[linear].minus(constraints.lower[linear])
+        return without_rivals(gradient, owner[self.chosen], owner, equations)
 
     def _pairs(self, second: Affine) -> Pairs:
         chosen, multipliers, weights = self.chosen, self.multipliers, self.logarithms.weights

@@ -1,0 +1,1 @@
+"""Agents' problems: their optimality conditions, curvature and convex approximations."""
