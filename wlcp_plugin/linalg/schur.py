@@ -28,8 +28,6 @@ _LEAST_ORDER = 500
 _DENSE_SHARE = 0.25
 # The independent set need not be maximal, so a few of Luby's rounds do.
 _INDEPENDENT_SET_ROUNDS = 3
-# A heuristic: so many eliminated neighbours of one variable make pivoting expensive.
-_LARGE_GROUP = 10
 
 
 class SparseSystem:
@@ -43,51 +41,68 @@ class SparseSystem:
         free: Array,
         previous: "SparseSystem | None" = None,
     ) -> None:
+        self._matrix, self._symmetric = matrix, symmetric
+        self._has_diagonal = matrix.diagonal() != 0
         eliminated = np.zeros(len(free), dtype=bool)
         if not pivoting and len(free) >= _LEAST_ORDER:
             eliminated = _diagonal_block(matrix, symmetric, free)
         self._eliminated, self._kept = np.flatnonzero(eliminated), np.flatnonzero(~eliminated)
-        self._own_diagonal = matrix.diagonal()[self._eliminated]
+        # The blocks hold the positions of their entries in the matrix, counted from 1.
+        block = with_values(matrix, np.arange(1.0, matrix.nnz + 1))
         if eliminated.any():
-            kept_rows = matrix[self._kept]
+            kept_rows = block[self._kept]
             self._left = kept_rows[:, self._eliminated]
-            self._right = matrix[self._eliminated][:, self._kept]
-            self._plan_complement(kept_rows[:, self._kept])
-        else:
-            self._plan_complement(matrix)
-        groups = np.diff(self._left.indptr) if eliminated.any() else np.zeros(0)
-        self.has_large_groups = bool(groups[groups > _LARGE_GROUP].sum() > 0.5 * groups.sum())
-        """Whether the eliminated variables gather in large groups around the others."""
-        self._key = symmetric, self._pattern.indptr.tobytes(), self._pattern.indices.tobytes()
+            self._right = block[self._eliminated][:, self._kept]
+            self._in_left, self._in_right = _entries(self._left), _entries(self._right)
+            block = kept_rows[:, self._kept]
+        self._plan_complement(block)
         self._factor: Factor = (
             previous._factor
-            if previous is not None and previous._key == self._key
+            if previous is not None and previous._can_factor(self._pattern, symmetric)
             else _choose_factor(self._pattern, symmetric, pivoting)
         )
+        self.take_values(matrix)
 
     @property
     def name(self) -> str:
         return ("Schur complement, then " if self._eliminated.size else "") + self._factor.name
 
+    def suits(self, matrix: Matrix, symmetric: bool) -> bool:
+        """Whether `take_values` may be given this matrix."""
+        if symmetric != self._symmetric or not _same_pattern(matrix, self._matrix):
+            return False
+        return np.array_equal(matrix.diagonal() != 0, self._has_diagonal)
+
+    def take_values(self, matrix: Matrix) -> None:
+        self._base = np.zeros(self._pattern.nnz)
+        self._base[self._block_targets] = matrix.data.take(self._in_block)
+        if self._eliminated.size:
+            self._own_diagonal = matrix.diagonal()[self._eliminated]
+            self._left.data, self._right.data = map(
+                matrix.data.take, (self._in_left, self._in_right)
+            )
+            self._update.data = np.multiply(*map(matrix.data.take, self._in_products))
+
+    def _can_factor(self, pattern: Matrix, symmetric: bool) -> bool:
+        return symmetric == self._symmetric and _same_pattern(pattern, self._pattern)
+
     def _plan_complement(self, block: Matrix) -> None:
         """Fix the complement's pattern, and the linear map from 1/e to its entries."""
         k = block.shape[0]
-        pattern = abs(block) + sp.eye_array(k, format="csr")
+        pattern = block + sp.eye_array(k, format="csr")
         if self._eliminated.size:
-            left, right = (with_values(m, np.ones(m.nnz)) for m in (self._left, self._right))
-            pattern = pattern + left @ right
+            pattern = pattern + self._left @ self._right
         pattern.sort_indices()
         self._pattern, self._rows = pattern, entry_rows(pattern)
         self._on_diagonal = np.flatnonzero(self._rows == pattern.indices)
-        keys = self._rows * k + pattern.indices
-        self._base = np.zeros(pattern.nnz)
-        self._base[np.searchsorted(keys, entry_rows(block) * k + block.indices)] = block.data
+        keys, self._in_block = self._rows * k + pattern.indices, _entries(block)
+        self._block_targets = np.searchsorted(keys, entry_rows(block) * k + block.indices)
         if self._eliminated.size:
-            rows, columns, sources, products = _outer_products(self._left, self._right)
+            rows, columns, sources, *self._in_products = _outer_products(self._left, self._right)
             targets = _positions(keys, rows.astype(np.int64) * k + columns, k * k)
             starts = np.searchsorted(sources, np.arange(len(self._eliminated) + 1))
             shape = (pattern.nnz, len(self._eliminated))
-            self._update = sp.csc_array((products, targets, starts), shape=shape)
+            self._update = sp.csc_array((np.empty(len(targets)), targets, starts), shape=shape)
 
     def factor(self, diagonal: Array, fixed: Array | None) -> None:
         if self._eliminated.size:
@@ -231,13 +246,22 @@ def _positions(keys: Array, wanted: Array, n_possible: int) -> Array:
     return table.take(wanted)
 
 
-def _outer_products(left: Matrix, right: Matrix) -> tuple[Array, Array, Array, Array]:
-    """Row, column, e and value of every term left[i, e] * right[e, j], in order of e."""
+def _entries(positions: Matrix) -> Array:
+    """Where the entries of a block stand in the whole matrix."""
+    return positions.data.astype(np.intp) - 1
+
+
+def _same_pattern(a: Matrix, b: Matrix) -> bool:
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+
+
+def _outer_products(left: Matrix, right: Matrix) -> tuple[Array, Array, Array, Array, Array]:
+    """For every term left[i, e] * right[e, j], in order of e: i, j, e and its factors' entries."""
     left = left.T.tocsr()
     source = entry_rows(left)
     partners = np.diff(right.indptr)[source]
     in_left = np.repeat(np.arange(left.nnz), partners)
     offsets = right.indptr[source] - (np.cumsum(partners) - partners)
     in_right = np.arange(len(in_left)) + offsets[in_left]
-    products = left.data[in_left] * right.data[in_right]
-    return left.indices[in_left], right.indices[in_right], source[in_left], products
+    factors = _entries(left)[in_left], _entries(right)[in_right]
+    return left.indices[in_left], right.indices[in_right], source[in_left], *factors

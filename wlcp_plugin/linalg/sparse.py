@@ -11,7 +11,8 @@ from numpy.linalg import LinAlgError
 from threadpoolctl import ThreadpoolController
 
 from wlcp_plugin.core.memory import require_memory
-from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows
+from wlcp_plugin.linalg.compiled import CompiledFactor, kernel
+from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows, with_values
 from wlcp_plugin.linalg.superlu import sparse_lu
 
 # Dense kernels repay their overhead once a typical column of the factor is this long.
@@ -19,7 +20,7 @@ _SUPERNODAL_COLUMN = 120
 # A heuristic: a smaller matrix is not worth an analysis to choose between the two.
 _SURELY_SIMPLICIAL_ORDER = 600
 # For each entry of a triangular factor, with the working space of its library.
-_LDL_BYTES, _LU_BYTES = 32, 48
+_COMPILED_BYTES, _LDL_BYTES, _LU_BYTES = 14, 32, 48
 _REMEDY = "Solve a smaller model, or one with fewer links between distant parts."
 
 
@@ -37,6 +38,10 @@ class Factor(Protocol):
 
 def sparse_factor(pattern: Matrix, symmetric: bool, pivoting: bool) -> Factor:
     """Without `pivoting`, pivots stay on the diagonal: fast, and stable if quasi-definite."""
+    if not pivoting and kernel() is not None:
+        graph = pattern if symmetric else _symmetrized(pattern)
+        entry_bytes = _COMPILED_BYTES if symmetric else 2 * _COMPILED_BYTES
+        return CompiledFactor(pattern, _analyze(graph, "amf", entry_bytes)[0], symmetric)
     if not symmetric:
         return SparseLU(pattern, pivoting)
     if pattern.shape[0] > _SURELY_SIMPLICIAL_ORDER:
@@ -115,7 +120,7 @@ class SparseLU:
     def __init__(self, pattern: Matrix, pivoting: bool) -> None:
         self._pivoting, self._order = pivoting, np.arange(pattern.shape[0])
         positions = sp.csr_array((np.arange(1.0, pattern.nnz + 1), pattern.indices, pattern.indptr))
-        order = _analyze((positions + positions.T).tocsr(), "amf", _LU_BYTES)[0]
+        order = _analyze(_symmetrized(pattern), "amf", _LU_BYTES)[0]
         if not pivoting:
             # SuperLU would repeat its ordering at every factorisation.
             self._order = order
@@ -134,6 +139,11 @@ class SparseLU:
         x = np.empty(len(rhs))
         x[self._order] = self._lu.solve(rhs[self._order])
         return x
+
+
+def _symmetrized(pattern: Matrix) -> Matrix:
+    ones = with_values(pattern, np.ones(pattern.nnz))
+    return (ones + ones.T).tocsr()
 
 
 def _select(pattern: Matrix, keep: Array) -> tuple[Array, Array, Array]:

@@ -20,9 +20,9 @@ _MOST_REFINEMENTS = 8
 _TOLERABLE_MISS = 30.0
 # They fail it if one solve leaves a relative residual above this.
 _UNSTABLE = 1e-4
-# Where pivoting is avoided, the regularisation rises instead, up to about √eps.
+# Before pivoting starts, the regularisation rises up to about √eps.
 _MOST_FLOOR = 1e-8
-# Up to this order, even a speculative solve may pivot.
+# Up to this order, pivoting is the first remedy, even in a speculative solve.
 _CHEAP_PIVOTING = 1000
 
 
@@ -69,23 +69,27 @@ class NewtonSystem:
         if pivoting not in self._systems:
             if isinstance(self._matrix, np.ndarray):
                 self._systems[pivoting] = DenseSystem(self._matrix, self._symmetric)
+            elif (previous := self._factors.get(pivoting)) and previous.suits(
+                self._matrix, self._symmetric
+            ):
+                previous.take_values(self._matrix)
+                self._systems[pivoting] = previous
             else:
-                previous = self._factors.get(pivoting)
                 system = SparseSystem(self._matrix, self._symmetric, pivoting, self._free, previous)
                 self._systems[pivoting] = self._factors[pivoting] = system
         return self._systems[pivoting]
 
     @property
+    def _can_regularize(self) -> bool:
+        """A large system gets more regularisation first, as pivoting takes ten times as long."""
+        is_large = len(self._free) > _CHEAP_PIVOTING
+        return is_large and bool(np.min(self._regularization) < _MOST_FLOOR)
+
+    @property
     def _can_stabilize(self) -> bool:
         if self._pivoting or isinstance(self._matrix, np.ndarray):
             return False
-        return not self._avoids_pivoting or bool(np.min(self._regularization) < _MOST_FLOOR)
-
-    @property
-    def _avoids_pivoting(self) -> bool:
-        # Pivoting would delay a whole group's small pivots to one huge dense block.
-        has_large_groups = isinstance(self._system, SparseSystem) and self._system.has_large_groups
-        return self._speculative or (has_large_groups and not self._floor)
+        return self._can_regularize or not self._speculative
 
     def factor(
         self, d: Array, regularization: Array | float = 0.0, fixed: Array | None = None
@@ -109,7 +113,7 @@ class NewtonSystem:
         """Factor again, and from now on, in a stabler way, if there is one."""
         if not self._can_stabilize:
             return False
-        if self._avoids_pivoting:
+        if self._can_regularize:
             self._floor = min(max(100 * np.max(self._regularization), 1e-13), _MOST_FLOOR)
         else:
             self._pivoting, self._floor = True, 0.0
@@ -156,8 +160,6 @@ class NewtonSystem:
         """Whether the factors are too poor to refine with, the caller's regularisation aside."""
         if not self._can_stabilize:
             return False
-        if self._floor and not self._speculative:
-            return True
         x = self.solve_roughly(rhs)
         intended = self._regularization * x
         error = np.abs(self._residual(x, rhs) - intended)
