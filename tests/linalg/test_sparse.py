@@ -25,4 +25,4 @@ def test_an_analysis_that_cannot_fit_is_refused_before_it_starts(monkeypatch, sy
     monkeypatch.setattr(memory, "available_memory", lambda: 2**26)
     monkeypatch.setattr(sparse.feral, "analyze", lambda *_, **__: pytest.fail("It could abort."))
     with pytest.raises(ModelError, match="symbolic analysis of 200,000 coupled unknowns"):
-        sparse.sparse_factor(sp.eye_array(200_000, format="csr"), symmetric, pivoting=False)
+        sparse.sparse_factor(sp.eye_array(200_000, format="csr"), symmetric, pivoting=True)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -5,6 +7,9 @@ from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose
 
 from examples.benchmarks import families
+from wlcp_plugin.linalg import schur, sparse
+from wlcp_plugin.linalg.compiled import kernel
+from wlcp_plugin.linalg.matrices import scaled
 from wlcp_plugin.linalg.symmetry import symmetrizer
 from wlcp_plugin.linalg.system import NewtonSystem
 
@@ -34,7 +39,12 @@ STRUCTURES = {
 
 @pytest.mark.parametrize("name", STRUCTURES)
 @pytest.mark.parametrize("share_fixed", [0, 0.3])
-def test_each_structure_gets_its_factorisation_and_the_right_answer(name, share_fixed):
+@pytest.mark.parametrize("has_kernel", sorted({False, kernel() is not None}))
+def test_each_structure_gets_its_factorisation_and_the_right_answer(
+    name, share_fixed, has_kernel, monkeypatch
+):
+    if not has_kernel:
+        monkeypatch.setattr(sparse, "kernel", lambda: None)
     M, rng = STRUCTURES[name](), np.random.default_rng(1)
     n = M.shape[0]
     system = NewtonSystem(M)
@@ -43,7 +53,20 @@ def test_each_structure_gets_its_factorisation_and_the_right_answer(name, share_
         x = rng.standard_normal(n) * ~fixed
         system.factor(d, 1e-9, fixed)
         assert_allclose(system.solve(M @ x + d * x), x, atol=1e-9)
-    assert system.name == name
+    assert system.name == (re.sub(r"\(\w+\)", "(compiled)", name) if has_kernel else name)
+
+
+@pytest.mark.parametrize("build", [families.spatial_market, families.drift])
+def test_one_analysis_serves_new_values_in_the_same_pattern(build, monkeypatch):
+    M, rng = build(15).M, np.random.default_rng(0)
+    system, d = NewtonSystem(M), np.ones(M.shape[0])
+    system.factor(d)
+    monkeypatch.setattr(schur.SparseSystem, "__init__", lambda *_: pytest.fail("Analysed again."))
+    for _ in range(2):
+        scales, x = rng.uniform(0.5, 2, (2, len(d)))
+        system.update(other := scaled(M, scales, scales))
+        system.factor(d)
+        assert_allclose(system.solve(other @ x + x), x, atol=1e-9)
 
 
 @pytest.mark.parametrize("dense", [False, True])

@@ -27,16 +27,24 @@ def _dgemm() -> Any:
     return cython_blas.__pyx_capi__["dgemm"]
 
 
+def fill_reducing_order(pattern: Matrix) -> tuple[Array, float]:
+    """An order of elimination for A + A', and about how many entries its Cholesky factor has."""
+    order = np.empty(pattern.shape[0], dtype=np.intc)
+    return order, kernel().order(*_index_arrays(pattern), order)
+
+
+def _index_arrays(pattern: Matrix) -> tuple[Array, Array]:
+    """Copies, which no other thread can change while the kernel reads them."""
+    return pattern.indptr.astype(np.int64), pattern.indices.astype(np.intc)
+
+
 class CompiledFactor:
     """Supernodal LDL' or LU, with the pivots on the diagonal in a given `order`."""
 
     def __init__(self, pattern: Matrix, order: Array, symmetric: bool) -> None:
         self.name = "sparse LDL' (compiled)" if symmetric else "sparse LU (compiled)"
-        pointers, columns = pattern.indptr.astype(np.int64), pattern.indices.astype(np.intc)
-        self._kernel = kernel()
-        self._factors = self._kernel.analyze(
-            _dgemm(), pointers, columns, order.astype(np.intc), symmetric
-        )
+        self._kernel, order = kernel(), order.astype(np.intc)
+        self._factors = self._kernel.analyze(_dgemm(), *_index_arrays(pattern), order, symmetric)
 
     def factor(self, values: Array) -> None:
         if not self._kernel.factor(self._factors, values):

@@ -11,7 +11,7 @@ from numpy.linalg import LinAlgError
 from threadpoolctl import ThreadpoolController
 
 from wlcp_plugin.core.memory import require_memory
-from wlcp_plugin.linalg.compiled import CompiledFactor, kernel
+from wlcp_plugin.linalg.compiled import CompiledFactor, fill_reducing_order, kernel
 from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows, with_values
 from wlcp_plugin.linalg.superlu import sparse_lu
 
@@ -39,9 +39,9 @@ class Factor(Protocol):
 def sparse_factor(pattern: Matrix, symmetric: bool, pivoting: bool) -> Factor:
     """Without `pivoting`, pivots stay on the diagonal: fast, and stable if quasi-definite."""
     if not pivoting and kernel() is not None:
-        graph = pattern if symmetric else _symmetrized(pattern)
-        entry_bytes = _COMPILED_BYTES if symmetric else 2 * _COMPILED_BYTES
-        return CompiledFactor(pattern, _analyze(graph, "amf", entry_bytes)[0], symmetric)
+        order, entries = fill_reducing_order(pattern)
+        _require_room(len(order), entries, _COMPILED_BYTES * (1 if symmetric else 2))
+        return CompiledFactor(pattern, order, symmetric)
     if not symmetric:
         return SparseLU(pattern, pivoting)
     if pattern.shape[0] > _SURELY_SIMPLICIAL_ORDER:
@@ -166,12 +166,13 @@ def _analyze(pattern: Matrix, ordering: str, entry_bytes: int) -> tuple[Array, A
     require_memory(_analysis_bytes(pattern), what, _REMEDY)
     analysis = feral.analyze(_feral_matrix(pattern)[1], ordering=ordering)
     lengths = np.asarray(analysis.col_counts, dtype=np.float64)
-    require_memory(
-        entry_bytes * lengths.sum(),
-        f"The factorisation of {len(lengths):,} coupled unknowns, of {lengths.sum():,.0f} entries,",
-        _REMEDY,
-    )
+    _require_room(len(lengths), lengths.sum(), entry_bytes)
     return np.asarray(analysis.perm), lengths
+
+
+def _require_room(n: int, entries: float, entry_bytes: int) -> None:
+    what = f"The factorisation of {n:,} coupled unknowns, of {entries:,.0f} entries,"
+    require_memory(entry_bytes * entries, what, _REMEDY)
 
 
 def _analysis_bytes(pattern: Matrix) -> int:

@@ -45,9 +45,9 @@ def follow_path(
             work.monitor.check_limits()
             step = path.advance()
             work.linearize_at(path.x)
-            work.record("interior point", path.x, path.t, step)
+            residual = work.record("interior point", path.x, path.t, step)
             progress.update(path, step)
-            if outcome := finish.attempt(progress.stalled):
+            if outcome := finish.attempt(residual, progress.stalled):
                 return outcome
             if progress.may_be_infeasible and (outcome := work.certificate_along(path.move)):
                 return outcome
@@ -73,15 +73,18 @@ class _Finish:
     def converged(self) -> bool:
         return self._best is not None and self._least_error < ROUNDING
 
-    def attempt(self, last_chance: bool) -> Outcome | None:
+    def attempt(self, residual: float, last_chance: bool) -> Outcome | None:
+        """`residual` is that of the path's point, in the user's units."""
         work, path = self._work, self._path
+        at_lower, at_upper = path.guess()
+        changes, self._guess = np.count_nonzero(at_lower != self._guess), at_lower
+        settled = changes <= 2 + 0.01 * path.n_pairs
+        if not (settled or last_chance or residual <= work.monitor.tol):
+            return None
         x = work.problem.clip(path.x)
         error = work.checker.slack_errors(x)[0].max()
         if error <= self._least_error and work.accepts(x):
             self._best, self._least_error = x, error
-        at_lower, at_upper = path.guess()
-        changes, self._guess = np.count_nonzero(at_lower != self._guess), at_lower
-        settled = changes <= 2 + 0.01 * path.n_pairs
         if not (self.converged or (error < self._threshold and (settled or last_chance))):
             return None
         self._threshold = 1e-2 * error

@@ -45,9 +45,10 @@ class Workspace:
 
     def record(
         self, method: str, x: Vector, t: float | None = None, step: float | None = None
-    ) -> None:
+    ) -> float:
+        """Add an iteration to the history, and return its residual."""
         self.monitor.method, self.monitor.linear_solver = method, self.system.name
-        self.monitor.record(self._reported_point(x), t=t, step=step)
+        return self.monitor.record(self._reported_point(x), t=t, step=step).residual
 
     def _reported_point(self, x: Vector) -> Vector:
         return self.problem.original_point(x)

@@ -30,6 +30,10 @@ static bool get_vector(PyObject *object, Py_buffer *view, const char *formats, P
 
 static Py_ssize_t length(const Py_buffer *view) { return view->len / view->itemsize; }
 
+static bool has_order(const Py_buffer *pointers, const Py_buffer *order) {
+    return length(order) < INT_MAX - 2 && length(pointers) == length(order) + 1;
+}
+
 /* Sets the exception for an outcome that has one. */
 static bool is_error(Outcome outcome) {
     if (outcome == NO_MEMORY) PyErr_NoMemory();
@@ -58,7 +62,7 @@ static PyObject *new_factorization(Gemm *gemm, const Py_buffer *pointers, const 
     Factorization *self = calloc(1, sizeof(Factorization));
     if (!self) return PyErr_NoMemory();
     Outcome outcome = BAD_INPUT;
-    if (n < INT_MAX - 2 && length(pointers) == n + 1) {
+    if (has_order(pointers, order)) {
         Py_BEGIN_ALLOW_THREADS
         outcome = analyze(&self->factors, (int)n, pointers->buf, columns->buf, length(columns),
                           order->buf, is_symmetric);
@@ -68,6 +72,27 @@ static PyObject *new_factorization(Gemm *gemm, const Py_buffer *pointers, const 
     PyObject *capsule = is_error(outcome) ? NULL : PyCapsule_New(self, CAPSULE_NAME, destroy);
     if (!capsule) release(&self->factors), free(self);
     return capsule;
+}
+
+static PyObject *py_order(PyObject *module, PyObject *arguments) {
+    PyObject *given[3], *result = NULL;
+    Py_buffer pointers = {0}, columns = {0}, order = {0};
+    if (PyArg_ParseTuple(arguments, "OOO", given, given + 1, given + 2) &&
+        get_vector(given[0], &pointers, "lq", 8, 0) &&
+        get_vector(given[1], &columns, "il", sizeof(int), 0) &&
+        get_vector(given[2], &order, "il", sizeof(int), PyBUF_WRITABLE)) {
+        Outcome outcome = BAD_INPUT;
+        double entries = 0;
+        if (has_order(&pointers, &order)) {
+            Py_BEGIN_ALLOW_THREADS
+            outcome = find_order((int)length(&order), pointers.buf, columns.buf, length(&columns),
+                                 order.buf, &entries);
+            Py_END_ALLOW_THREADS
+        }
+        if (!is_error(outcome)) result = PyFloat_FromDouble(entries);
+    }
+    PyBuffer_Release(&pointers), PyBuffer_Release(&columns), PyBuffer_Release(&order);
+    return result;
 }
 
 static PyObject *py_analyze(PyObject *module, PyObject *arguments) {
@@ -125,6 +150,8 @@ static PyObject *py_solve(PyObject *module, PyObject *arguments) {
 }
 
 static PyMethodDef methods[] = {
+    {"order", py_order, METH_VARARGS,
+     "order(pointers, columns, order): fill `order` for a CSR pattern; about the entries of L."},
     {"analyze", py_analyze, METH_VARARGS,
      "analyze(dgemm, pointers, columns, order, is_symmetric): a factorisation of a CSR pattern."},
     {"factor", py_factor, METH_VARARGS,

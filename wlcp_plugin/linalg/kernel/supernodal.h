@@ -69,6 +69,12 @@ static inline void *allocate(int64_t count, size_t item_size) {
     return fits ? malloc(count ? (size_t)count * item_size : 1) : NULL;
 }
 
+bool is_pattern(int n, const int64_t *pointers, const int *columns, int64_t n_entries);
+
+/* Fill `order` for a CSR pattern, and bound the entries of L from above. */
+Outcome find_order(int n, const int64_t *pointers, const int *columns, int64_t n_entries, int *order,
+                   double *factor_entries);
+
 /* Plan the factors of an n by n CSR pattern. `f` must be zeroed, and be released in any case. */
 Outcome analyze(Factors *f, int n, const int64_t *pointers, const int *columns, int64_t n_entries,
                 const int *order, bool is_symmetric);

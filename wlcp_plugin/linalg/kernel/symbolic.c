@@ -20,7 +20,7 @@ typedef struct {
     Link *links;
 } Graph;
 
-static bool is_pattern(int n, const int64_t *pointers, const int *columns, int64_t n_entries) {
+bool is_pattern(int n, const int64_t *pointers, const int *columns, int64_t n_entries) {
     if (pointers[0] != 0 || pointers[n] != n_entries) return false;
     for (int i = 0; i < n; i++)
         if (pointers[i] > pointers[i + 1]) return false;
@@ -72,6 +72,31 @@ static void count_columns(const Graph *graph, int n, int *parent, int *length, i
     }
 }
 
+/* Renumber the steps so that each subtree is contiguous, with the longest child just before its
+ * parent. That changes no fill, and makes the supernodes as wide as they can be. */
+static void postorder(int n, const int *parent, const int *length, int *renumbered, int *work) {
+    int *size = work, *longest = size + n, *next_free = longest + n;
+    for (int j = 0; j < n; j++) size[j] = 1, longest[j] = -1;
+    for (int j = 0; j < n; j++) {
+        int p = parent[j];
+        if (p < 0) continue;
+        size[p] += size[j];
+        if (longest[p] < 0 || length[j] >= length[longest[p]]) longest[p] = j;
+    }
+    for (int j = n - 1, roots_end = 0; j >= 0; j--) {
+        int p = parent[j];
+        bool is_last_child = p >= 0 && longest[p] == j;
+        int end = is_last_child ? renumbered[p] : (*(p < 0 ? &roots_end : next_free + p) += size[j]);
+        renumbered[j] = end - 1, next_free[j] = end - size[j];
+    }
+}
+
+/* Move each item to its new step. `spare` has room for them all. */
+static void permute(int n, int *items, const int *renumbered, int *spare) {
+    for (int j = 0; j < n; j++) spare[renumbered[j]] = items[j];
+    for (int j = 0; j < n; j++) items[j] = spare[j];
+}
+
 /* A column may follow its child, whose rows are then among its own. */
 static void find_supernodes(Factors *f, const int *parent, const int *length) {
     int count = 0;
@@ -121,13 +146,21 @@ static void place_entries(Factors *f, const Graph *graph, const int *parent, int
     }
 }
 
-/* `work` has room for 4n integers. */
+/* `work` has room for 6n integers. */
 static Outcome plan(Factors *f, Graph *graph, const int64_t *pointers, const int *columns,
                     int *work) {
     int n = f->n, *step = work, *parent = step + n, *length = parent + n, *visited = length + n;
     if (!invert(n, f->order, step)) return BAD_INPUT;
     fill_graph(graph, f, pointers, columns, step);
     count_columns(graph, n, parent, length, visited);
+    int *renumbered = step;
+    postorder(n, parent, length, renumbered, visited);
+    for (int j = 0; j < n; j++) parent[j] = parent[j] < 0 ? -1 : renumbered[parent[j]];
+    permute(n, parent, renumbered, visited);
+    permute(n, length, renumbered, visited);
+    permute(n, f->order, renumbered, visited);
+    invert(n, f->order, step);
+    fill_graph(graph, f, pointers, columns, step);
     find_supernodes(f, parent, length);
 
     f->first_row = allocate(f->n_supernodes + 1, sizeof(int64_t));
@@ -153,7 +186,7 @@ Outcome analyze(Factors *f, int n, const int64_t *pointers, const int *columns, 
     f->destination = allocate(n_entries, sizeof(int64_t));
     f->pivots = allocate(n, sizeof(double));
     Graph graph = {allocate((int64_t)n + 2, sizeof(int64_t)), allocate(n_entries, sizeof(Link))};
-    int *work = allocate(n, 4 * sizeof(int));
+    int *work = calloc((size_t)n + 1, 6 * sizeof(int));
 
     Outcome outcome = NO_MEMORY;
     bool has_factors = f->order && f->supernode && f->first_column && f->destination && f->pivots;
