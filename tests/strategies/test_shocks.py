@@ -155,3 +155,29 @@ def test_a_lost_solve_ends_and_advises_no_higher_limit():
     message = attempt(m, options={"max_iter": 80}).solver.message
     assert "made no progress" in message and "Raise" not in message
     assert "Raise max_iter" in attempt(m, options={"max_iter": 3}).solver.message
+
+
+@pytest.mark.parametrize("tol", [1e-8, 1e-4])
+@pytest.mark.parametrize("start", [0.5, 1 - 1e-9, 1 - 2e-16])
+def test_a_steep_term_excuses_no_error_where_its_row_keeps_its_sign(start, tol):
+    for distance in (lambda m: 1 - m.x, lambda m: 1 - m.x**2, lambda m: m.y - m.x):
+        for term, level, root in (
+            (lambda d: d**0.1, -2, None),
+            (lambda d: d**-2, -2, None),
+            (pyo.log, -2, np.exp(-2)),
+        ):
+            m = model("x", "y", initialize=1.0)
+            m.x.value, m.one = start, pyo.Constraint(expr=m.y**3 == 1)
+            m.c = pyo.Constraint(expr=term(distance(m)) == level)
+            results = attempt(m, options={"tol": tol, "max_iter": 25})
+            if pyo.check_optimal_termination(results):
+                m.solutions.load_from(results)
+                assert pyo.value(distance(m)) == approx(root)
+
+
+def test_a_black_box_that_starts_next_to_its_pole():
+    def jacobian(x):
+        return np.diag(-1 / (1 - x))
+
+    problem = wl.MCP(lambda x: np.log(1 - x) + 2, 1, jacobian, lower=-np.inf)
+    assert wl.solve(problem, x0=[1 - 2e-16]).x == approx([1 - np.exp(-2)])

@@ -10,6 +10,10 @@ import numpy as np
 
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.core.check import residuals
+from wlcp_plugin.core.divergence import ROUNDING_SHARE
+from wlcp_plugin.core.options import DEFAULT_TOL
+from wlcp_plugin.core.tolerances import EPS
 from wlcp_plugin.linalg.matrices import multiply
 
 # A value that may not be zero is multiplied by this instead. Its powers then do not overflow.
@@ -20,6 +24,8 @@ _UNCERTAINTY = 1e-9
 _NEAR = 1e-6
 # A row that misses by less than this share of its terms needs no derivative to excuse it.
 _SLIGHT_MISS = 1e-6
+# The moves that seek a change of sign grow by this factor, since a long one may leave the domain.
+_GROWTH = 4.0
 
 
 def on_the_way_to(system: System, limit: Vector, x: Vector) -> Vector | None:
@@ -51,6 +57,31 @@ def leans_on_a_pole(system: System, x: Vector) -> bool:
     if (is_missed & ~is_resting & (system.function(farther) != s)).any():
         return True
     return not _products_vanish(system, x, farther, poles, near & is_missed)
+
+
+def leans_on_a_slope(system: System, x: Vector, tol: float) -> bool:
+    """Whether some row passes the check only by a derivative that does not last until s vanishes.
+
+    The check excuses what the rounding of x would explain. Next to a singularity, known or not,
+    that is any error at all. So such a row must change sign within a few times that rounding.
+    """
+    s, above, below = system.function(x), x - system.lower, x - system.upper
+    errors = residuals(above, below, s, 1.0 + system.terms(x))
+    is_open = (errors > max(tol, DEFAULT_TOL)) & (system.weights == 0)
+    if not is_open.any():
+        return False
+    transpose, reach = system.jacobian(x).T, _GROWTH**2 * ROUNDING_SHARE * max(tol, DEFAULT_TOL)
+    shares = EPS * _GROWTH ** np.arange(np.log(reach / EPS) / np.log(_GROWTH))
+    while is_open.any():
+        # One direction serves most rows. Where they disagree, the first has its way.
+        is_first = np.arange(system.n) == is_open.argmax()
+        own, common = (multiply(transpose, np.where(at, 1 / s, 0.0)) for at in (is_first, is_open))
+        downhill = -np.sign(np.where(own, own, common)) * np.abs(x)
+        for share in shares:
+            is_open &= ~(s * system.function(system.clip(x + share * downhill)) <= 0)
+        if (is_open & is_first).any():
+            return True
+    return False
 
 
 def _products_vanish(
