@@ -181,3 +181,12 @@ def test_a_black_box_that_starts_next_to_its_pole():
 
     problem = wl.MCP(lambda x: np.log(1 - x) + 2, 1, jacobian, lower=-np.inf)
     assert wl.solve(problem, x0=[1 - 2e-16]).x == approx([1 - np.exp(-2)])
+
+
+@pytest.mark.parametrize("side", [lambda d: -(d**-0.5), lambda d: pyo.log(d) - 1])
+def test_a_pair_that_gives_way_to_a_bound_on_its_pole_is_named(side):
+    m = model("x", initialize=0.5, bounds=(0, 1))
+    m.c = pair(m.x >= 0, side(1 - m.x) >= 0)
+    with pytest.warns(UserWarning, match="do not hold as written: c"):
+        solve(m, options={"tol": 1e-4})
+    assert m.x.value == approx(1.0)
