@@ -112,6 +112,7 @@ def test_a_producer_as_near_to_capacity_as_floats_allow(price, capacity):
     for _ in range(20):
         idle = np.exp((30 - price - 100 * idle) / 20)
     assert m.q.value < capacity and m.q.value / capacity == approx(1 - idle, abs=1e-12)
+    solve(m, options={"max_iter": 0})
     assert wl.validate(m, against=[]).ok
     assert not wl.validate(m, against=[], x={"q": capacity * (1 - idle - 1e-4), "p": m.p.value}).ok
 

@@ -39,7 +39,9 @@ def is_nearly_feasible(formulation: Formulation, x: Vector, tol: float) -> bool:
 
 def as_start(model: Model, start: Vector, solution: Solution, tol: float) -> Solution:
     """With no iterations, the question is whether the values as they stand are a solution."""
-    found = violations(model, model.extend(start))
+    # If the backend has accepted them, they get the same credit for rounding as any solution.
+    enforced = np.arange(len(model.pairs) + len(model.constraints.body))
+    found = violations(model, model.extend(start), enforced if solution.is_solved else None)
     if found.largest <= tol or solution.verdict not in (Verdict.solved, Verdict.iteration_limit):
         return solution
     result = replace(solution.result, residual=found.largest)
