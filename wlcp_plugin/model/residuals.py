@@ -102,26 +102,21 @@ def _steep_sizes(model: Model, point: Vector) -> Vector:
 
 
 def failing_pairs(
-    pairs: Pairs, model: Model, x: Vector, tol: float, is_solved: Mask | None = None
+    pairs: Pairs, model: Model, x: Vector, tol: float, boxes: Pairs | None = None
 ) -> Indices:
     """Those of these pairs, which the model does not enforce, that fail in their own units.
 
-    One that `is_solved` all the same may miss by what the rounding of x explains.
+    If their `boxes` were solved instead, a pair that misses as a box too has not given way to a
+    limit. It may miss by what the rounding of x explains.
     """
     point = model.extend(x)
     units = typical_sizes(model, point)
     has_failed = pair_residuals(pairs, point, units) > tol
-    if is_solved is not None and (has_failed & is_solved).any():
-        has_failed &= ~is_solved | (
-            pair_residuals(pairs, point, units, _steep_sizes(model, point)) > tol
-        )
+    if boxes is not None and has_failed.any():
+        has_given_way = pair_residuals(boxes, point, units) <= tol
+        errors = pair_residuals(pairs, point, units, _steep_sizes(model, point))
+        has_failed &= has_given_way | (errors > tol)
     return np.flatnonzero(has_failed)
-
-
-def nearer_limits(boxes: Pairs, x: Vector) -> tuple[Indices, Vector]:
-    """Each pair's variable, and the limit that it is nearer to."""
-    own, limits = boxes.first.bare()[0], boxes.first.bounds(boxes.lower, boxes.upper)
-    return own, np.where(np.abs(x[own] - limits[0]) < np.abs(x[own] - limits[1]), *limits)
 
 
 def hold_short_of_a_pole(boxes: Pairs, model: Model, x: Vector) -> Mask:
@@ -131,7 +126,8 @@ def hold_short_of_a_pole(boxes: Pairs, model: Model, x: Vector) -> Mask:
     The side must change as much over the last three decades of the distance as over the three
     before, which a logarithm just does.
     """
-    own, limit = nearer_limits(boxes, x)
+    own, limits = boxes.first.bare()[0], boxes.first.bounds(boxes.lower, boxes.upper)
+    limit = np.where(np.abs(x[own] - limits[0]) < np.abs(x[own] - limits[1]), *limits)
     distance, sides = x[own] - limit, []
     is_near = np.abs(distance) < _NEXT_TO_LIMIT * np.abs(limit)
     with np.errstate(all="ignore"):

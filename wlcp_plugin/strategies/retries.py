@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from wlcp_plugin.backends.nonlinear.system import System, is_on_pole
+from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError
@@ -30,7 +30,7 @@ from wlcp_plugin.formulation.redundancy import without_surplus
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import ConvexObjective
-from wlcp_plugin.model.residuals import failing_pairs, hold_short_of_a_pole, nearer_limits
+from wlcp_plugin.model.residuals import failing_pairs, hold_short_of_a_pole
 from wlcp_plugin.model.solution import NO_START, Solution, Start, Verdict
 from wlcp_plugin.strategies import judgement
 from wlcp_plugin.strategies.attempt import attempt, attempt_program, report
@@ -174,9 +174,7 @@ def _preferring_written(
     if not (solution.is_solved and changed.size):
         return boxes, solution
     written, pairs, near = formulation.square, formulation.square.pairs[changed], solution.x
-    # On a limit, which may have been moved off a pole, a box says nothing of the written pair.
-    own, limits = nearer_limits(boxes.pairs[changed], near)
-    failed = failing_pairs(pairs, written, near, solver.tol, ~is_on_pole(near[own], limits))
+    failed = failing_pairs(pairs, written, near, solver.tol, boxes.pairs[changed])
     if failed.size:
         failed = failed[~hold_short_of_a_pole(boxes.pairs[changed[failed]], written, near)]
     if not failed.size:
