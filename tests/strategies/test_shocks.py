@@ -14,7 +14,7 @@ import wlcp_plugin as wl
 from tests.pyomo.models import attempt, model, pair, solve
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
-from wlcp_plugin.pyomo import solving
+from wlcp_plugin.pyomo import Agent, solving
 
 # Each case, and the most factorisations that it may take.
 CASES = {
@@ -191,3 +191,17 @@ def test_a_pair_that_gives_way_to_a_bound_on_its_pole_is_named(side):
     with pytest.warns(UserWarning, match="do not hold as written: c"):
         solve(m, options={"tol": 1e-4})
     assert m.x.value == approx(1.0)
+
+
+@pytest.mark.parametrize(
+    "distance", [lambda m: 1 - m.x**2, lambda m: m.y - m.x, lambda m: m.x + m.y - 1]
+)
+@pytest.mark.parametrize("margin", [0.0, 1e-9])
+def test_an_agent_is_unbounded_at_a_pole_of_any_argument(distance, margin):
+    m = model("y", initialize=1.0)
+    m.one, m.agent = pyo.Constraint(expr=m.y**3 == 1), Agent()
+    m.x = pyo.Var(bounds=(0, 1), initialize=0.5)
+    m.agent.chooses(m.x)
+    m.agent.cost = pyo.Objective(expr=pyo.log(distance(m) + margin))
+    results = attempt(m, options={"max_iter": 70})
+    assert pyo.check_optimal_termination(results) == (margin > 0)

@@ -7,7 +7,7 @@ are shares of the variables' own sizes.
 import numpy as np
 
 from wlcp_plugin.backends.monitor import Monitor
-from wlcp_plugin.backends.nonlinear.poles import leans_on_a_pole, leans_on_a_slope, on_the_way_to
+from wlcp_plugin.backends.nonlinear.poles import on_the_way_to, owes_to_a_singularity
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core.arrays import Vector, own_sizes
 from wlcp_plugin.core.check import residuals
@@ -100,8 +100,7 @@ class Convergence:
             errors = self._least_shares(cleaned, np.abs(cleaned), limit)
             is_accurate = errors.max() <= allowed and not self._needs_a_long_move(cleaned)
             if is_accurate and self._monitor.accepts(cleaned):
-                tol = self._monitor.tol
-                if leans_on_a_pole(system, cleaned) or leans_on_a_slope(system, cleaned, tol):
+                if owes_to_a_singularity(system, cleaned, self._monitor.tol, errors.max()):
                     return None
                 if not (system.saturated_rows(cleaned).size or self._is_on_tail(cleaned, errors)):
                     return cleaned

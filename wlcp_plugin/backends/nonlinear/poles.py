@@ -26,6 +26,10 @@ _NEAR = 1e-6
 _SLIGHT_MISS = 1e-6
 # The moves that seek a change of sign grow by this factor, since a long one may leave the domain.
 _GROWTH = 4.0
+# A pole this near a bound, relative to the variables in its row, counts as on it.
+_ROUNDING = 1e-13
+# Products are compared at these multiples of the distance from a pole, which is only estimated.
+_FARTHER = (10.0, 1e5)
 
 
 def on_the_way_to(system: System, limit: Vector, x: Vector) -> Vector | None:
@@ -36,7 +40,19 @@ def on_the_way_to(system: System, limit: Vector, x: Vector) -> Vector | None:
     return nearer if is_fit and _products_vanish(system, nearer, x, 0.0, is_singular) else None
 
 
-def leans_on_a_pole(system: System, x: Vector) -> bool:
+def owes_to_a_singularity(system: System, x: Vector, tol: float, error: float) -> bool:
+    """Whether x passes the check only because a singularity lies next to it.
+
+    `error` is the relative backward error of x.
+    """
+    return (
+        _leans_on_a_pole(system, x)
+        or _leans_on_a_slope(system, x, tol)
+        or _rests_on_a_pole(system, x, tol, error)
+    )
+
+
+def _leans_on_a_pole(system: System, x: Vector) -> bool:
     """Whether some row seems to hold only because a pole next to x makes it steep.
 
     It does hold if it changes sign within the uncertainty of x.
@@ -59,7 +75,7 @@ def leans_on_a_pole(system: System, x: Vector) -> bool:
     return not _products_vanish(system, x, farther, poles, near & is_missed)
 
 
-def leans_on_a_slope(system: System, x: Vector, tol: float) -> bool:
+def _leans_on_a_slope(system: System, x: Vector, tol: float) -> bool:
     """Whether some row passes the check only by a derivative that does not last until s vanishes.
 
     The check excuses what the rounding of x would explain. Next to a singularity, known or not,
@@ -82,6 +98,24 @@ def leans_on_a_slope(system: System, x: Vector, tol: float) -> bool:
         if (is_open & is_first).any():
             return True
     return False
+
+
+def _rests_on_a_pole(system: System, x: Vector, tol: float, error: float) -> bool:
+    """Whether some pair's product does not vanish on the way to its bound, as for 1 / (y - x).
+
+    Such a pole need not be known, since s over its derivative shows how far away it is.
+    """
+    s, jacobian = system.function(x), system.jacobian(x)
+    gaps, slopes = np.where(s > 0, x - system.lower, system.upper - x), jacobian.diagonal()
+    is_resting = (gaps <= tol) & (np.abs(s) > tol * (1.0 + system.terms(x))) & ~system.fixed
+    if not (is_resting := is_resting & (slopes < 0) & (system.weights == 0)).any():
+        return False
+    noise = (_ROUNDING + 10 * error) * multiply(abs(jacobian), np.abs(x))
+    if not (is_steep := is_resting & (np.abs(s) <= 2 * gaps * -slopes + noise)).any():
+        return False
+    inwards = np.where(is_steep, s / -slopes, 0.0)
+    nearer, farther = (system.clip(x + factor * inwards) for factor in _FARTHER)
+    return not _products_vanish(system, nearer, farther, x, is_steep)
 
 
 def _products_vanish(
