@@ -52,7 +52,7 @@ class NonlinearRows:
             + np.bincount(self._row_of_entry, np.maximum(sign * terms, 0.0), len(rows))
             for sign in (1.0, -1.0)
         )
-        return positive, negative
+        return np.asarray(positive, float), np.asarray(negative, float)
 
     def jacobian(self, z: Vector, a: Vector | None = None, b: Vector | None = None) -> Matrix:
         """That of the rows; or with their positive terms times a, and the others times b."""
