@@ -205,3 +205,11 @@ def test_an_agent_is_unbounded_at_a_pole_of_any_argument(distance, margin):
     m.agent.cost = pyo.Objective(expr=pyo.log(distance(m) + margin))
     results = attempt(m, options={"max_iter": 70})
     assert pyo.check_optimal_termination(results) == (margin > 0)
+
+
+@pytest.mark.parametrize("start", [1.0, 2.0])
+def test_a_bound_stays_on_a_pole_that_a_condition_guards(start):
+    m = model("x", initialize=start, bounds=(1, None))
+    m.c = pair(m.x >= 1, pyo.Expr_if(m.x > 1, 1 + 1 / (m.x - 1), 1) >= 0)
+    solve(m)
+    assert m.x.value == 1.0

@@ -27,7 +27,7 @@ class Singularities(NamedTuple):
     variables: Indices
     values: Vector
     is_pole: Mask
-    """Whether the term itself is infinite there."""
+    """Whether the term itself is infinite there, and stands in no branch of a condition."""
 
 
 class Sides(Protocol):

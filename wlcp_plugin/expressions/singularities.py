@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wlcp_plugin.core.arrays import Indices, Mask
 from wlcp_plugin.core.mcp import Singularities
 from wlcp_plugin.expressions.tape import Tape
 
@@ -33,4 +34,17 @@ def find_singularities(tape: Tape) -> Singularities:
     found = np.flatnonzero(is_singular & (column >= 0) & (column < tape.n))
     # Adding zero turns -0.0 into 0.0.
     values = -arguments.constant[found] / coefficient[found] + 0.0
+    is_pole &= ~_in_branches(tape, operation, (names == "Expr_if") & (position > 0))[operation]
     return Singularities(column[found], values, is_pole[found])
+
+
+def _in_branches(tape: Tape, operation: Indices, is_branch: Mask) -> Mask:
+    """The operations that these arguments need. A condition may guard against their poles."""
+    is_needed, reached = np.zeros(len(tape), dtype=bool), is_branch
+    while reached.any():
+        columns = tape.arguments.matrix[np.flatnonzero(reached)].indices
+        is_new = np.zeros(len(tape), dtype=bool)
+        is_new[columns[columns >= tape.n] - tape.n] = True
+        reached = (is_new & ~is_needed)[operation]
+        is_needed |= is_new
+    return is_needed
