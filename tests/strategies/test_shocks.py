@@ -213,3 +213,11 @@ def test_a_bound_stays_on_a_pole_that_a_condition_guards(start):
     m.c = pair(m.x >= 1, pyo.Expr_if(m.x > 1, 1 + 1 / (m.x - 1), 1) >= 0)
     solve(m)
     assert m.x.value == 1.0
+
+
+@pytest.mark.parametrize("term", [pyo.log, lambda d: d**-2])
+def test_validate_trusts_no_derivative_at_a_pole_of_a_difference(term):
+    m = model("x", "y", initialize=1.0)
+    m.one = pyo.Constraint(expr=m.y**3 == 1)
+    m.c = pyo.Constraint(expr=term(m.y - m.x) == -2)
+    assert not wl.validate(m, against=[], x={"x": 1 - 1e-13, "y": 1.0}).ok

@@ -67,7 +67,7 @@ def _safeguarded(rows: Affine, others: Affine, limit: Vector, x: Vector, near: V
     jacobian, values, step = abs(rows.matrix), rows(x), np.abs(near - x)
     is_nonlinear = abs(rows.matrix - others.matrix).sum(axis=1) > 0
     error = np.abs(others(near) - rows(near))
-    is_trusted = error <= 0.5 * (jacobian @ step) + 1e-14 * rows.size(x)
+    is_trusted = error <= 0.5 * np.abs(rows.matrix @ (near - x)) + 1e-14 * rows.size(x)
     # Any other row keeps terms of at most 1, and at most 1,000 times its derivatives at `near`.
     decay = np.fmax((jacobian @ step) / (1e3 * abs(others.matrix) @ step + 1e-300), 1.0)
     kept = rows.times(np.where(is_trusted, 1.0, 1.0 / np.maximum(jacobian @ np.abs(x), decay)))
