@@ -55,7 +55,13 @@ def polynomial_form(root: Any, quadratic: bool) -> Any:
     """Pyomo's `StandardRepn` of a linear, or if allowed a `quadratic`, expression; else None."""
     with suppress(ValueError, TypeError, ArithmeticError):
         if _suits_pyomo(root):
-            form = generate_standard_repn(root, quadratic=quadratic)
+            try:
+                form = generate_standard_repn(root, quadratic=quadratic)
+            except KeyboardInterrupt:
+                # Pyomo keeps one visitor for the process, which refuses to start after half a walk.
+                if (visitor := getattr(expr.identify_variables, "visitor", None)) is not None:
+                    expr.identify_variables.visitor = type(visitor)()
+                raise
             return form if form.nonlinear_expr is None else None
     return None
 
