@@ -14,7 +14,7 @@ import wlcp_plugin as wl
 from tests.pyomo.models import attempt, model, pair, solve
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
-from wlcp_plugin.pyomo import solving
+from wlcp_plugin.pyomo import Agent, solving
 
 # Each case, and the most factorisations that it may take.
 CASES = {
@@ -112,6 +112,7 @@ def test_a_producer_as_near_to_capacity_as_floats_allow(price, capacity):
     for _ in range(20):
         idle = np.exp((30 - price - 100 * idle) / 20)
     assert m.q.value < capacity and m.q.value / capacity == approx(1 - idle, abs=1e-12)
+    solve(m, options={"max_iter": 0})
     assert wl.validate(m, against=[]).ok
     assert not wl.validate(m, against=[], x={"q": capacity * (1 - idle - 1e-4), "p": m.p.value}).ok
 
@@ -155,3 +156,68 @@ def test_a_lost_solve_ends_and_advises_no_higher_limit():
     message = attempt(m, options={"max_iter": 80}).solver.message
     assert "made no progress" in message and "Raise" not in message
     assert "Raise max_iter" in attempt(m, options={"max_iter": 3}).solver.message
+
+
+@pytest.mark.parametrize("tol", [1e-8, 1e-4])
+@pytest.mark.parametrize("start", [0.5, 1 - 1e-9, 1 - 2e-16])
+def test_a_steep_term_excuses_no_error_where_its_row_keeps_its_sign(start, tol):
+    for distance in (lambda m: 1 - m.x, lambda m: 1 - m.x**2, lambda m: m.y - m.x):
+        for term, level, root in (
+            (lambda d: d**0.1, -2, None),
+            (lambda d: d**-2, -2, None),
+            (pyo.log, -2, np.exp(-2)),
+        ):
+            m = model("x", "y", initialize=1.0)
+            m.x.value, m.one = start, pyo.Constraint(expr=m.y**3 == 1)
+            m.c = pyo.Constraint(expr=term(distance(m)) == level)
+            results = attempt(m, options={"tol": tol, "max_iter": 25})
+            if pyo.check_optimal_termination(results):
+                m.solutions.load_from(results)
+                assert pyo.value(distance(m)) == approx(root)
+
+
+def test_a_black_box_that_starts_next_to_its_pole():
+    def jacobian(x):
+        return np.diag(-1 / (1 - x))
+
+    problem = wl.MCP(lambda x: np.log(1 - x) + 2, 1, jacobian, lower=-np.inf)
+    assert wl.solve(problem, x0=[1 - 2e-16]).x == approx([1 - np.exp(-2)])
+
+
+@pytest.mark.parametrize("side", [lambda d: -(d**-0.5), lambda d: pyo.log(d) - 1])
+def test_a_pair_that_gives_way_to_a_bound_on_its_pole_is_named(side):
+    m = model("x", initialize=0.5, bounds=(0, 1))
+    m.c = pair(m.x >= 0, side(1 - m.x) >= 0)
+    with pytest.warns(UserWarning, match="do not hold as written: c"):
+        solve(m, options={"tol": 1e-4})
+    assert m.x.value == approx(1.0)
+
+
+@pytest.mark.parametrize(
+    "distance", [lambda m: 1 - m.x**2, lambda m: m.y - m.x, lambda m: m.x + m.y - 1]
+)
+@pytest.mark.parametrize("margin", [0.0, 1e-9])
+def test_an_agent_is_unbounded_at_a_pole_of_any_argument(distance, margin):
+    m = model("y", initialize=1.0)
+    m.one, m.agent = pyo.Constraint(expr=m.y**3 == 1), Agent()
+    m.x = pyo.Var(bounds=(0, 1), initialize=0.5)
+    m.agent.chooses(m.x)
+    m.agent.cost = pyo.Objective(expr=pyo.log(distance(m) + margin))
+    results = attempt(m, options={"max_iter": 70})
+    assert pyo.check_optimal_termination(results) == (margin > 0)
+
+
+@pytest.mark.parametrize("start", [1.0, 2.0])
+def test_a_bound_stays_on_a_pole_that_a_condition_guards(start):
+    m = model("x", initialize=start, bounds=(1, None))
+    m.c = pair(m.x >= 1, pyo.Expr_if(m.x > 1, 1 + 1 / (m.x - 1), 1) >= 0)
+    solve(m)
+    assert m.x.value == 1.0
+
+
+@pytest.mark.parametrize("term", [pyo.log, lambda d: d**-2])
+def test_validate_trusts_no_derivative_at_a_pole_of_a_difference(term):
+    m = model("x", "y", initialize=1.0)
+    m.one = pyo.Constraint(expr=m.y**3 == 1)
+    m.c = pyo.Constraint(expr=term(m.y - m.x) == -2)
+    assert not wl.validate(m, against=[], x={"x": 1 - 1e-13, "y": 1.0}).ok

@@ -101,13 +101,22 @@ def _steep_sizes(model: Model, point: Vector) -> Vector:
         return np.abs(point) + ROUNDING_SHARE * np.nan_to_num(steepness, posinf=0.0)
 
 
-def failing_pairs(pairs: Pairs, model: Model, x: Vector, tol: float) -> Indices:
-    """Those of these pairs, which the model does not enforce, that fail in their own units."""
+def failing_pairs(
+    pairs: Pairs, model: Model, x: Vector, tol: float, boxes: Pairs | None = None
+) -> Indices:
+    """Those of these pairs, which the model does not enforce, that fail in their own units.
+
+    If their `boxes` were solved instead, a pair that misses as a box too has not given way to a
+    limit. It may miss by what the rounding of x explains.
+    """
     point = model.extend(x)
     units = typical_sizes(model, point)
-    if (failed := np.flatnonzero(pair_residuals(pairs, point, units) > tol)).size:
-        return failed[pair_residuals(pairs[failed], point, units, _steep_sizes(model, point)) > tol]
-    return failed
+    has_failed = pair_residuals(pairs, point, units) > tol
+    if boxes is not None and has_failed.any():
+        has_given_way = pair_residuals(boxes, point, units) <= tol
+        errors = pair_residuals(pairs, point, units, _steep_sizes(model, point))
+        has_failed &= has_given_way | (errors > tol)
+    return np.flatnonzero(has_failed)
 
 
 def hold_short_of_a_pole(boxes: Pairs, model: Model, x: Vector) -> Mask:

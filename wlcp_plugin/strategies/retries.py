@@ -171,8 +171,10 @@ def _preferring_written(
     A bound that other conditions imply takes a share of their price. The solution then has the
     right quantities, and is a step or two from the right prices.
     """
+    if not (solution.is_solved and changed.size):
+        return boxes, solution
     written, pairs, near = formulation.square, formulation.square.pairs[changed], solution.x
-    failed = failing_pairs(pairs, written, near, solver.tol) if solution.is_solved else changed[:0]
+    failed = failing_pairs(pairs, written, near, solver.tol, boxes.pairs[changed])
     if failed.size:
         failed = failed[~hold_short_of_a_pole(boxes.pairs[changed[failed]], written, near)]
     if not failed.size:
