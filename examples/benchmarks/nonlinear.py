@@ -1,17 +1,16 @@
 """Nonlinear equilibria through Pyomo, beside Ipopt and Clarabel, judged by their own residuals.
 
-    python examples/benchmarks/nonlinear.py [public | scattered | anaheim | spatial]...
+    python examples/benchmarks/nonlinear.py [public | scattered | anaheim | roads | spatial]...
 
 Each time runs from the built model to the loaded answer, so it includes building derivatives.
 """
 
 import logging
 import os
-import re
 import shutil
 import statistics
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
@@ -20,10 +19,10 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-import scipy.sparse as sp
 from measure import peak_bytes
 from pyomo.common.errors import ApplicationError
 from pyomo_overhead import Market, timed
+from roads import Roads
 from trees import TreeProblem
 
 import wlcp_plugin  # noqa: F401
@@ -111,12 +110,31 @@ def anaheim() -> None:
     for repeat in range(REPEATS):
         seconds, verdict, x = ours(problem, problem.starts[0])
         memory = "" if repeat else f", {peak_bytes() / 1e6:.0f} MB"
-        peer_seconds, flows = timed(_beckmann())
+        peer_seconds, flows = timed(Roads.read(DATA / "networks/Anaheim").beckmann())
         ratios.append(seconds / peer_seconds)
         print(
             f"wlcp_pc {verdict} in {seconds:.1f} s{memory}, flows off by "
             f"{np.abs(x[: len(best)] - best).max():.1e}; Clarabel {peer_seconds:.1f} s, "
             f"off by {np.abs(flows - best).max():.1e}",
+            flush=True,
+        )
+    print(f"Median ratio {statistics.median(ratios):.2f}")
+
+
+def roads() -> None:
+    """Congested grids of about 20,000 variables, against Clarabel on Beckmann's program."""
+    ratios = []
+    for seed in range(5):
+        network = Roads.grid(12, 30, seed)
+        m = network.model()
+        seconds, results = timed(partial(pyo.SolverFactory("wlcp_pc").solve, m))
+        pyo.assert_optimal_termination(results)
+        peer_seconds, flows = timed(network.beckmann())
+        ratios.append(seconds / peer_seconds)
+        difference = np.abs(flows - [flow.value for flow in m.flow.values()]).max() / flows.max()
+        print(
+            f"{m.nvariables():,} variables: {seconds:.2f} s, {results.solver.factorizations} "
+            f"factorisations; Clarabel {peer_seconds:.2f} s; flows differ by {difference:.0e}",
             flush=True,
         )
     print(f"Median ratio {statistics.median(ratios):.2f}")
@@ -143,42 +161,6 @@ def spatial() -> None:
         )
 
 
-def _beckmann() -> Callable[[], np.ndarray]:
-    """Flows by origin, in thousands of vehicles. No route passes through a zone."""
-    import cvxpy as cp
-
-    text = (DATA / "networks/Anaheim_net.tntp").read_text()
-    zones, nodes = (
-        int(re.search(rf"<NUMBER OF {w}>\s*(\d+)", text)[1]) for w in ("ZONES", "NODES")
-    )
-    links = np.array(
-        [row.split()[:7] for row in re.findall(r"^\s+\d.*;", text, re.MULTILINE)], float
-    )
-    tail, head = links[:, :2].T.astype(int) - 1
-    capacity, free_time, delay = links[:, 2] / 1e3, links[:, 4], links[:, 5]
-    trips = np.zeros((zones, nodes))
-    for origin, block in enumerate(
-        (DATA / "networks/Anaheim_trips.tntp").read_text().split("Origin")[1:]
-    ):
-        for destination, amount in re.findall(r"(\d+)\s*:\s*([\d.]+)", block):
-            trips[origin, int(destination) - 1] = float(amount) / 1e3
-    trips[range(zones), range(zones)] -= trips.sum(axis=1)
-    at = sp.eye_array(nodes, format="csc")
-    usable = np.flatnonzero((tail >= zones) | (tail == np.arange(zones)[:, None]))
-    balance = sp.kron(sp.eye_array(zones), at[:, head] - at[:, tail], format="csc")[:, usable]
-    totals = sp.kron(np.ones((1, zones)), sp.eye_array(len(links)), format="csc")[:, usable]
-    by_origin, flow = cp.Variable(len(usable), nonneg=True), cp.Variable(len(links))
-    cost = free_time @ flow + (free_time * delay * capacity / 5) @ cp.power(flow / capacity, 5)
-    rules = [balance @ by_origin == trips.ravel(), totals @ by_origin == flow]
-    program = cp.Problem(cp.Minimize(cost), rules)
-
-    def solve() -> np.ndarray:
-        program.solve(solver=cp.CLARABEL)
-        return 1e3 * flow.value
-
-    return solve
-
-
 def _starts() -> Iterator[tuple[TreeProblem, np.ndarray]]:
     for problem in map(TreeProblem, sorted((DATA / "mcp").glob("*.json.gz"))):
         yield from ((problem, start) for start in problem.starts)
@@ -199,11 +181,13 @@ def _verdict(problem: TreeProblem, x: np.ndarray, otherwise: str) -> str:
 
 def main() -> None:
     logging.disable(logging.ERROR)
-    sections = {section.__name__: section for section in (anaheim, spatial, public, scattered)}
+    sections = {
+        section.__name__: section for section in (anaheim, roads, spatial, public, scattered)
+    }
     pyo.SolverFactory("wlcp_pc").solve(IsoelasticMarket(3).model())  # Loads the numerical code.
     for name in sys.argv[1:] or sections:
         print(f"\n== {name}: {sections[name].__doc__}")
-        if name == "spatial" or (DATA / "mcp").is_dir():
+        if name in ("roads", "spatial") or (DATA / "mcp").is_dir():
             sections[name]()
         else:
             print("Skipped: set WLCP_DATA to a folder that holds mcp/ and networks/.")

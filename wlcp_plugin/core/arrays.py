@@ -81,6 +81,10 @@ def _as_sparse_matrix(name: str, value: Any) -> Matrix:
         k = np.argmin(np.isfinite(entries.data))
         raise _not_finite(f"{name}[{entries.row[k]}, {entries.col[k]}]", entries.data[k])
     matrix.eliminate_zeros()
+    if max(matrix.nnz, *matrix.shape) < 2**31:  # Memory limits the speed of a product.
+        matrix.indices, matrix.indptr = (
+            a.astype(np.int32) for a in (matrix.indices, matrix.indptr)
+        )
     return matrix
 
 

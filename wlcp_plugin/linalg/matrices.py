@@ -34,6 +34,13 @@ def largest_size(values: Array) -> float:
     return float(sizes[sizes.argmax()])
 
 
+def as_slice(indices: Array) -> Array | slice:
+    """Increasing indices as a slice if they have no gap, which indexes many times as fast."""
+    if indices.size and indices[-1] - indices[0] >= indices.size:
+        return indices
+    return slice(indices[0], indices[-1] + 1) if indices.size else slice(0)
+
+
 def entry_rows(matrix: Matrix) -> Array:
     """The row of each stored entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

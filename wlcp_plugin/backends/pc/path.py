@@ -16,7 +16,7 @@ import numpy as np
 from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.tolerances import TINY
-from wlcp_plugin.linalg.matrices import dot, largest_size, multiply
+from wlcp_plugin.linalg.matrices import as_slice, dot, largest_size, multiply
 
 # All these values are heuristics, for a scaled problem whose entries and solution are of order 1.
 # The range of the static regularisation, which iterative refinement removes.
@@ -62,6 +62,8 @@ class Path:
         self._unbounded = ~(has_lower | has_upper)
         lower, upper = np.flatnonzero(has_lower & ~fixed), np.flatnonzero(has_upper & ~fixed)
         self._rows = np.concatenate([lower, upper])
+        self._lower, self._upper = as_slice(lower), as_slice(upper)
+        self._n_lower, self._n_bounds = len(lower), len(self._rows)
         self._standard = len(lower) == problem.n and not len(upper)
         self._signs = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
         self._bounds = np.concatenate([problem.lower[lower], -problem.upper[upper]])
@@ -177,8 +179,8 @@ class Path:
         This is Tapia's indicator, which has no units: the predictor shrank y faster than z.
         """
         at_lower, at_upper = self._problem.fixed.copy(), np.zeros(self._problem.n, dtype=bool)
-        at_lower[self._rows[self._vanishing & (self._signs > 0)]] = True
-        at_upper[self._rows[self._vanishing & (self._signs < 0)]] = True
+        at_lower[self._lower] = self._vanishing[: self._n_lower]
+        at_upper[self._upper] = self._vanishing[self._n_lower : self._n_bounds]
         return at_lower, at_upper
 
     def _share_to_repair(self, centring: float) -> float:
@@ -254,11 +256,18 @@ class Path:
 
     def _to_pairs(self, x: Vector) -> Vector:
         """E @ x."""
-        return x if self._standard else self._signs * x.take(self._rows)
+        if self._standard:
+            return x
+        pairs = np.empty(self.n_pairs)
+        pairs[: self._n_lower], pairs[self._n_bounds :] = x[self._lower], 0.0
+        np.negative(x[self._upper], out=pairs[self._n_lower : self._n_bounds])
+        return pairs
 
     def _to_rows(self, values: Vector) -> Vector:
         """E' @ values."""
         if self._standard:
             return values
-        sums = np.bincount(self._rows, self._signs * values, self._problem.n)
-        return sums.astype(np.float64, copy=False)
+        sums = np.zeros(self._problem.n)
+        sums[self._lower] = values[: self._n_lower]
+        sums[self._upper] -= values[self._n_lower : self._n_bounds]
+        return sums

@@ -156,11 +156,21 @@ static bool factor_columns(Panel p, int start, int end, Workspace *w) {
     return true;
 }
 
-static Outcome factor_panels(Factors *f, Workspace *w) {
+/* A panel gets A's entries just before it is factored, so it stays in the cache. */
+static void assemble(Factors *f, Panel panel, int s, const double *values, Workspace *w) {
+    size_t bytes = (size_t)panel.width * panel.height * sizeof(double);
+    memset(panel.lower, 0, bytes);
+    if (!f->is_symmetric) memset(panel.upper, 0, bytes);
+    for (int64_t p = f->first_entry[s]; p < f->first_entry[s + 1]; p++)
+        f->lower[f->placements[p].place] += values[f->placements[p].entry];
+    for (int j = 0; j < panel.width; j++) w->extent[j] = panel.lower[(int64_t)j * panel.height + j];
+}
+
+static Outcome factor_panels(Factors *f, const double *values, Workspace *w) {
     for (int s = 0; s < f->n_supernodes; s++) w->first_waiting[s] = -1;
     for (int s = 0; s < f->n_supernodes; s++) {
         Panel panel = panel_of(f, s);
-        for (int j = 0; j < panel.width; j++) w->extent[j] = panel.lower[(int64_t)j * panel.height + j];
+        assemble(f, panel, s, values, w);
         for (int i = 0; w->first_waiting[s] >= 0 && i < panel.height; i++)
             w->position[panel.rows[i]] = i;
         for (int source = w->first_waiting[s], next; source >= 0; source = next) {
@@ -184,10 +194,7 @@ Outcome factor(Factors *f, const double *values, Gemm *gemm) {
         int *lists = integers + f->n + longest;
         Workspace w = {gemm, integers, integers + f->n, reals, reals + widest * widest,
                        lists, lists + count, lists + 2 * count, {0}};
-        memset(f->lower, 0, (size_t)f->size * (f->is_symmetric ? 1 : 2) * sizeof(double));
-        for (int64_t p = 0; p < f->n_entries; p++)
-            if (f->destination[p] >= 0) f->lower[f->destination[p]] += values[p];
-        outcome = factor_panels(f, &w);
+        outcome = factor_panels(f, values, &w);
     }
     free(integers), free(reals);
     return outcome;

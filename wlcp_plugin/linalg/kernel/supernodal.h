@@ -26,6 +26,11 @@ typedef void Gemm(char *, char *, int *, int *, int *, double *, double *, int *
 
 typedef enum { DONE, BAD_INPUT, NO_MEMORY, BAD_PIVOT } Outcome;
 
+/* An entry of A, and its place from the start of `lower`. */
+typedef struct {
+    int64_t entry, place;
+} Placement;
+
 typedef struct {
     int n, n_supernodes;
     int most_height;
@@ -38,7 +43,8 @@ typedef struct {
     int64_t *first_row;   /* Where each supernode starts in `rows`, and then their length. */
     int *rows;            /* In increasing order for each supernode. */
     int64_t *first_value; /* Where each panel starts in `lower` and in `upper`. */
-    int64_t *destination; /* Of each entry of A, from the start of `lower`; -1 if it is not used. */
+    int64_t *first_entry; /* Where each supernode starts in `placements`, and then their length. */
+    Placement *placements;
     double *lower;
     double *upper; /* It follows `lower` in one allocation, or is the same as `lower`. */
     double *pivots;

@@ -1,5 +1,9 @@
 /* The symbolic analysis: the elimination tree, the supernodes and their rows. */
+#define _DEFAULT_SOURCE
 #include <string.h>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #include "supernodal.h"
 
@@ -130,7 +134,11 @@ static void measure_panels(Factors *f, const int *length) {
 static void place_entries(Factors *f, const Graph *graph, const int *parent, int *filled,
                           int *visited) {
     for (int s = 0; s < f->n_supernodes; s++) filled[s] = 0, visited[s] = -1;
-    for (int64_t p = 0; p < f->n_entries; p++) f->destination[p] = -1;
+    int64_t *first_entry = f->first_entry;
+    memset(first_entry, 0, ((size_t)f->n_supernodes + 2) * sizeof(int64_t));
+    for (int64_t p = 0; p < graph->first[f->n]; p++)
+        first_entry[f->supernode[graph->links[p].earlier] + 2]++;
+    for (int s = 0; s < f->n_supernodes; s++) first_entry[s + 2] += first_entry[s + 1];
     for (int k = 0; k < f->n; k++) {
         int own = f->supernode[k];
         visited[own] = k, f->rows[f->first_row[own] + filled[own]++] = k;
@@ -141,9 +149,18 @@ static void place_entries(Factors *f, const Graph *graph, const int *parent, int
                 visited[s] = k, f->rows[f->first_row[s] + filled[s]++] = k;
             int64_t height = f->first_row[home + 1] - f->first_row[home];
             int64_t place = (link.earlier - f->first_column[home]) * height + filled[home] - 1;
-            f->destination[link.entry] = f->first_value[home] + place + link.is_upper * f->size;
+            place += f->first_value[home] + link.is_upper * f->size;
+            f->placements[first_entry[home + 1]++] = (Placement){link.entry, place};
         }
     }
+}
+
+/* As NumPy does for its large arrays. It saves page faults and misses of the address cache. */
+static void prefer_huge_pages(void *start, size_t bytes) {
+#ifdef MADV_HUGEPAGE
+    size_t page = 1 << 16, skipped = page - (uintptr_t)start % page;
+    if (bytes >= 1 << 22) madvise((char *)start + skipped, (bytes - skipped) / page * page, MADV_HUGEPAGE);
+#endif
 }
 
 /* `work` has room for 6n integers. */
@@ -165,12 +182,15 @@ static Outcome plan(Factors *f, Graph *graph, const int64_t *pointers, const int
 
     f->first_row = allocate(f->n_supernodes + 1, sizeof(int64_t));
     f->first_value = allocate(f->n_supernodes, sizeof(int64_t));
-    if (!f->first_row || !f->first_value) return NO_MEMORY;
+    f->first_entry = allocate(f->n_supernodes + 2, sizeof(int64_t));
+    f->placements = allocate(graph->first[n], sizeof(Placement));
+    if (!f->first_row || !f->first_value || !f->first_entry || !f->placements) return NO_MEMORY;
     measure_panels(f, length);
 
     f->rows = allocate(f->first_row[f->n_supernodes], sizeof(int));
     f->lower = allocate(f->size, (f->is_symmetric ? 1 : 2) * sizeof(double));
     if (!f->rows || !f->lower) return NO_MEMORY;
+    prefer_huge_pages(f->lower, (size_t)f->size * (f->is_symmetric ? 1 : 2) * sizeof(double));
     f->upper = f->is_symmetric ? f->lower : f->lower + f->size;
     place_entries(f, graph, parent, length, visited);
     return DONE;
@@ -183,13 +203,12 @@ Outcome analyze(Factors *f, int n, const int64_t *pointers, const int *columns, 
     f->order = allocate(n, sizeof(int));
     f->supernode = allocate(n, sizeof(int));
     f->first_column = allocate((int64_t)n + 1, sizeof(int));
-    f->destination = allocate(n_entries, sizeof(int64_t));
     f->pivots = allocate(n, sizeof(double));
     Graph graph = {allocate((int64_t)n + 2, sizeof(int64_t)), allocate(n_entries, sizeof(Link))};
     int *work = calloc((size_t)n + 1, 6 * sizeof(int));
 
     Outcome outcome = NO_MEMORY;
-    bool has_factors = f->order && f->supernode && f->first_column && f->destination && f->pivots;
+    bool has_factors = f->order && f->supernode && f->first_column && f->pivots;
     if (has_factors && graph.first && graph.links && work) {
         for (int k = 0; k < n; k++) f->order[k] = order[k];
         outcome = plan(f, &graph, pointers, columns, work);
@@ -200,5 +219,6 @@ Outcome analyze(Factors *f, int n, const int64_t *pointers, const int *columns, 
 
 void release(Factors *f) {
     free(f->order), free(f->supernode), free(f->first_column), free(f->first_row), free(f->rows);
-    free(f->first_value), free(f->destination), free(f->lower), free(f->pivots);
+    free(f->first_value), free(f->first_entry), free(f->placements);
+    free(f->lower), free(f->pivots);
 }
