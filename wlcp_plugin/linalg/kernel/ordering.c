@@ -203,7 +203,7 @@ static void score_members(Graph *g, Node *pivot) {
         node->weight = -node->weight;
         int inside = pivot->degree - node->weight, room = g->n_waiting - pivot->degree;
         int outside = node->degree < room ? node->degree : room;
-        double pairs = outside * (outside - 1.0 + 2.0 * inside) - (node->degree < room) * node->linked;
+        double pairs = outside * (outside - 1.0 + 2.0 * pivot->degree) - (node->degree < room) * node->linked;
         node->degree = outside + inside;
         enqueue(g, members[kept++] = members[m], pairs / (node->weight + 1));
     }

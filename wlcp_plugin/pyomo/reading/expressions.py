@@ -11,7 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.core import expr
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import LinearExpression, MonomialTermExpression, ProductExpression
+from pyomo.core.expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    NegationExpression,
+    ProductExpression,
+    SumExpression,
+)
 from pyomo.mpec.complementarity import ComplementarityData
 
 from wlcp_plugin.core.arrays import Indices
@@ -30,7 +36,8 @@ RELATIONS = (expr.EqualityExpression, expr.InequalityExpression, expr.RangedExpr
 # A linear sum of no more terms is read again at each use, which is quicker than substituting it.
 _SHORT_SUM = 32
 # These cost little to reach again: they have no linear parts, or are shared in their own right.
-_CHAIN_ENDS = (LinearExpression, MonomialTermExpression, VarData, expr.SumExpression)
+_CHAIN_ENDS = (LinearExpression, MonomialTermExpression, VarData, SumExpression)
+_SUMS = (LinearExpression, SumExpression)
 
 
 class Reader:
@@ -68,6 +75,14 @@ class Reader:
     def row(self, owner: Any, plus: Any, minus: Any = 0, scale: float = 1.0) -> int:
         """Read scale * (plus - minus), and return the number of its row."""
         number = len(self.owners)
+        if plus.__class__ is VarData and minus.__class__ is int and not minus:
+            # Half of all the rows are a pair's own variable, which needs no walk.
+            column = self._column_of.get(id(plus))
+            if column is not None or self.constants.of_variable(plus) is None:
+                self._columns.append(self._add_variable(plus) if column is None else column)
+                self._coefficients.append(scale)
+                self._end_row(owner, 0.0)
+                return number
         try:
             if minus.__class__ in NUMBERS:
                 self._walk(owner, [(plus, scale)], -scale * minus)
@@ -161,15 +176,22 @@ class Reader:
         """Push each multiplier down to the terms. This is the hot loop of every solve."""
         column_of, add_column = self._column_of, self._columns.append
         add_coefficient = self._coefficients.append
+        is_shared, push = self._is_shared, stack.append
         while stack:
             node, scale = stack.pop()
-            if node.__class__ is not LinearExpression:
-                terms = (node,)
-            elif len(terms := node.args) > _SHORT_SUM and self._is_shared(node, scale):
+            if (kind := node.__class__) is LinearExpression:
+                if len(terms := node.args) > _SHORT_SUM and is_shared(node, scale):
+                    continue
+            elif kind is SumExpression:
+                if is_shared(node, scale):
+                    continue
+                for term in reversed(node.args):
+                    push((term, scale))
                 continue
+            else:
+                terms = (node,)
             for term in terms:
-                kind, factor = term.__class__, scale
-                if kind is MonomialTermExpression:
+                if (kind := term.__class__) is MonomialTermExpression:
                     multiple, variable = term.args
                     if (
                         multiple.__class__ not in NUMBERS
@@ -178,16 +200,20 @@ class Reader:
                         level += self._descend(owner, term, scale, stack)
                         continue
                     term, factor = variable, scale * multiple
-                elif kind is not VarData:
+                elif kind is VarData:
+                    factor = scale
+                else:
                     if kind in NUMBERS:
                         level += scale * term
+                    elif kind is NegationExpression and (part := term.args[0]).__class__ in _SUMS:
+                        push((part, -scale))
                     elif (
                         kind is ProductExpression
                         and (args := term.args)[0].__class__ in NUMBERS
                         and args[0]
                         and args[1].__class__ is not ProductExpression
                     ):
-                        stack.append((args[1], scale * args[0]))
+                        push((args[1], scale * args[0]))
                     else:
                         level += self._descend(owner, term, scale, stack)
                     continue
@@ -198,6 +224,9 @@ class Reader:
                     column = self._add_variable(term)
                 add_column(column)
                 add_coefficient(factor)
+        self._end_row(owner, level)
+
+    def _end_row(self, owner: Any, level: float) -> None:
         self.ends.append(len(self._columns))
         self._levels.append(level)
         self.owners.append(owner)

@@ -114,7 +114,7 @@ class PairTable:
             if first is None and second is None and not is_variable(left):
                 limited, free = right, left
             return self._box(pair, limited, first or second), (free, 0, -_INF, _INF), 1.0
-        limits = [(side[2] > -_INF) + (side[3] < _INF) for side in (first, second)]
+        limits = [(first[2] > -_INF) + (first[3] < _INF), (second[2] > -_INF) + (second[3] < _INF)]
         if limits == [0, 0]:
             raise _no_finite_limit(pair)
         if 2 in limits:

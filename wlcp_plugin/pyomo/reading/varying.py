@@ -75,7 +75,7 @@ class CoefficientBuffer:
     @property
     def values(self) -> Vector:
         if len(self._values) != len(self.numbers):
-            self._values = np.array(self.numbers, dtype=np.float64)
+            self._values = np.fromiter(self.numbers, np.float64, len(self.numbers))
         return self._values
 
     @values.setter
