@@ -1,11 +1,16 @@
 /* Forward and back substitution. Memory limits their speed, so each entry is read once. */
 #include "supernodal.h"
 
+/* A small panel works on y itself. A larger one repays gathering its rows into a dense block. */
+static bool is_small(Panel p) { return p.width <= 2 || p.height <= 16; }
+
 /* Solve with one panel of L. `block` has room for its rows. */
 static void forward(Panel p, double *y, double *block) {
-    if (p.width == 1) {
-        double solved = y[p.first];
-        for (int i = 1; i < p.height; i++) y[p.rows[i]] -= p.lower[i] * solved;
+    if (is_small(p)) {
+        for (int j = 0; j < p.width; j++) {
+            const double *column = p.lower + (int64_t)j * p.height, solved = y[p.first + j];
+            for (int i = j + 1; i < p.height; i++) y[p.rows[i]] -= column[i] * solved;
+        }
         return;
     }
     for (int i = 0; i < p.height; i++) block[i] = y[p.rows[i]];
@@ -34,10 +39,14 @@ static double dot(const double *a, const double *b, int count) {
 
 /* Solve with one panel of D U'. */
 static void backward(Panel p, double *y, double *block) {
-    if (p.width == 1) {
-        double solved = y[p.first] / p.pivots[0];
-        for (int i = 1; i < p.height; i++) solved -= p.upper[i] * y[p.rows[i]];
-        y[p.first] = solved;
+    if (is_small(p)) {
+        for (int j = p.width - 1; j >= 0; j--) {
+            const double *column = p.upper + (int64_t)j * p.height;
+            double solved = y[p.first + j] / p.pivots[j];
+            /* The row that was solved last comes last, so that the others need not wait for it. */
+            for (int i = p.height - 1; i > j; i--) solved -= column[i] * y[p.rows[i]];
+            y[p.first + j] = solved;
+        }
         return;
     }
     for (int i = 0; i < p.height; i++) block[i] = y[p.rows[i]];
