@@ -44,6 +44,7 @@ class NewtonSystem:
         self._free = np.zeros(M.shape[0], dtype=bool) if free is None else free
         self._before_factoring = before_factoring
         self._floor, self._speculative, self._pivoting = 0.0, False, False
+        self._is_exact = False
         self._factors: dict[bool, SparseSystem] = {}
         self.name = ""
         """The latest factorisation, as a result reports it."""
@@ -82,7 +83,7 @@ class NewtonSystem:
     @property
     def _can_regularize(self) -> bool:
         """A large system gets more regularisation first, as pivoting takes ten times as long."""
-        is_large = len(self._free) > _CHEAP_PIVOTING
+        is_large = len(self._free) > _CHEAP_PIVOTING and not self._is_exact
         return is_large and bool(np.min(self._regularization) < _MOST_FLOOR)
 
     @property
@@ -109,11 +110,11 @@ class NewtonSystem:
             if not self._stabilize():
                 raise
 
-    def _stabilize(self) -> bool:
+    def _stabilize(self, must_pivot: bool = False) -> bool:
         """Factor again, and from now on, in a stabler way, if there is one."""
         if not self._can_stabilize:
             return False
-        if self._can_regularize:
+        if self._can_regularize and not must_pivot:
             self._floor = min(max(100 * np.max(self._regularization), 1e-13), _MOST_FLOOR)
         else:
             self._pivoting, self._floor = True, 0.0
@@ -132,6 +133,14 @@ class NewtonSystem:
         yield
         self._pivoting, self._floor, self._speculative = pivoting, floor, was_speculative
 
+    @contextmanager
+    def exactly(self) -> Iterator[None]:
+        """In this block the regularisation is the caller's own, even if that needs pivoting."""
+        with self.local_stabilization(speculative=False):
+            self._floor, self._is_exact = 0.0, True
+            yield
+            self._is_exact = False
+
     def solve(self, rhs: Array, tolerance: Array | float | None = None) -> Array:
         """Refine until no row's residual exceeds its `tolerance`, or the residual stagnates.
 
@@ -143,8 +152,7 @@ class NewtonSystem:
             if tolerance is None:
                 tolerance = ROUNDING * np.abs(rhs).max() + TINY
             x, error = self._refine(rhs, tolerance)
-            missed = not error <= _TOLERABLE_MISS
-            if missed and self._is_unstable(rhs, tolerance) and self._stabilize():
+            if not error <= _TOLERABLE_MISS and self._factor_better(rhs, tolerance):
                 return self.solve(rhs, tolerance)
         if not np.isfinite(error):
             raise LinAlgError("The matrix is singular.")
@@ -156,10 +164,17 @@ class NewtonSystem:
             return self._system.solve(rhs)
         return self._columns * self._system.solve(self._rows * rhs)
 
-    def _is_unstable(self, rhs: Array, tolerance: Array | float) -> bool:
-        """Whether the factors are too poor to refine with, the caller's regularisation aside."""
+    def _factor_better(self, rhs: Array, tolerance: Array | float) -> bool:
+        """After refinement has failed, factor again if the fault is not the caller's."""
         if not self._can_stabilize:
             return False
+        if self._is_unstable(rhs, tolerance):
+            return self._stabilize()
+        is_overregularized = bool(self._floor > np.min(self._wanted)) and not self._speculative
+        return is_overregularized and self._stabilize(must_pivot=True)
+
+    def _is_unstable(self, rhs: Array, tolerance: Array | float) -> bool:
+        """Whether the factors are too poor to refine with, the regularisation aside."""
         x = self.solve_roughly(rhs)
         intended = self._regularization * x
         error = np.abs(self._residual(x, rhs) - intended)

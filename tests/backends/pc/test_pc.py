@@ -124,7 +124,7 @@ def test_prices_and_quantities_in_any_units(storage, cost, demand):
     assert_allclose(solved(problem).x, [demand, 0, cost], rtol=1e-12)
 
 
-@pytest.mark.parametrize("limit", [1e6, 1e12, 1e20])
+@pytest.mark.parametrize("limit", [1e6, 1e12, 1e20, 1e30])
 def test_a_limit_that_stands_for_infinity_changes_nothing(limit):
     market = families.spatial_market(4)
     identity = sp.eye_array(market.n)
@@ -132,6 +132,7 @@ def test_a_limit_that_stands_for_infinity_changes_nothing(limit):
     result = solved(wl.WLCP(M, np.concatenate([market.q, np.full(market.n, limit)])))
     assert_allclose(result.x[market.n - 16 : market.n], solved(market).x[-16:], rtol=1e-12)
     assert_array_equal(result.x[market.n :], 0)
+    assert result.iterations < 25
 
 
 @pytest.mark.parametrize(

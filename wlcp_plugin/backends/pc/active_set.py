@@ -73,7 +73,7 @@ def solve_on_active_set(
             elif not refined and _small_rows_are_inexact(work, x):
                 refined = True
                 # So little regularisation may need pivoting, which a nearly exact x is worth.
-                with work.system.local_stabilization(speculative=False):
+                with work.system.exactly():
                     if outcome := _refine_small_rows(work, x, at_lower, at_upper):
                         return outcome
 

@@ -28,6 +28,8 @@ _MOST_CORRECTORS = 2
 _MOST_HALVINGS = 5
 # A slack above this, as of a limit written as 1e20, would distort the starting point.
 _HUGE_SLACK = 1e3
+# A distance that shrinks further is lost in the rounding of x, unless x moves there too.
+_LEAST_SHRINKING = 1e-6
 # A restart lies this many times as far from the bounds as the blocked direction was long.
 _WIDENING = 10.0
 # A step keeps the infeasibility above this multiple of the relative gap that it aims at.
@@ -114,7 +116,10 @@ class Path:
         moved = np.abs(self._to_pairs(x - self._problem.nearest))
         z *= np.minimum(1.0, 10 * (y_shift + moved) / y)
         # Likewise, a huge slack starts its variable close to the bound.
-        y *= np.minimum(1.0, _HUGE_SLACK * z_shift / z)
+        y *= (shrinking := np.minimum(1.0, _HUGE_SLACK * z_shift / z))
+        if (is_tiny := shrinking < _LEAST_SHRINKING).any() and not self._work.is_nonlinear:
+            x = x.copy()
+            x[self._rows[is_tiny]] = (self._signs * (self._bounds + y))[is_tiny]
         shortfall = np.sqrt(np.maximum(self._weights / (y * z), 1.0))
         share = 0.0 if self._work.is_nonlinear else 1.0
         self.x, self.y, self.z = x, y * shortfall**share, z * shortfall ** (2 - share)
