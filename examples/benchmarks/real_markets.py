@@ -87,6 +87,17 @@ def electricity() -> None:
     _race_twins("Twin program", market, cp.PIQP)
 
 
+def twins() -> None:
+    """The twin program on other networks and seeds."""
+    for seed in (1, 2, 3):
+        for title, network, hours in (
+            ("118 buses", Network.read(GRID), 96),
+            ("Ring of 60", Network.ring(60, seed), 48),
+            ("Corridor of 150", Network.corridor(150, seed), 72),
+        ):
+            _race_twins(f"{title}, seed {seed}", Electricity(network, hours, seed=seed), cp.PIQP)
+
+
 def agents() -> None:
     """The same market from its agents' own problems: building, deriving, solving and loading."""
     market, prices = Electricity(Network.read(GRID), 168), {}
@@ -233,7 +244,7 @@ def _highs(path: Path) -> np.ndarray:
 
 
 def main() -> None:
-    public = (electricity, agents, growth, netlib, infeasible)
+    public = (electricity, twins, agents, growth, netlib, infeasible)
     sections = {s.__name__: s for s in (weighted_hours, zero_prices, *public, grids, games)}
     pyo.SolverFactory("wlcp_pc").solve(gas(6, 2, 2))  # Loads the numerical code.
     for name in sys.argv[1:] or sections:

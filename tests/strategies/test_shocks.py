@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from general_equilibria import Geography, Growth, Trade, values
 from hard_games import Crossing, Gas, Pricing, Risk, Shutdowns
 from pytest import approx
+from roads import Roads
+from scipy.sparse.csgraph import dijkstra
 
 import wlcp_plugin as wl
 from tests.pyomo.models import attempt, model, pair, solve
@@ -221,3 +223,16 @@ def test_validate_trusts_no_derivative_at_a_pole_of_a_difference(term):
     m.one = pyo.Constraint(expr=m.y**3 == 1)
     m.c = pyo.Constraint(expr=term(m.y - m.x) == -2)
     assert not wl.validate(m, against=[], x={"x": 1 - 1e-13, "y": 1.0}).ok
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_congested_roads_take_one_path(seed):
+    roads = Roads.grid(7, 12, seed)
+    roads = replace(roads, trips=2 * roads.trips)
+    results = solve(m := roads.model())
+    flows = np.array([flow.value for flow in m.flow.values()])
+    times = roads.free_time * (1 + roads.delay * (flows / roads.capacity) ** 4)
+    # In Wardrop's equilibrium, all the time on the roads is that of the quickest routes.
+    quickest = dijkstra(sp.csr_array((times, (roads.tail, roads.head))), indices=range(12))
+    assert flows @ times == approx((roads.trips * quickest).sum(), rel=1e-9)
+    assert results.solver.factorizations <= 60

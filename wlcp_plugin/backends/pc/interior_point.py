@@ -37,7 +37,9 @@ def follow_path(
     path = Path(work)
     if not path.n_pairs:
         return solve_on_active_set(work, work.problem.nearest, *path.guess(), patience=1)
-    progress, finish = _Progress(0 if cautious else _MOST_WIDENINGS), _Finish(work, path)
+    # A nonlinear problem's short steps come from its curvature, which a wider start makes worse.
+    widenings = 0 if cautious or work.is_nonlinear else _MOST_WIDENINGS
+    progress, finish = _Progress(widenings), _Finish(work, path)
     with suppress(LinAlgError):
         work.monitor.check_limits()
         path.start_cold(cautious) if x0 is None else path.start_warm(x0)
