@@ -24,6 +24,9 @@ _UNSTABLE = 1e-4
 _MOST_FLOOR = 1e-8
 # Up to this order, pivoting is the first remedy, even in a speculative solve.
 _CHEAP_PIVOTING = 1000
+# A larger regularisation may spoil this many factorisations before pivoting replaces it. That
+# happens near the end of a path, which often needs no more.
+_MOST_OVERREGULARIZED = 3
 
 
 class NewtonSystem:
@@ -44,7 +47,7 @@ class NewtonSystem:
         self._free = np.zeros(M.shape[0], dtype=bool) if free is None else free
         self._before_factoring = before_factoring
         self._floor, self._speculative, self._pivoting = 0.0, False, False
-        self._is_exact = False
+        self._is_exact, self._is_overregularized, self._n_overregularized = False, False, 0
         self._factors: dict[bool, SparseSystem] = {}
         self.name = ""
         """The latest factorisation, as a result reports it."""
@@ -101,6 +104,8 @@ class NewtonSystem:
         """
         self._wanted, regularization = regularization, np.maximum(regularization, self._floor)
         self._d, self._regularization, self._fixed = d, regularization, fixed
+        self._n_overregularized += self._is_overregularized
+        self._is_overregularized = False
         self._before_factoring()
         try:
             with np.errstate(all="ignore"):
@@ -170,8 +175,10 @@ class NewtonSystem:
             return False
         if self._is_unstable(rhs, tolerance):
             return self._stabilize()
-        is_overregularized = bool(self._floor > np.min(self._wanted)) and not self._speculative
-        return is_overregularized and self._stabilize(must_pivot=True)
+        if self._speculative or self._floor <= np.min(self._wanted):
+            return False
+        self._is_overregularized = True
+        return self._n_overregularized >= _MOST_OVERREGULARIZED and self._stabilize(must_pivot=True)
 
     def _is_unstable(self, rhs: Array, tolerance: Array | float) -> bool:
         """Whether the factors are too poor to refine with, the regularisation aside."""
