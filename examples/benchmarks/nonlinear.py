@@ -1,6 +1,6 @@
 """Nonlinear equilibria through Pyomo, beside Ipopt and Clarabel, judged by their own residuals.
 
-    python examples/benchmarks/nonlinear.py [public | scattered | anaheim | roads | spatial]...
+    python examples/benchmarks/nonlinear.py [public|scattered|anaheim|roads|gas|spatial]...
 
 Each time runs from the built model to the loaded answer, so it includes building derivatives.
 """
@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from hard_games import Gas
 from measure import peak_bytes
 from pyomo.common.errors import ApplicationError
 from pyomo_overhead import Market, timed
@@ -140,6 +141,17 @@ def roads() -> None:
     print(f"Median ratio {statistics.median(ratios):.2f}")
 
 
+def gas() -> None:
+    """A gas market with Golombek's costs, 20 traders, 50 nodes and 20 periods. Run it alone."""
+    m = (case := Gas(20, 50, 20, 1.0, agents=False)).model()
+    seconds, results = timed(partial(pyo.SolverFactory("wlcp_pc").solve, m))
+    pyo.assert_optimal_termination(results)
+    print(
+        f"{m.nvariables():,} variables: {seconds:.1f} s, {results.solver.factorizations} "
+        f"factorisations, {peak_bytes() / 1e6:,.0f} MB, error {case.error(m):.0e}"
+    )
+
+
 class IsoelasticMarket(Market):
     def _demand(self, m: pyo.Model, r: int) -> Any:
         return 3 * self.demand[r] * m.price[r] ** -(0.5 + 0.6 * (r % 3))
@@ -182,12 +194,12 @@ def _verdict(problem: TreeProblem, x: np.ndarray, otherwise: str) -> str:
 def main() -> None:
     logging.disable(logging.ERROR)
     sections = {
-        section.__name__: section for section in (anaheim, roads, spatial, public, scattered)
+        section.__name__: section for section in (anaheim, roads, gas, spatial, public, scattered)
     }
     pyo.SolverFactory("wlcp_pc").solve(IsoelasticMarket(3).model())  # Loads the numerical code.
     for name in sys.argv[1:] or sections:
         print(f"\n== {name}: {sections[name].__doc__}")
-        if name in ("roads", "spatial") or (DATA / "mcp").is_dir():
+        if name in ("roads", "gas", "spatial") or (DATA / "mcp").is_dir():
             sections[name]()
         else:
             print("Skipped: set WLCP_DATA to a folder that holds mcp/ and networks/.")

@@ -34,7 +34,7 @@ from wlcp_plugin.pyomo import to_wlcp
 
 DATA = Path(os.environ.get("WLCP_DATA", ""))
 GRID = DATA / "networks/pglib_opf_case118_ieee.m"
-REPEATS = 3
+REPEATS = 5
 
 
 def race(title: str, ours: Callable[[], float], peer: str, theirs: Callable[[], float]) -> None:
@@ -71,19 +71,18 @@ def zero_prices() -> None:
 def electricity() -> None:
     """The Cournot market on 118 buses for 168 hours, and its twin program."""
     market, reading = Electricity(Network.read(GRID), 168), []
-    build, m = timed(market.model)
 
     def core() -> float:
-        solve = partial(pyo.SolverFactory("wlcp_pc").solve, m, warmstart=False)
-        seconds, results = timed(solve)
+        build, m = timed(market.model)
+        seconds, results = timed(partial(pyo.SolverFactory("wlcp_pc").solve, m))
         pyo.assert_optimal_termination(results)
-        reading.append(seconds - results.solver.time)
+        added = seconds - results.solver.time
+        reading.append((added, build, added / build))
         return results.solver.time
 
     race("Core solve", core, "CVXPY + PIQP", partial(_through_cvxpy, market, cp.PIQP))
-    added = np.median(reading)
-    print(f"Reading and loading: {added:.3g} s, build {build:.3g} s, ratio {added / build:.2f}")
-    m = None  # Its objects would slow Python's collector for both solvers.
+    added, build, ratio = np.median(reading, axis=0)
+    print(f"Reading and loading: {added:.3g} s, build {build:.3g} s, ratio {ratio:.2f}")
     _race_twins("Twin program", market, cp.PIQP)
 
 

@@ -189,6 +189,22 @@ def test_loading_later_without_an_objective():
     assert (m.q.value, m.p.value) == approx((4, 6))
 
 
+@pytest.mark.parametrize(
+    "copy", [lambda m: m, lambda m: m.clone(), lambda m: pickle.loads(pickle.dumps(m))]
+)
+def test_the_model_remembers_its_solution(copy):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var()
+    m.f, m.c = pyo.Objective(expr=2 * m.x), pyo.Constraint(expr=m.x >= 1)
+    results = solve(m)
+    m.x.value = 7
+    assert b"wlcp" not in pickle.dumps(m)
+    (m := copy(m)).solutions.select(0)
+    assert m.x.value == approx(1)
+    m.solutions.store_to(results)
+    assert results.solution[0].constraint["c"]["Dual"] == approx(2)
+
+
 def test_loading_duals_later():
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(), pyo.Var(bounds=(0, None))
@@ -325,7 +341,7 @@ def test_the_command_line_takes_a_start_and_paths_options_and_prints_a_summary(
 
 
 def test_a_pyomo_that_we_cannot_use_keeps_its_command(tmp_path):
-    breaks = "import pyomo.environ, pyomo.contrib.solver.common.util as u; del u.NoDualsError"
+    breaks = "import pyomo.environ, pyomo.contrib.solver.common.base as b; del b.SolverBase"
     (tmp_path / "sitecustomize.py").write_text(breaks)
     run = run_command(tmp_path, "", "--version", PYTHONPATH=str(tmp_path))
     assert run.returncode == 0 and "wlcp_pc is not available" in run.stdout + run.stderr

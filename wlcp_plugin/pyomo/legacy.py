@@ -5,6 +5,7 @@ to the next, rejects several standard arguments and loses solutions that have no
 """
 
 import logging
+from functools import cached_property
 from typing import Any
 
 from pyomo.common.config import ConfigDict
@@ -24,7 +25,6 @@ from pyomo.opt.results.solution import SolutionSet
 
 from wlcp_plugin.core.interrupts import entry_point
 from wlcp_plugin.pyomo.environment import without_collection
-from wlcp_plugin.pyomo.loader import Loader
 from wlcp_plugin.pyomo.solver import STATISTICS, Solver, as_options
 
 _STRICT = "raise_exception_on_nonoptimal_result"
@@ -113,6 +113,30 @@ class _NoSolutions(SolutionSet):
         return Solution()
 
 
+class _StoredSolution(ModelSolution):
+    """Makes its entries on first use. They are seldom read, and take a tenth of reading's time."""
+
+    def __init__(self, results: Results) -> None:
+        loader, status = results.solution_loader, legacy_solution_status_map(results)
+        self._metadata = {"status": status, "message": results.extra_info.message, "gap": None}
+        self._point = loader.point()
+        self._costs = loader.get_reduced_costs() if loader.has_duals else {}
+        self._duals = loader.get_duals() if loader.has_duals else {}
+
+    @cached_property
+    def _entry(self) -> dict[str, dict[int, Any]]:
+        """The variables and the constraints, each by id and with what Pyomo stores about it."""
+        variables = {id(v): (v, {"Value": value}) for v, value in zip(*self._point, strict=True)}
+        for variable, cost in self._costs.items():
+            variables[id(variable)][1]["Rc"] = cost
+        rows = {id(row): (row, {"Dual": dual}) for row, dual in self._duals.items()}
+        return {"objective": {}, "variable": variables, "constraint": rows, "problem": {}}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a clone of the model gets Pyomo's own class."""
+        return ModelSolution, (), self.__getstate__()
+
+
 def _modernised(settings: dict[str, Any]) -> dict[str, Any]:
     """The same arguments under the names of the newer interface."""
     given = {
@@ -154,26 +178,11 @@ def _legacy_results(model: Any, results: Results) -> SolverResults:
     return legacy
 
 
-def _entries(loader: Loader) -> tuple[dict[int, Any], dict[int, Any]]:
-    """The variables and the constraints, each by id and with what Pyomo stores about it."""
-    variables = {id(variable): (variable, {"Value": value}) for variable, value in loader.values()}
-    if not loader.has_duals:
-        return variables, {}
-    for variable, cost in loader.get_reduced_costs().items():
-        variables[id(variable)][1]["Rc"] = cost
-    return variables, {id(row): (row, {"Dual": dual}) for row, dual in loader.get_duals().items()}
-
-
 def _remember_in_model(model: Any, results: Results) -> None:
     """Leave what `load_from` would, for `model.solutions.store_to` and so for `pyomo solve`."""
     if hasattr(model, "solutions"):
-        solution = ModelSolution()
-        solution._metadata["status"] = legacy_solution_status_map(results)
-        solution._metadata["message"] = results.extra_info.message
-        entries = _entries(results.solution_loader)
-        solution._entry["variable"], solution._entry["constraint"] = entries
         model.solutions.clear(clear_symbol_maps=False)
-        model.solutions.solutions.append(solution)
+        model.solutions.solutions.append(_StoredSolution(results))
         model.solutions.index = 0
 
 
@@ -190,9 +199,9 @@ def _attach_solution(legacy: SolverResults, results: Results) -> None:
     solution, symbols = Solution(), SymbolMap()
     solution.status = legacy_solution_status_map(results)
     solution.message = results.extra_info.message
-    tables = solution.variable, solution.constraint
-    for table, entries in zip(tables, _entries(results.solution_loader), strict=True):
-        for component, entry in entries.values():
+    stored = _StoredSolution(results)._entry
+    for table, kind in ((solution.variable, "variable"), (solution.constraint, "constraint")):
+        for component, entry in stored[kind].values():
             symbol = component.name if results.solver_config.symbolic_solver_labels else None
             symbol = symbol or f"x{len(symbols.bySymbol) + 1}"
             symbols.addSymbol(component, symbol)

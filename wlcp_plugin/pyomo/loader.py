@@ -33,11 +33,18 @@ class Loader(SolutionLoader):
     def get_number_of_solutions(self) -> int:
         return 0 if self._solution.verdict in _WITHOUT_A_POINT else 1
 
-    def values(self) -> Iterator[tuple[Any, float]]:
+    def point(self) -> tuple[list[Any], list[float]]:
+        """The variables, and their values."""
         if not self.get_number_of_solutions():
             raise self._missing(NoSolutionError)
-        yield from zip(self._reading.variables, (self._solution.x + 0.0).tolist(), strict=True)
-        yield from self._reading.pinned
+        pinned = self._reading.pinned
+        return (
+            self._reading.variables + [variable for variable, _ in pinned],
+            (self._solution.x + 0.0).tolist() + [value for _, value in pinned],
+        )
+
+    def values(self) -> Iterator[tuple[Any, float]]:
+        return zip(*self.point(), strict=True)
 
     def load_solution(self) -> None:
         complete(super().load_solution)
