@@ -37,7 +37,6 @@ RELATIONS = (expr.EqualityExpression, expr.InequalityExpression, expr.RangedExpr
 _SHORT_SUM = 32
 # These cost little to reach again: they have no linear parts, or are shared in their own right.
 _CHAIN_ENDS = (LinearExpression, MonomialTermExpression, VarData, SumExpression)
-_SUMS = (LinearExpression, SumExpression)
 
 
 class Reader:
@@ -205,7 +204,7 @@ class Reader:
                 else:
                     if kind in NUMBERS:
                         level += scale * term
-                    elif kind is NegationExpression and (part := term.args[0]).__class__ in _SUMS:
+                    elif kind is NegationExpression and type(part := term.args[0]) in _CHAIN_ENDS:
                         push((part, -scale))
                     elif (
                         kind is ProductExpression
