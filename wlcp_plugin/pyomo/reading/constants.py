@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.errors import InvalidValueError
-from pyomo.core.expr import Expr_ifExpression, ProductExpression
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import (
+    Expr_ifExpression,
+    LinearExpression,
+    MonomialTermExpression,
+    ProductExpression,
+    SumExpression,
+)
 
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.pyomo.reading.varying import CoefficientBuffer, Varying
@@ -14,6 +21,10 @@ from wlcp_plugin.pyomo.reading.varying import CoefficientBuffer, Varying
 NUMBERS: Any = frozenset({int, float, np.float64, Varying})
 EVALUATION_ERRORS = (ValueError, TypeError, ArithmeticError, InvalidValueError)
 _UNKNOWN: Any = object()
+# Their class says what they are, sooner than their methods do.
+_USUAL_NODES = frozenset(
+    {LinearExpression, MonomialTermExpression, ProductExpression, SumExpression}
+)
 
 
 class WholeComponentError(Exception):
@@ -124,9 +135,11 @@ class Constants:
         return float(lower)
 
     def _look_up(self, node: Any) -> float | None:
-        if node.__class__ in NUMBERS:
+        if (kind := node.__class__) in NUMBERS:
             return node
-        if (value := self._known.get(id(node), _UNKNOWN)) is not _UNKNOWN:
+        if kind is VarData:
+            return self.of_variable(node)
+        if (value := self._known.get(id(node), _UNKNOWN)) is not _UNKNOWN or kind in _USUAL_NODES:
             return value
         if not hasattr(node, "is_expression_type"):
             return as_float(node)

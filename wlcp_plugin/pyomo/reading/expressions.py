@@ -74,14 +74,8 @@ class Reader:
     def row(self, owner: Any, plus: Any, minus: Any = 0, scale: float = 1.0) -> int:
         """Read scale * (plus - minus), and return the number of its row."""
         number = len(self.owners)
-        if plus.__class__ is VarData and minus.__class__ is int and not minus:
-            # Half of all the rows are a pair's own variable, which needs no walk.
-            column = self._column_of.get(id(plus))
-            if column is not None or self.constants.of_variable(plus) is None:
-                self._columns.append(self._add_variable(plus) if column is None else column)
-                self._coefficients.append(scale)
-                self._end_row(owner, 0.0)
-                return number
+        if minus.__class__ is int and not minus and self._read_as_unknown(owner, plus, scale):
+            return number
         try:
             if minus.__class__ in NUMBERS:
                 self._walk(owner, [(plus, scale)], -scale * minus)
@@ -93,7 +87,8 @@ class Reader:
                 if self._names[k] == SAME:
                     self._linear_seen.discard(id(self._nodes[k]))
                 for argument in self._unread.popleft():
-                    self._walk(owner, [(argument, 1.0)], 0.0)
+                    if not self._read_as_unknown(owner, argument, 1.0):
+                        self._walk(owner, [(argument, 1.0)], 0.0)
         except WholeComponentError:
             raise whole_component(owner) from None
         self._roots += plus, minus
@@ -171,6 +166,19 @@ class Reader:
             raise self._refusals.get(id(owner)) or not_a_number(owner)
         return rows
 
+    def _read_as_unknown(self, owner: Any, node: Any, scale: float) -> bool:
+        """Half of all the rows are one unknown, which needs no walk. False for any other node."""
+        if node.__class__ is not VarData:
+            return False
+        if (column := self._column_of.get(id(node))) is None:
+            if self.constants.of_variable(node) is not None:
+                return False
+            column = self._add_variable(node)
+        self._columns.append(column)
+        self._coefficients.append(scale)
+        self._end_row(owner, 0.0)
+        return True
+
     def _walk(self, owner: Any, stack: list[tuple[Any, float]], level: float) -> None:
         """Push each multiplier down to the terms. This is the hot loop of every solve."""
         column_of, add_column = self._column_of, self._columns.append
@@ -240,16 +248,16 @@ class Reader:
     ) -> float:
         """Put the node's terms on the stack or the tape, and return what is constant."""
         constant, multiple = self.constants, None
-        if isinstance(node, expr.SumExpression):
-            if not self._is_shared(node, scale):
-                stack += [(arg, scale) for arg in reversed(node.args)]
-            return 0.0
-        if isinstance(node, expr.NegationExpression):
-            part, multiple = node.args[0], -1.0
-        elif isinstance(node, expr.ProductExpression):
+        if isinstance(node, ProductExpression):
             left, part = node.args
             if (multiple := constant(left)) is None:
                 part, multiple = left, constant(part)
+        elif isinstance(node, SumExpression):
+            if not self._is_shared(node, scale):
+                stack += [(arg, scale) for arg in reversed(node.args)]
+            return 0.0
+        elif isinstance(node, NegationExpression):
+            part, multiple = node.args[0], -1.0
         elif (value := constant(node)) is not None:
             return scale * value
         elif not node.is_expression_type():
