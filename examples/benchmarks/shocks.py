@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from subprocess import TimeoutExpired
 
 import pyomo.environ as pyo
 from general_equilibria import Case, Geography, Growth, Trade
@@ -56,8 +57,9 @@ def ipopt(case: Case) -> tuple[float, str]:
         solver = pyo.SolverFactory("ipopt", executable=shutil.which("ipopt") or pounce_executable())
         options = {"tol": 1e-10, "bound_relax_factor": 0, "max_wall_time": SECONDS}
         seconds = float(SECONDS)
-        with suppress(ApplicationError, ValueError):
-            seconds = timed(partial(solver.solve, m, options=options))[0]
+        # Only Pyomo's own limit can end a long factorisation.
+        with suppress(ApplicationError, TimeoutExpired, ValueError):
+            seconds = timed(partial(solver.solve, m, options=options, timelimit=SECONDS))[0]
         runs.append((seconds, _verdict(case, m, "failed")))
     return min(runs, key=lambda run: (run[1] != "solved", run[0]))
 
