@@ -7,6 +7,7 @@ not, it gets the pairs' products as an objective and as constraints, and the bet
 """
 
 import logging
+import multiprocessing
 import shutil
 import statistics
 import sys
@@ -50,18 +51,26 @@ def ours(case: Case) -> tuple[float, int, str]:
 
 
 def ipopt(case: Case) -> tuple[float, str]:
-    program = case.program()
-    forms = [program] if program else (_as_program(case, penalty) for penalty in (True, False))
     runs = []
-    for m in forms:
-        solver = pyo.SolverFactory("ipopt", executable=shutil.which("ipopt") or pounce_executable())
-        options = {"tol": 1e-10, "bound_relax_factor": 0, "max_wall_time": SECONDS}
-        seconds = float(SECONDS)
-        # Only Pyomo's own limit can end a long factorisation.
-        with suppress(ApplicationError, TimeoutExpired, ValueError):
-            seconds = timed(partial(solver.solve, m, options=options, timelimit=SECONDS))[0]
-        runs.append((seconds, _verdict(case, m, "failed")))
+    for penalty in (None,) if case.program() else (True, False):
+        # Pyomo may take far longer to rewrite a model than Ipopt is given to solve it.
+        with multiprocessing.Pool(1) as pool:
+            try:
+                runs.append(pool.apply_async(_run_ipopt, (case, penalty)).get(2 * SECONDS))
+            except multiprocessing.TimeoutError:
+                runs.append((2.0 * SECONDS, "failed"))
     return min(runs, key=lambda run: (run[1] != "solved", run[0]))
+
+
+def _run_ipopt(case: Case, penalty: bool | None) -> tuple[float, str]:
+    m = case.program() if penalty is None else _as_program(case, penalty)
+    solver = pyo.SolverFactory("ipopt", executable=shutil.which("ipopt") or pounce_executable())
+    options = {"tol": 1e-10, "bound_relax_factor": 0, "max_wall_time": SECONDS}
+    seconds = float(SECONDS)
+    # Only Pyomo's own limit can end a long factorisation.
+    with suppress(ApplicationError, TimeoutExpired, ValueError):
+        seconds = timed(partial(solver.solve, m, options=options, timelimit=SECONDS))[0]
+    return seconds, _verdict(case, m, "failed")
 
 
 def _as_program(case: Case, penalty: bool) -> pyo.ConcreteModel:
