@@ -1,5 +1,5 @@
-/* The Python module `_kernel`. It checks the type and length of every array, so that no argument can
- * make the factorisation read or write out of bounds. */
+/* The Python module `_kernel`. It checks the type and length of every array, so that no argument
+ * can make the factorisation read or write out of bounds. */
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 #include <limits.h>
@@ -20,7 +20,8 @@ typedef struct {
 /* A contiguous, aligned vector whose format is one of the characters in `formats`. */
 static bool get_vector(PyObject *object, Py_buffer *view, const char *formats, Py_ssize_t item_size,
                        int flags) {
-    if (PyObject_GetBuffer(object, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | flags) < 0) return false;
+    if (PyObject_GetBuffer(object, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | flags) < 0)
+        return false;
     bool has_type = view->format && strlen(view->format) == 1 && strchr(formats, view->format[0]);
     bool is_aligned = (uintptr_t)view->buf % item_size == 0 || view->len == 0;
     if (has_type && is_aligned && view->itemsize == item_size && view->ndim == 1) return true;
@@ -100,7 +101,8 @@ static PyObject *py_analyze(PyObject *module, PyObject *arguments) {
     Py_buffer pointers = {0}, columns = {0}, order = {0};
     int is_symmetric;
     Gemm *gemm;
-    if (PyArg_ParseTuple(arguments, "OOOOp", given, given + 1, given + 2, given + 3, &is_symmetric) &&
+    if (PyArg_ParseTuple(arguments, "OOOOp", given, given + 1, given + 2, given + 3,
+                         &is_symmetric) &&
         (gemm = get_gemm(given[0])) && get_vector(given[1], &pointers, "lq", 8, 0) &&
         get_vector(given[2], &columns, "il", sizeof(int), 0) &&
         get_vector(given[3], &order, "il", sizeof(int), 0))

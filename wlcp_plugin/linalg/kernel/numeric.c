@@ -26,7 +26,8 @@ typedef struct {
 } Workspace;
 
 /* The matrix left · diag(pivots) · right', of which only the lower trapezoid counts. `left` is
- * `height` by `depth`, `right` is `width` by `depth`, and the columns of both are `stride` apart. */
+ * `height` by `depth`, `right` is `width` by `depth`, and the columns of both are `stride` apart.
+ */
 typedef struct {
     double *left, *right, *pivots;
     int height, width, depth, stride;
@@ -91,7 +92,8 @@ static void take_update(const Factors *f, Panel target, int s, Workspace *w) {
     Panel source = panel_of(f, s);
     int start = w->rows_done[s], end = start;
     while (end < source.height && source.rows[end] < target.first + target.width) end++;
-    for (int i = start; i < source.height; i++) w->relative[i - start] = w->position[source.rows[i]];
+    for (int i = start; i < source.height; i++)
+        w->relative[i - start] = w->position[source.rows[i]];
     Update u = {source.lower + start, source.upper + start, source.pivots,
                 source.height - start, end - start, source.width, source.height};
     subtract(u, target.lower, target.height, w);
@@ -115,8 +117,8 @@ static void update_column(Panel p, double *own, const double *other, int start, 
 }
 
 /* Pivot j, unless it has cancelled to noise. It then gets the sign of A's diagonal entry, which all
- * pivots of a quasi-definite matrix keep, and the size of that noise. This changes A by no more than
- * rounding has already, and the caller's iterative refinement makes up for both. */
+ * pivots of a quasi-definite matrix keep, and the size of that noise. This changes A by no more
+ * than rounding has already, and the caller's iterative refinement makes up for both. */
 static double above_noise(Panel p, int j, const Workspace *w) {
     double pivot = p.lower[(int64_t)j * p.height + j], extent = w->extent[j], size = fabs(extent);
     for (int k = 0; k < j; k++) {

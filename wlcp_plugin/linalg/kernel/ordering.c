@@ -59,7 +59,8 @@ static void fill_lists(Graph *g, const int64_t *pointers, const int *columns) {
     for (int i = 0; i < g->n; i++)
         for (int64_t p = pointers[i]; p < pointers[i + 1]; p++) g->seen[i]++, g->seen[columns[p]]++;
     for (int i = 0; i < g->n; i++) {
-        nodes[i] = (Node){.start = g->used, .outside = 1, .weight = 1, .next_merged = -1, .last_merged = i};
+        nodes[i] = (Node){
+            .start = g->used, .outside = 1, .weight = 1, .next_merged = -1, .last_merged = i};
         g->used += g->seen[i], g->seen[i] = nodes[i].start;
     }
     for (int i = 0; i < g->n; i++)
@@ -86,7 +87,8 @@ static void enqueue_all_but_dense(Graph *g) {
     }
     for (int v = 0; v < g->n; v++) {
         Node *node = g->nodes + v;
-        for (int k = 0; k < node->length; k++) node->degree += g->nodes[g->pool[node->start + k]].weight;
+        for (int k = 0; k < node->length; k++)
+            node->degree += g->nodes[g->pool[node->start + k]].weight;
         /* The degree is a lower score than the fill, so untouched variables tend to go first. That
          * spreads the eliminations out, which saved a fifth of the work on the benchmarks. */
         if (node->weight) enqueue(g, v, node->degree);
@@ -203,7 +205,8 @@ static void score_members(Graph *g, Node *pivot) {
         node->weight = -node->weight;
         int inside = pivot->degree - node->weight, room = g->n_waiting - pivot->degree;
         int outside = node->degree < room ? node->degree : room;
-        double pairs = outside * (outside - 1.0 + 2.0 * pivot->degree) - (node->degree < room) * node->linked;
+        double pairs =
+            outside * (outside - 1.0 + 2.0 * pivot->degree) - (node->degree < room) * node->linked;
         node->degree = outside + inside;
         enqueue(g, members[kept++] = members[m], pairs / (node->weight + 1));
     }
@@ -237,8 +240,8 @@ static void eliminate(Graph *g, int p) {
     score_members(g, pivot);
 }
 
-Outcome find_order(int n, const int64_t *pointers, const int *columns, int64_t n_entries, int *order,
-                   double *factor_entries) {
+Outcome find_order(int n, const int64_t *pointers, const int *columns, int64_t n_entries,
+                   int *order, double *factor_entries) {
     if (!is_pattern(n, pointers, columns, n_entries)) return BAD_INPUT;
     Graph g = {.n = n, .n_waiting = n, .order = order, .capacity = 2 * (n_entries + n), .clock = n};
     g.pool = allocate(g.capacity, sizeof(int)), g.nodes = allocate(n, sizeof(Node));

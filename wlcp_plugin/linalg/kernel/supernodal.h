@@ -2,11 +2,11 @@
  *
  *     P A P' = L D U'
  *
- * P is a given order of elimination. L and U are unit lower triangular, and both have the pattern of
- * the Cholesky factor of A + A'. If A is symmetric, U is L and is not stored.
+ * P is a given order of elimination. L and U are unit lower triangular, and both have the pattern
+ * of the Cholesky factor of A + A'. If A is symmetric, U is L and is not stored.
  *
- * A supernode is a run of columns that are stored as one dense, column-major panel. Its rows are its
- * own columns, followed by the rows below them in which any of those has an entry. The panel's
+ * A supernode is a run of columns that are stored as one dense, column-major panel. Its rows are
+ * its own columns, followed by the rows below them in which any of those has an entry. The panel's
  * triangle above the diagonal is never read.
  *
  * Nothing here calls Python, so all of it runs without the GIL.
@@ -78,8 +78,8 @@ static inline void *allocate(int64_t count, size_t item_size) {
 bool is_pattern(int n, const int64_t *pointers, const int *columns, int64_t n_entries);
 
 /* Fill `order` for a CSR pattern, and bound the entries of L from above. */
-Outcome find_order(int n, const int64_t *pointers, const int *columns, int64_t n_entries, int *order,
-                   double *factor_entries);
+Outcome find_order(int n, const int64_t *pointers, const int *columns, int64_t n_entries,
+                   int *order, double *factor_entries);
 
 /* Plan the factors of an n by n CSR pattern. `f` must be zeroed, and be released in any case. */
 Outcome analyze(Factors *f, int n, const int64_t *pointers, const int *columns, int64_t n_entries,

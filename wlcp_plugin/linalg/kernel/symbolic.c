@@ -90,7 +90,8 @@ static void postorder(int n, const int *parent, const int *length, int *renumber
     for (int j = n - 1, roots_end = 0; j >= 0; j--) {
         int p = parent[j];
         bool is_last_child = p >= 0 && longest[p] == j;
-        int end = is_last_child ? renumbered[p] : (*(p < 0 ? &roots_end : next_free + p) += size[j]);
+        int end =
+            is_last_child ? renumbered[p] : (*(p < 0 ? &roots_end : next_free + p) += size[j]);
         renumbered[j] = end - 1, next_free[j] = end - size[j];
     }
 }
@@ -145,7 +146,8 @@ static void place_entries(Factors *f, const Graph *graph, const int *parent, int
         for (int64_t p = graph->first[k]; p < graph->first[k + 1]; p++) {
             Link link = graph->links[p];
             int home = f->supernode[link.earlier];
-            for (int s = home; visited[s] != k; s = f->supernode[parent[f->first_column[s + 1] - 1]])
+            for (int s = home; visited[s] != k;
+                 s = f->supernode[parent[f->first_column[s + 1] - 1]])
                 visited[s] = k, f->rows[f->first_row[s] + filled[s]++] = k;
             int64_t height = f->first_row[home + 1] - f->first_row[home];
             int64_t place = (link.earlier - f->first_column[home]) * height + filled[home] - 1;
@@ -159,7 +161,8 @@ static void place_entries(Factors *f, const Graph *graph, const int *parent, int
 static void prefer_huge_pages(void *start, size_t bytes) {
 #ifdef MADV_HUGEPAGE
     size_t page = 1 << 16, skipped = page - (uintptr_t)start % page;
-    if (bytes >= 1 << 22) madvise((char *)start + skipped, (bytes - skipped) / page * page, MADV_HUGEPAGE);
+    if (bytes >= 1 << 22)
+        madvise((char *)start + skipped, (bytes - skipped) / page * page, MADV_HUGEPAGE);
 #endif
 }
 
