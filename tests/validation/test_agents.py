@@ -138,7 +138,7 @@ def test_a_check_that_only_runs_out_of_time_says_so(monkeypatch):
     start = Clock.start
 
     def expire(clock, *arguments):
-        job, clock._end = start(clock, partial(time.sleep, 60)), 0.0
+        job, clock._deadline = start(clock, partial(time.sleep, 60)), 0.0
         return job
 
     monkeypatch.setattr(Clock, "start", expire)
