@@ -18,6 +18,8 @@ Sums and multiples are therefore sparse matrices, and a linear model has an empt
     kinks        where a tape has no derivative
     builder      symbolic derivatives of single operations, appended to a tape
     gradients    symbolic gradients of the agents' Lagrangians
+    hessian      second derivatives at a point
+    repeats      merging of equal operations
     shared_sums  substitution of the sums that several expressions share
     sparse       index arithmetic for sparse matrices
 

@@ -36,6 +36,15 @@ class Level(NamedTuple):
         terms = self.coefficient * point.take(self.column)
         return np.bincount(self.argument, terms, len(self.constant)) + self.constant
 
+    def partials(self, point: Vector) -> Vector:
+        """For each entry of the arguments' matrix, its operation's derivative in its column."""
+        arguments = self.arguments(point)
+        partials = np.empty(len(arguments))
+        for operation, columns, where in self.groups:
+            given = arguments[where].reshape(-1, len(columns))
+            partials[where] = np.ravel(operation.partials(point[columns], *given))
+        return partials.take(self.argument) * self.coefficient
+
 
 class ChainRule:
     """The symbolic phase of forward-mode differentiation: which products form each derivative.

@@ -1,16 +1,26 @@
 """Recognise the operations that a reduction can treat exactly: products, squares and logarithms.
 
-Each function takes numbers of operations, and returns a mask of those of its kind whose arguments
-are linear in the variables, and those arguments.
+`products`, `squares` and `logarithms` take numbers of operations. Each returns a mask of those
+of its kind whose arguments are linear in the variables, and those arguments.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
+
+
+class Quadratic(NamedTuple):
+    """constant + cost'x + x'(hessian)x / 2, with both triangles of the Hessian stored."""
+
+    constant: float
+    cost: Vector
+    hessian: Matrix
 
 
 def products(tape: Tape, operations: Indices) -> tuple[Mask, Affine, Affine]:
@@ -25,6 +35,21 @@ def squares(tape: Tape, operations: Indices) -> tuple[Mask, Affine]:
     exponents = tape.argument(operations[found], 1)
     found[found] = (exponents.lengths == 0) & (exponents.constant == 2)
     return found, tape.argument(operations[found], 0)
+
+
+def quadratic_part(tape: Tape, row: Affine) -> tuple[Quadratic, Indices]:
+    """The row's terms of degree up to two, and the operations that are its other terms."""
+    n, entries = tape.n, row.matrix.toarray().ravel()
+    terms = np.flatnonzero(entries[n:])
+    weights = entries[n + terms]
+    (is_product, left, right), (is_square, base) = products(tape, terms), squares(tape, terms)
+    # Σ w (a'x + α)(b'x + β) has the Hessian Σ w (ab' + ba') and the cost Σ w (βa + αb).
+    factors = np.append(weights[is_product], weights[is_square])
+    left, right = Affine.stack(left, base).cut(n).times(factors), Affine.stack(right, base).cut(n)
+    half = sp.csr_array(left.matrix.T @ right.matrix)
+    cost = entries[:n] + left.matrix.T @ right.constant + right.matrix.T @ left.constant
+    constant = float(row.constant[0] + left.constant @ right.constant)
+    return Quadratic(constant, cost, half + half.T), terms[~(is_product | is_square)]
 
 
 def logarithms(tape: Tape, operations: Indices) -> tuple[Mask, Affine, Vector]:

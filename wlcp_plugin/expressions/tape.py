@@ -63,17 +63,22 @@ class Tape:
         entries = np.ones(self._chain_rule.length)
         with np.errstate(all="ignore"):
             for level, entry, source, target, place in self._chain_rule.steps:
-                arguments = level.arguments(point)
-                partials = np.empty(len(arguments))
-                for operation, columns, where in level.groups:
-                    given = arguments[where].reshape(-1, len(columns))
-                    partials[where] = np.ravel(operation.partials(point[columns], *given))
-                factors = (partials.take(level.argument) * level.coefficient).take(entry)
+                factors = level.partials(point).take(entry)
                 factors = np.abs(factors) if magnitudes else factors
                 # A branch that is not taken may be undefined, so 0·NaN must count as 0.
                 products = np.where(factors == 0, 0.0, factors * entries.take(source))
                 entries[place] = np.bincount(target, products, place.stop - place.start)
         return self._chain_rule.factored(self._chain_rule.local(entries))
+
+    def adjoints(self, point: Vector, weights: Vector) -> Vector:
+        """The derivative of weights @ point in each entry of the point, by reverse mode."""
+        adjoints = weights.copy()
+        with np.errstate(all="ignore"):
+            for level in reversed(self._levels):
+                outer = adjoints[level.owner[level.argument]]
+                terms = np.where(outer == 0, 0.0, outer * level.partials(point))
+                adjoints += np.bincount(level.column, terms, len(point))
+        return adjoints
 
     def saturation(self, x: Vector) -> Saturation:
         """The extended point, its rounding errors, and the derivatives that rounding has spoilt."""
