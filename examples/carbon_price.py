@@ -26,13 +26,9 @@ PLANTS = pd.DataFrame(
     columns=["fuel", "co2", "standing", "build"],
 )
 
-m = pyo.ConcreteModel()
-m.periods = pyo.Set(initialize=list(HOURS))
-m.carbon_price = pyo.Param(initialize=0.0, mutable=True)
-m.price = pyo.Var(m.periods)
-
 
 def generator(b: Agent, name: str) -> None:
+    m = b.model()
     plant, available = PLANTS.loc[name], WIND if name == "Wind" else dict.fromkeys(HOURS, 1.0)
     b.built = pyo.Var(domain=pyo.NonNegativeReals)
     b.output = pyo.Var(m.periods, domain=pyo.NonNegativeReals)
@@ -52,26 +48,41 @@ def clearing(m: pyo.Model, t: str) -> tuple:
     return complements(m.price[t] >= 0, sum(m.plant[:].output[t]) >= DEMAND[t] - 0.08 * m.price[t])
 
 
-m.plant = Agent(list(PLANTS.index), rule=generator)
-m.clearing = Complementarity(m.periods, rule=clearing)
-m.emissions = pyo.Expression(expr=sum(m.plant[:].emissions))
+def market(carbon_price: pyo.Param | pyo.Var) -> pyo.ConcreteModel:
+    m = pyo.ConcreteModel()
+    m.periods, m.carbon_price = pyo.Set(initialize=list(HOURS)), carbon_price
+    m.price = pyo.Var(m.periods)
+    m.plant = Agent(list(PLANTS.index), rule=generator)
+    m.clearing = Complementarity(m.periods, rule=clearing)
+    m.emissions = pyo.Expression(expr=sum(m.plant[:].emissions))
+    return m
 
-pyo.assert_optimal_termination(pyo.SolverFactory("wlcp_pc").solve(m))
-print("The effect of the first dollar a tonne:")
-print(sensitivities(m, of=[m.price, m.emissions], wrt=m.carbon_price).round(3), end="\n\n")
 
-scenarios = pd.DataFrame({"carbon_price": range(0, 151, 3)}).set_index("carbon_price", drop=False)
-table = solve_scenarios(m, scenarios, outputs=[m.price, m.plant[:].emissions, m.emissions])
-print(table.drop(columns="message").iloc[::10].round(1).to_string())
+if __name__ == "__main__":
+    m = market(pyo.Param(initialize=0.0, mutable=True))
+    pyo.assert_optimal_termination(pyo.SolverFactory("wlcp_pc").solve(m))
+    print("The effect of the first dollar a tonne:")
+    print(sensitivities(m, of=[m.price, m.emissions], wrt=m.carbon_price).round(3), end="\n\n")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-for t in reversed(HOURS):
-    left.plot(table[f"price[{t}]"], label=t)
-emitted = [table[f"plant[{name}].emissions"] for name in ("Gas", "Coal")]
-right.stackplot(table.index, emitted, labels=["Gas", "Coal"], colors=["#e69f00", "#555555"])
-for axes, title, unit in ((left, "Electricity prices", "$/MWh"), (right, "Emissions", "Mt a year")):
-    axes.set(title=title, xlabel="Carbon price, $/t", ylabel=unit, xlim=(0, 150), ylim=(0, None))
-    axes.legend(frameon=False, reverse=axes is right)
-    axes.spines[["top", "right"]].set_visible(False)
-figure.savefig(target := sys.argv[1] if sys.argv[1:] else "carbon_price.png", dpi=150)
-print(f"\nWrote {target}")
+    scenarios = pd.DataFrame({"carbon_price": range(0, 151, 3)}).set_index(
+        "carbon_price", drop=False
+    )
+    table = solve_scenarios(m, scenarios, outputs=[m.price, m.plant[:].emissions, m.emissions])
+    print(table.drop(columns="message").iloc[::10].round(1).to_string())
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for t in reversed(HOURS):
+        left.plot(table[f"price[{t}]"], label=t)
+    emitted = [table[f"plant[{name}].emissions"] for name in ("Gas", "Coal")]
+    right.stackplot(table.index, emitted, labels=["Gas", "Coal"], colors=["#e69f00", "#555555"])
+    for axes, title, unit in (
+        (left, "Electricity prices", "$/MWh"),
+        (right, "Emissions", "Mt a year"),
+    ):
+        axes.set(
+            title=title, xlabel="Carbon price, $/t", ylabel=unit, xlim=(0, 150), ylim=(0, None)
+        )
+        axes.legend(frameon=False, reverse=axes is right)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(target := sys.argv[1] if sys.argv[1:] else "carbon_price.png", dpi=150)
+    print(f"\nWrote {target}")

@@ -4,7 +4,7 @@ import gzip
 import json
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -39,7 +39,7 @@ class TreeProblem:
         with np.errstate(all="ignore"):
             special = {"if": np.where, "min": np.minimum, "max": np.maximum, "^": np.float_power}
             s = np.array(
-                self._evaluate(np.array(x, float), np, special, lambda value: value), float
+                evaluator(np.array(x, float), self._shared, np, special)(self._rows), float
             )
             s[self.lower == self.upper] = 0.0
             errors = np.abs(np.clip(s, x - self.upper, x - self.lower))
@@ -57,7 +57,8 @@ class TreeProblem:
             "min": lambda a, b: pyo.Expr_if(a <= b, a, b),
             "max": lambda a, b: pyo.Expr_if(a <= b, b, a),
         }
-        rows = self._evaluate(m.x, pyo, special, lambda e: m.shared.add(len(m.shared), e))
+        value = evaluator(m.x, self._shared, pyo, special, lambda e: m.shared.add(len(m.shared), e))
+        rows = value(self._rows)
         return m, [row + 0 * m.x[j] if np.isscalar(row) else row for j, row in enumerate(rows)]
 
     def model(self, start: Sequence[float]) -> pyo.ConcreteModel:
@@ -74,16 +75,20 @@ class TreeProblem:
                 m.pair[j] = complements(pyo.inequality(lower, m.x[j], upper), row)
         return m
 
-    def _evaluate(self, x: Any, library: Any, special: dict, keep: Callable[[Any], Any]) -> list:
-        operators, shared = _ARITHMETIC | special, []
 
-        def value(tree: Any) -> Any:
-            if not isinstance(tree, list):
-                return tree
-            head, *arguments = tree
-            if head in ("x", "s"):
-                return (x if head == "x" else shared)[arguments[0]]
-            return (operators.get(head) or getattr(library, head))(*map(value, arguments))
+def evaluator(
+    x: Any, shared: list, library: Any, special: dict, keep: Callable[[Any], Any] = lambda v: v
+) -> Callable[[Iterable[Any]], list]:
+    """A function that gives the values of trees. Each shared tree's value goes through `keep`."""
+    operators, kept = _ARITHMETIC | special, []
 
-        shared.extend(keep(value(tree)) for tree in self._shared)
-        return [value(tree) for tree in self._rows]
+    def value(tree: Any) -> Any:
+        if not isinstance(tree, list):
+            return tree
+        head, *arguments = tree
+        if head in ("x", "s"):
+            return (x if head == "x" else kept)[arguments[0]]
+        return (operators.get(head) or getattr(library, head))(*map(value, arguments))
+
+    kept.extend(keep(value(tree)) for tree in shared)
+    return lambda trees: list(map(value, trees))

@@ -155,7 +155,7 @@ def test_an_objective_outside_the_agents():
         solve(m)
     m.tax = pyo.Var()
     m.firm[0].profit.expr -= m.tax * m.q[0]
-    refused(m, "MPEC", "No agent chooses tax")
+    assert "left 1 choice to placeholder" in solve(m).solver.message and m.q[0].value == 0
 
 
 def test_failures_speak_of_agents():

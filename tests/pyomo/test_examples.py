@@ -80,3 +80,14 @@ def test_carbon_price(tmp_path, monkeypatch):
     assert (np.diff(table.emissions) < 0).all()
     # At night and without the tax, coal sets the price: 24 + 0.2 q, for q = 42 - 0.08 p - 6.
     assert table["price[Night]"][0] == approx(31.2 / 1.016)
+
+
+def test_best_carbon_price(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setattr("sys.argv", ["best_carbon_price.py", str(tmp_path / "figure.png")])
+    monkeypatch.syspath_prepend(EXAMPLES)
+    example = run("best_carbon_price")
+    example["plt"].close("all")
+    welfare = example["welfare"]
+    assert abs(example["best_price"] - welfare.idxmax()) < 1
+    assert welfare.max() <= example["best_welfare"] == approx(welfare.max(), rel=1e-5)

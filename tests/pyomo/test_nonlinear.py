@@ -149,11 +149,11 @@ def test_infeasible_needs_a_proof():
     assert "conflict: profit, floor" in attempt(m).solver.message
 
 
-def test_nonlinear_programs_are_refused():
+def test_nonlinear_models_are_no_wlcp():
     m = model("x", "y")
     m.goal, m.circle = pyo.Objective(expr=m.x), pyo.Constraint(expr=m.x**2 + m.y**2 == 1)
-    with pytest.raises(wl.ModelError, match="general nonlinear programs"):
-        attempt(m)
+    with pytest.raises(wl.ModelError, match="general program"):
+        to_wlcp(m)
     with pytest.raises(wl.ModelError, match=r"no single WLCP, .* p\*\*\(-2\)"):
         to_wlcp(isoelastic())
 

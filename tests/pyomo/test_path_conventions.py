@@ -197,28 +197,15 @@ def test_a_placeholder_objective_plays_no_part(run, goal, demand):
     assert wl.validate(m, [], x=m).ok
 
 
-@pytest.mark.parametrize("start", [(5, 5), (10, 0)])
-def test_an_objective_with_a_choice_makes_an_mpec(start):
-    m = model("x", "y")
-    m.x.value, m.y.value = start
-    m.a, m.b = pair(m.x >= 0, m.x + m.y >= 10), pair(m.y >= 0, m.x + m.y >= 10)
-    m.goal = pyo.Objective(expr=m.x)
-    with pytest.raises(
-        wl.ModelError, match=r"MPEC. The conditions leave it a choice of .*mpec_nlp"
-    ):
-        attempt(m)
-    assert (m.x.value, m.y.value) == start
-
-
 def test_an_objective_with_a_variable_of_its_own_makes_an_mpec():
     m = market()
     m.tax = pyo.Var(bounds=(0, 1))
     m.goal = pyo.Objective(expr=m.tax)
-    with pytest.raises(wl.ModelError, match=r"MPEC\. Only the objective would determine tax"):
-        attempt(m)
+    assert "left 1 choice to goal" in solve(m).solver.message and m.tax.value == 0
     m.profit.set_value((m.q >= 0, 2 + m.tax + m.q >= m.p))
-    with pytest.raises(wl.ModelError, match=r"MPEC\. The model is not square"):
-        attempt(m)
+    m.goal.sense = pyo.maximize
+    assert "left 1 choice to goal" in solve(m).solver.message
+    assert (m.tax(), m.p()) == approx((1, 3 + m.q()))
 
 
 def test_paths_options(capsys):

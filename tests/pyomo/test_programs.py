@@ -11,6 +11,7 @@ from pytest import approx
 
 import wlcp_plugin as wl
 from tests.pyomo.models import attempt, model, solve
+from wlcp_plugin.pyomo import to_wlcp
 from wlcp_plugin.pyomo.solver import Solver
 
 with warnings.catch_warnings():
@@ -104,22 +105,29 @@ def test_a_logarithm_whose_coefficient_is_zero_is_a_constant():
 @pytest.mark.parametrize(
     ("objective", "sense", "expected"),
     [
-        (lambda x, y: x * y, 1, "f is not convex.*terms in x, y"),
-        (lambda x, y: x**2 + 3 * x * y + y**2, 1, "f is not convex.*terms in x, y"),
-        (lambda x, y: x**2 - y**2, -1, r"f is not concave.*terms in x\."),
-        (lambda x, y: pyo.log(x) + y, 1, r"f is not convex.*log\(x\)"),
-        (lambda x, y: x**3, 1, r"f has the nonlinear term x\*\*3"),
-        (lambda x, y: x * pyo.log(x), 1, "f has the nonlinear term"),
-        (lambda x, y: pyo.log(x * y), -1, "f has the nonlinear term"),
+        (lambda x, y: x * y, 1, "It is not convex.*terms in x, y"),
+        (lambda x, y: x**2 + 3 * x * y + y**2, 1, "It is not convex.*terms in x, y"),
+        (lambda x, y: x**2 - y**2, -1, r"It is not concave.*terms in x\."),
+        (lambda x, y: pyo.log(x) + y, 1, r"It is not convex.*log\(x\)"),
+        (lambda x, y: x**3, 1, r"It has the nonlinear term x\*\*3"),
+        (lambda x, y: x * pyo.log(x), 1, "It has the nonlinear term"),
+        (lambda x, y: pyo.log(x * y), -1, "It has the nonlinear term"),
         (lambda x, y: math.nan * x**2, 1, "f has a coefficient"),
         (lambda x, y: math.nan * pyo.log(x), 1, "f has a coefficient"),
     ],
 )
-def test_objectives_that_are_refused(objective, sense, expected):
+def test_objectives_that_make_no_wlcp(objective, sense, expected):
     m = model("x", "y", bounds=(1, 2))
     m.f = pyo.Objective(expr=objective(m.x, m.y), sense=sense)
     with pytest.raises(wl.ModelError, match=expected):
-        attempt(m)
+        to_wlcp(m)
+    if "coefficient" in expected:
+        with pytest.raises(wl.ModelError, match=expected):
+            attempt(m)
+    else:
+        solve(m)
+        corners = [sense * objective(x, y) for x in (1, 2) for y in (1, 2)]
+        assert sense * m.f() == approx(min(corners), abs=1e-12)
 
 
 def test_two_objectives():

@@ -12,11 +12,13 @@ from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.interrupts import entry_point
 from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.formulation.leader import LeaderFormulation
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Variables
 from wlcp_plugin.model.solution import NO_START, Solution, Start, Verdict
-from wlcp_plugin.strategies.retries import solve_model, solve_scenario, takes_start
+from wlcp_plugin.strategies.leaders import solve_with_leader
+from wlcp_plugin.strategies.retries import solve_scenario, takes_start
 from wlcp_plugin.strategies.solver import budget_of
 
 # Continuation gives up on a step below this share of the way, or after so many steps.
@@ -54,6 +56,8 @@ class ScenarioSolver:
         """The time limit is for the scenario, and `max_iter` for each of its solves."""
         self._goal, self._options, budget = inputs, options, budget_of(options | {"max_iter": None})
         self._formulated = inputs, (formulation := self.formulation(inputs))
+        if isinstance(formulation, LeaderFormulation):
+            return self._attempt(inputs, budget)  # Its search takes the model's own start.
         if formulation.is_nonlinear and self._anchor is None and self._may_anchor_at_base:
             self._anchor_if_base_is_solved(budget)
         is_near = self._anchor is not None and takes_start(formulation, options)
@@ -75,7 +79,7 @@ class ScenarioSolver:
         if takes_start(formulation, self._options):
             start = self._start(formulation.source) if from_anchor else NO_START
             start = Start(formulation.initial_point()) if start.x is None else start
-        if (solution := solve_model(formulation, self._options, start, budget)).is_solved:
+        if (solution := solve_with_leader(formulation, self._options, start, budget)).is_solved:
             self._anchor = _Anchor(inputs, formulation.source.variables, solution)
         return solution
 

@@ -1,5 +1,6 @@
 """How each condition stands at a point, in the model's own units."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,15 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.check import residuals
+from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.matching import largest_matching
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.boxes import Boxes
 from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.formulation.leader import LeaderFormulation, formulate_with_leader
 from wlcp_plugin.model.model import Model
+from wlcp_plugin.model.records import Objective
 from wlcp_plugin.model.residuals import violations
 from wlcp_plugin.model.structure import Structure
 from wlcp_plugin.strategies.auxiliary import with_multipliers
@@ -29,6 +33,18 @@ class Lines(NamedTuple):
     upper: Vector
     marginal: Vector
     residual: Vector
+
+
+def formulated(source: Model) -> Formulation:
+    """The model with all the optimality conditions that it has. It need not be solvable."""
+    if isinstance(source.objective, Objective) and source.objective.row.lengths[0]:
+        with suppress(ModelError):
+            found = formulate_with_leader(source)
+            if isinstance(found, LeaderFormulation) and (
+                found.integers.size or not source.is_program
+            ):
+                return found
+    return Formulation(source, as_agent=True)
 
 
 def with_best_multipliers(formulation: Formulation, x: Vector, duals: Vector | None) -> Vector:

@@ -42,6 +42,19 @@ def _columns(entry: "Iteration", factorizations: int) -> str:
     )
 
 
+def print_leader_header(variables: int, constraints: int, pairs: int, tol: float) -> None:
+    sizes = f"{variables:,} variables, {constraints:,} constraints, {pairs:,} pairs"
+    write(f"wlcp-plugin {__version__}: a leader's problem ({sizes}), tol {tol:g}")
+    write(
+        f"iter {'residual':>9} {'objective':>14} {'best':>14} {'bound':>14} {'seconds':>8}  method"
+    )
+
+
+def print_leader_iteration(entry: "Iteration", objective: float, best: float, bound: float) -> None:
+    values = f"{objective:14.7g} {best:14.7g} {bound:14.7g}"
+    write(f"{entry.iteration:4d} {entry.residual:9.2e} {values} {entry.time:8.3f}  {entry.method}")
+
+
 def print_footer(status: str, result: "Result") -> None:
     write(f"Status: {status}. {result.message}")
     if result.linear_solver:

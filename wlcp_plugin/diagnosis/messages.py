@@ -55,6 +55,17 @@ _SENTENCES = _WARNINGS | {
     Kind.negative_curvature: "The optimality conditions hold, but {agent} fails the second-order "
     "test: its problem curves the wrong way in {names}, so it may gain by a small change. Start "
     "from other values, or make its problem convex.",
+    Kind.global_optimum: "Found the global optimum, with a residual of {residual:.1e}.",
+    Kind.local_optimum: "Found a local optimum, with a residual of {residual:.1e}.",
+    Kind.leaders_choices: "The pairs and equations left {choices} to {objective}. If you meant "
+    "fewer, a condition is missing.",
+    Kind.best_feasible_point: "The best feasible point has the objective {value:.8g}.",
+    Kind.gap: "None is better than {bound:.8g}, a gap of {gap:.3%}.",
+    Kind.no_feasible_point: "No feasible point was found, though there may be one.",
+    Kind.no_optimum_found: "No optimum was found. The objective may improve without end, or be at "
+    "a kink. Bounds, or another start, may help.",
+    Kind.no_feasible_branch: "At no choice do the followers have a response that meets all the "
+    "conditions.",
     Kind.redundant: "Redundant, and checked: {names}.",
     Kind.moved_within_side_conditions: "Moved to another solution that meets the side conditions.",
     Kind.by_continuation: "Approached in steps.",

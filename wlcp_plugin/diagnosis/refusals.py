@@ -1,5 +1,7 @@
 """Errors for a model that cannot be solved as it stands, with the likeliest culprits first."""
 
+from itertools import permutations
+
 import numpy as np
 
 from wlcp_plugin.core.arrays import Indices, Mask
@@ -7,9 +9,49 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.matching import surplus_rows
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.names import MOST_NAMES, counted, listing
-from wlcp_plugin.model.records import Agents, Objective
+from wlcp_plugin.model.records import Agents, Objective, Pairs
 from wlcp_plugin.model.sides import choose_sides
 from wlcp_plugin.model.structure import Structure
+
+
+class LeaderError(ModelError):
+    """The model is neither an equilibrium nor a convex program, but a leader's problem.
+
+    A solve takes this as its cue. Whatever needs a square system of conditions passes it on.
+    """
+
+    def __init__(self, objective: Objective, reason: str) -> None:
+        self.reason = reason
+        super().__init__(
+            f"The objective {objective.name} makes the model a leader's problem, an MPEC or a "
+            f"general program. {reason} wlcp_pc can solve that, but has no square system of "
+            "conditions for it. For the followers' own, fix the leader's variables and deactivate "
+            "the objective."
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return ModelError, (str(self),)
+
+
+def require_continuous_followers(model: Model, pairs: Pairs, used: Mask) -> None:
+    """Only the leader may have discrete choices, and those must be integers within bounds."""
+    variables, sides = model.variables, (pairs.first, pairs.second)
+    if model.agents is not None:
+        require_continuous(model, used & (model.agents.owner >= 0))
+    for j in variables.discrete:
+        if used[j] and j not in variables.integers:
+            raise ModelError(
+                f"The variable {variables.name(j)} has the discrete domain "
+                f"{variables.discrete[j]}. A leader's may be continuous, integer or binary."
+            )
+    for own, other in permutations(side.bare()[0] for side in sides):
+        may_own = (other >= 0) & (other < model.n) & ~np.isin(other, variables.integers)
+        if (found := np.flatnonzero(np.isin(own, variables.integers) & ~may_own)).size:
+            raise ModelError(
+                f"The integer {variables.name(own[found[0]])} is a side of {pairs.name(found[0])}, "
+                "which makes it an integer follower's. Only the leader may have discrete choices. "
+                "Fix it or relax its domain."
+            )
 
 
 def require_continuous(model: Model, among: Mask) -> None:
@@ -20,12 +62,12 @@ def require_continuous(model: Model, among: Mask) -> None:
         if agents is not None and agents.owner[j] >= 0:
             raise ModelError(
                 f"The agent {agents.name(agents.owner[j])} chooses {name}, which has the discrete "
-                f"domain {domain}. Optimality conditions hold for continuous choices only. Fix it "
+                f"domain {domain}. An integer follower has no optimality conditions. Fix it "
                 "or relax its domain."
             )
         raise ModelError(
-            f"The variable {name} has the discrete domain {domain}, and wlcp_pc solves for "
-            "continuous variables only. Fix it or relax its domain."
+            f"The variable {name} has the discrete domain {domain}, which only a leader's "
+            "choice may have. Fix it, relax its domain, or add the objective that chooses it."
         )
 
 
@@ -123,26 +165,4 @@ def _counts(model: Model, structure: Structure, given: Mask) -> str:
     return (
         f"{counted(conditions, 'condition')} (pairs and equations) for the "
         f"{counted(int(given.sum()), 'variable')} that nobody chooses"
-    )
-
-
-def objective_has_a_choice(source: Model, stated: Model, reason: str) -> ModelError:
-    """For an objective that is no placeholder, in the model as it was read and as it is stated."""
-    assert isinstance(source.objective, Objective)
-    name = source.objective.name
-    if source.agents is not None:
-        return ModelError(
-            f"The objective {name} lies outside the model's agents, which makes it a leader's "
-            f"problem, an MPEC. {reason} Deactivate it, or move it into an Agent."
-        )
-    if not len(stated.pairs):
-        return ModelError(
-            f"The model has the objective {name} and nonlinear constraints, and wlcp_pc does not "
-            f"solve general nonlinear programs. {reason} Use a solver such as ipopt, or deactivate "
-            "the objective if the equations are an equilibrium."
-        )
-    return ModelError(
-        f"The model has both the objective {name} and complementarity conditions, such as "
-        f"{stated.name(0)}, which makes it an MPEC. {reason} Deactivate the objective to solve for "
-        "the equilibrium, or use the solver mpec_nlp or mpec_minlp."
     )

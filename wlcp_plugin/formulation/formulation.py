@@ -35,7 +35,7 @@ def form_of(model: Model) -> Form:
 
 
 def formulate(source: Model, as_agent: bool = False, near: Vector | None = None) -> "Formulation":
-    """A formulation that can be solved, or else ModelError with the reason."""
+    """An equilibrium or a convex program that can be solved, or else ModelError with the reason."""
     formulation = Formulation(source, as_agent, near)
     if not formulation.is_program:
         formulation.require_solvable()
@@ -65,7 +65,15 @@ class Formulation:
         else:
             original = with_objective_as_agent(source) if source.is_program else source
             self.model = self._equilibrium(original)
-        refusals.require_continuous(source, self.used)
+        self._require_continuous()
+
+    def _require_continuous(self) -> None:
+        variables, objective = self.source.variables, self.source.objective
+        discrete = [j for j in variables.discrete if self.used[j]]
+        if discrete and isinstance(objective, Objective) and objective.row.lengths[0]:
+            reason = f"It chooses the discrete {listing(discrete, variables.name)}."
+            raise refusals.LeaderError(objective, reason)
+        refusals.require_continuous(self.source, self.used)
 
     def _program(self, model: Model) -> Model:
         objective = model.convex_objective
@@ -202,10 +210,7 @@ class Formulation:
         except ModelError as error:
             if objective is None:
                 raise
-            raise refusals.objective_has_a_choice(
-                source, self.with_dropped_pairs, str(error)
-            ) from error
+            raise refusals.LeaderError(objective, str(error)) from error
         if objective and (free := source.variables_in(objective.row) & ~self.used).any():
             names = listing(np.flatnonzero(free), source.variables.name)
-            reason = f"Only the objective would determine {names}."
-            raise refusals.objective_has_a_choice(source, self.with_dropped_pairs, reason)
+            raise refusals.LeaderError(objective, f"Only the objective determines {names}.")

@@ -12,13 +12,17 @@ from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Constraints, Pairs, Variables
 
 
-def with_weighted_pairs(model: Model, certain: Pairs) -> Model:
-    """`certain` are the pairs that cannot drop out, whose limits therefore settle signs."""
+def with_weighted_pairs(model: Model, certain: Pairs, only_zero: bool = False) -> Model:
+    """`certain` are the pairs that cannot drop out, whose limits therefore settle signs.
+
+    With `only_zero`, a product that is to equal another number stays an equation.
+    """
     tape, constraints = model.tape, model.constraints
     if tape is None or not len(tape):
         return model
     column, multiple = constraints.body.bare()
-    rows = np.flatnonzero(constraints.is_equation & (column >= tape.n))
+    is_wanted = (constraints.lower == constraints.body.constant) | (not only_zero)
+    rows = np.flatnonzero(constraints.is_equation & (column >= tape.n) & is_wanted)
     is_product, first, second = patterns.products(tape, column[rows] - tape.n)
     if not (rows := rows[is_product]).size:
         return model

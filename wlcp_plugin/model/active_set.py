@@ -1,4 +1,4 @@
-"""Which side of each pair is zero at a point. Every such decision about a model is made here."""
+"""Which sides of a model's pairs are zero at a point, to within its accuracy."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,6 @@ from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Model
-from wlcp_plugin.model.records import Pairs
 from wlcp_plugin.model.residuals import typical_sizes
 
 
@@ -64,18 +63,3 @@ class ActiveSet(NamedTuple):
         first = sp.diags_array(np.where(weighted, pairs.second(x), at_limit)) @ pairs.first.matrix
         second = sp.diags_array(np.where(weighted, distance, ~at_limit)) @ pairs.second.matrix
         return cls(at_lower, degenerate, first + second)
-
-
-def face_limits(pairs: Pairs, x: Vector) -> tuple[Vector, Vector]:
-    """Limits on the first sides and then the second, within which every pair holds as it does at x.
-
-    A first side is at a limit if the projection in the natural residual would put it there.
-    """
-    first, second = pairs.first(x), pairs.second(x)
-    trial = first - second / (1.0 + pairs.second.size(x)) * (1.0 + pairs.first.size(x))
-    at_lower, at_upper = trial <= pairs.lower, trial >= pairs.upper
-    lower = [np.where(at_upper, pairs.upper, pairs.lower), np.where(at_upper, -np.inf, 0.0)]
-    upper = [np.where(at_lower, pairs.lower, pairs.upper), np.where(at_lower, np.inf, 0.0)]
-    weighted = pairs.weights > 0
-    low, high = (np.where(weighted, [first, second], limit) for limit in (lower, upper))
-    return low.ravel(), high.ravel()

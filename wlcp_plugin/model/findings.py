@@ -37,6 +37,15 @@ class Kind(Enum):
     undefined_objective = auto()
     negative_curvature = auto()
     may_be_shared = auto()
+    # Of a leader's problem.
+    global_optimum = auto()
+    local_optimum = auto()
+    leaders_choices = auto()
+    best_feasible_point = auto()
+    gap = auto()
+    no_feasible_point = auto()
+    no_optimum_found = auto()
+    no_feasible_branch = auto()
     # How a solution was reached.
     redundant = auto()
     moved_within_side_conditions = auto()

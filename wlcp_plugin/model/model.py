@@ -28,8 +28,9 @@ class FixedSides(NamedTuple):
     numbers: Indices
     looks_owned: Mask
     """Whether that side is written as a pair's own variable is, such as `x >= 0`."""
-    require_defined: Callable[[Indices], None]
-    """Given the pairs that drop out, raises ModelError if another has data that are undefined."""
+    require_defined: Callable[..., None]
+    """Takes the pairs that drop out, and any further rows. Raises ModelError if one of those rows,
+    or another pair, has data that are undefined."""
 
 
 class Variants(NamedTuple):

@@ -25,7 +25,9 @@ class Variables:
     keys: Sequence[int] = ()
     """What identifies each variable in another reading of the same model."""
     discrete: Mapping[int, str] = field(default_factory=dict)
-    """The domain of each variable that is not continuous. No condition may involve one."""
+    """The domain of each variable that is not continuous. Only a leader may choose one."""
+    integers: Sequence[int] = ()
+    """Those of them that may be any whole number within their bounds."""
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -111,6 +113,20 @@ class Pairs:
             np.append(self.weights, other.weights),
             lambda k: self.name(k) if k < len(self) else other.name(k - len(self)),
         )
+
+    def face_limits(self, x: Vector) -> tuple[Vector, Vector]:
+        """Limits on the first sides and then the second, within which each pair holds as at x.
+
+        A first side is at a limit if the projection in the natural residual would put it there.
+        """
+        first, second = self.first(x), self.second(x)
+        trial = first - second / (1.0 + self.second.size(x)) * (1.0 + self.first.size(x))
+        at_lower, at_upper = trial <= self.lower, trial >= self.upper
+        lower = [np.where(at_upper, self.upper, self.lower), np.where(at_upper, -np.inf, 0.0)]
+        upper = [np.where(at_lower, self.lower, self.upper), np.where(at_lower, np.inf, 0.0)]
+        weighted = self.weights > 0
+        low, high = (np.where(weighted, [first, second], limit) for limit in (lower, upper))
+        return low.ravel(), high.ravel()
 
     def without(self, rows: Indices) -> "Pairs":
         return self[np.delete(np.arange(len(self)), rows)] if rows.size else self

@@ -55,6 +55,10 @@ class Solution:
     farkas: Vector | None = None
     """For an infeasible program, the multipliers of the constraints that prove it so, with the
     signs of `duals`."""
+    is_feasible: bool = False
+    """Whether x meets every condition of a leader's problem, be it solved or not."""
+    bound: float | None = None
+    """What a leader's minimised objective is proved not to be below; -inf if nothing is proved."""
 
     @property
     def is_solved(self) -> bool:

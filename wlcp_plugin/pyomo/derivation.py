@@ -14,7 +14,7 @@ from pyomo.mpec import Complementarity, complements
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.interrupts import entry_point
 from wlcp_plugin.formulation.agents.optimality import Lagrangians
-from wlcp_plugin.formulation.formulation import formulate
+from wlcp_plugin.formulation.leader import formulate_with_leader
 from wlcp_plugin.model.records import Agents, Constraints, Objective
 from wlcp_plugin.pyomo.agents import Agent, SharedConstraint
 from wlcp_plugin.pyomo.copies import copy_of
@@ -46,7 +46,7 @@ def kkt_model(model: Any) -> Any:
     Variables keep their names, and Params stay mutable. Each agent's block gains `optimality`,
     indexed by the names of its variables, and a constraint `c` gains `c_multiplier` and `c_pair`.
     """
-    formulation = formulate((reading := Reading(model)).model)
+    formulation = formulate_with_leader((reading := Reading(model)).model)
     objective = formulation.source.objective
     if model.parent_block() is not None:
         raise ModelError(

@@ -100,7 +100,8 @@ class LegacySolver(LegacySolverWrapper, Solver):
             elif loader.get_number_of_solutions():
                 _attach_solution(legacy, results)
         if not solved and results.solver_config.load_solutions:
-            _logger.warning("wlcp_pc loaded no values into %s. %s", model.name, info.message)
+            loaded = "a point that may not be optimal" if info.is_loadable else "no values"
+            _logger.warning("wlcp_pc loaded %s into %s. %s", loaded, model.name, info.message)
         if report_timing:
             print(results.timing_info.timer)
         return legacy
@@ -160,6 +161,8 @@ def _legacy_results(model: Any, results: Results) -> SolverResults:
         solver.status = SolverStatus.warning
     if info.status in _FOUND_WANTING:
         solver.termination_condition = TerminationCondition.other
+    if info.is_local:
+        solver.termination_condition = TerminationCondition.locallyOptimal
     if info.status == "interrupted":
         solver.termination_condition = TerminationCondition.userInterrupt
     solver.message = solver.termination_message = info.message
@@ -173,7 +176,8 @@ def _legacy_results(model: Any, results: Results) -> SolverResults:
     if info._sense is not None:
         problem.sense = minimize if info._sense > 0 else maximize
     if results.incumbent_objective is not None:
-        problem.lower_bound = problem.upper_bound = results.incumbent_objective
+        bounds = results.incumbent_objective, results.objective_bound
+        problem.lower_bound, problem.upper_bound = min(bounds), max(bounds)
     legacy._smap_id = None
     return legacy
 

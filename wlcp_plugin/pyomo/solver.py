@@ -36,7 +36,7 @@ class Config(SolverConfig):
 
 
 class Solver(SolverBase):
-    """Solves equilibrium models, and linear, convex quadratic and weighted-logarithm programs.
+    """Solves equilibrium models, leaders' problems over them, and smooth programs.
 
     `solver_options` are the options of `wlcp_plugin.solve`, or those of PATH or Ipopt.
     """
@@ -60,7 +60,7 @@ class Solver(SolverBase):
         if results.solution_status is not SolutionStatus.optimal:
             if config.raise_exception_on_nonoptimal_result:
                 raise NoOptimalSolutionError(f"{message} {NoOptimalSolutionError.default_message}")
-            if config.load_solutions:
+            if config.load_solutions and not results.extra_info.is_loadable:
                 raise NoFeasibleSolutionError(
                     f"{message} {NoFeasibleSolutionError.default_message}"
                 )

@@ -10,14 +10,17 @@ from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
 from wlcp_plugin.diagnosis.messages import warnings_among
-from wlcp_plugin.formulation.formulation import Formulation, formulate
+from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.formulation.leader import formulate_with_leader
+from wlcp_plugin.model.findings import Kind
 from wlcp_plugin.model.records import Objective
 from wlcp_plugin.model.solution import NO_START, Solution, Start
 from wlcp_plugin.pyomo.environment import environment, timed
 from wlcp_plugin.pyomo.loader import Loader
 from wlcp_plugin.pyomo.reading.model import Reading
 from wlcp_plugin.pyomo.solver import STATISTICS
-from wlcp_plugin.strategies.retries import solve_model, takes_start
+from wlcp_plugin.strategies.leaders import solve_with_leader
+from wlcp_plugin.strategies.retries import takes_start
 
 _OUTCOMES = {
     "solved": (TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal),
@@ -34,6 +37,8 @@ _OUTCOMES = {
     "stalled": (TerminationCondition.minStepLength, SolutionStatus.unknown),
     "interrupted": (TerminationCondition.interrupted, SolutionStatus.unknown),
 }
+# At these, a leader's best feasible point is the answer that was asked for.
+_LIMITS = ("time_limit", "iteration_limit")
 # A warm start needs duals, which a model without a Suffix cannot hold. They are kept by solver and
 # model, so that no other model's solve changes a start. Constraints are known by their ids, so that
 # no model is kept alive; a stale entry only makes a poor guess.
@@ -43,24 +48,25 @@ _LAST_SOLVES: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 def solve(
     solver: Any, model: Any, config: Any, options: dict[str, Any]
 ) -> tuple[Results, list[str]]:
-    """Pyomo's results, and the warnings to give. Only a solution is loaded into the model."""
+    """Pyomo's results, and the warnings to give. Only a solution is loaded into the model, or at a
+    limit a leader's best feasible point."""
     timer = config.timer or HierarchicalTimer()
     with timed(timer, "translate"):
         reading = Reading(model)
-        formulation = formulate(reading.model)
+        formulation = formulate_with_leader(reading.model)
     last_solves = _LAST_SOLVES.setdefault(solver, WeakKeyDictionary())
     is_warm = takes_start(formulation, options) if config.warmstart is None else config.warmstart
     last_solve = last_solves.get(top := model.model() or model, ({}, None))
     start = _start(model, reading, formulation, last_solve) if is_warm else NO_START
     with timed(timer, "solve"), environment(config) as log:
-        solution = solve_model(formulation, options, start)
+        solution = solve_with_leader(formulation, options, start)
     results = _results(model, reading, formulation, solution)
     results.solver_config, results.solver_log = config, log.getvalue() or solution.result.message
     results.timing_info.solve_time, results.timing_info.timer = solution.result.solve_time, timer
     if solution.duals is not None:
         duals = dict(zip(map(id, reading.constraints), solution.duals.tolist(), strict=True))
         last_solves[top] = duals, solution.log_derivatives
-    if solution.is_solved:
+    if results.extra_info.is_loadable:
         StaleFlagManager.mark_all_as_stale()
         if config.load_solutions:
             with timed(timer, "load"):
@@ -93,9 +99,15 @@ def _results(model: Any, reading: Reading, formulation: Formulation, solution: S
     info._sense = objective.sense if isinstance(objective, Objective) else None
     for name in STATISTICS:
         info[name] = getattr(solution.result, name)
-    if isinstance(objective, Objective) and solution.is_solved:
+    info.is_loadable, info.is_local = solution.is_solved, solution.has(Kind.local_optimum)
+    if solution.is_feasible and not solution.is_solved:
+        results.solution_status = SolutionStatus.feasible
+        info.is_loadable = solution.verdict in _LIMITS
+    if isinstance(objective, Objective) and (solution.is_solved or solution.is_feasible):
         with np.errstate(all="ignore"):
             value = objective.sense * float(objective.row(reading.model.extend(solution.x))[0])
         if np.isfinite(value):
             results.incumbent_objective = results.objective_bound = value
+        if solution.bound is not None and not solution.has(Kind.global_optimum):
+            results.objective_bound = objective.sense * solution.bound
     return results

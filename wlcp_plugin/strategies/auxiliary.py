@@ -8,7 +8,7 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.kkt import KKT
-from wlcp_plugin.model.active_set import APPROXIMATE, face_limits, is_at
+from wlcp_plugin.model.active_set import APPROXIMATE, is_at
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Constraints, ConvexObjective, Variables
 from wlcp_plugin.model.residuals import limit_residuals, typical_sizes, undefined_rows, violations
@@ -59,7 +59,7 @@ def within_side_conditions(model: Model, x: Vector, solver: Solver) -> Vector | 
         return None
     limits = model.constraints_and_bounds()
     body = Affine.stack(model.pairs.first, model.pairs.second, limits.body)
-    lower, upper = map(np.append, face_limits(model.pairs, x), (limits.lower, limits.upper))
+    lower, upper = map(np.append, model.pairs.face_limits(x), (limits.lower, limits.upper))
     # The tolerances of HiGHS are absolute, so it gets the model in units of its own size.
     units = typical_sizes(model, x)
     scale = abs(body.matrix) @ units

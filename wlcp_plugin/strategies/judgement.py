@@ -134,7 +134,7 @@ def with_remarks(formulation: Formulation, solution: Solution, solver: Solver) -
                 if free is None
                 else f"The conditions leave it a choice of {listing(free, model.variables.name)}."
             )
-            raise refusals.objective_has_a_choice(source, formulation.with_dropped_pairs, reason)
+            raise refusals.LeaderError(objective, reason)
         else:
             remarks.append(Finding(Kind.idle_objective, details={"objective": objective.name}))
     return replace(solution.noting(*remarks), x=solution.x[: source.n])

@@ -77,9 +77,13 @@ class Solver:
                 f"{error} Here x and its rows are those of to_wlcp(model), which has their names, "
                 "and x0 is the warm start."
             ) from error
-        self._results.append(result)
+        self.count(result)
         budget.spend(result.iterations)
         return result
+
+    def count(self, result: Result) -> None:
+        """Add a solve's work to the totals."""
+        self._results.append(result)
 
     def finish(self, solution: Solution, syntax: Syntax) -> Solution:
         """The solution, with its message and the work of every solve in its result."""

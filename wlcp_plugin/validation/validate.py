@@ -106,7 +106,7 @@ def _adapt(subject: Any, clock: Clock, x0: Any) -> Subject:
     if isinstance(subject, FisherMarket):
         return MarketSubject(subject)
     if any(kind.__module__.startswith("pyomo.") for kind in type(subject).__mro__):
-        return imported("wlcp_plugin.validation.subjects.pyomo_agents").subject_of(subject, clock)
+        return imported("wlcp_plugin.validation.subjects.pyomo_leader").subject_of(subject, clock)
     # Whoever holds a CVXPY problem has imported CVXPY already.
     if "cvxpy" in sys.modules:
         cvxpy = imported("wlcp_plugin.validation.subjects.cvxpy")

@@ -94,6 +94,8 @@ def _judge_solution(ours: Attempt, peers: list[Attempt], tol: float) -> tuple[Ve
         return Verdict.unconfirmed, f"No condition can be shown to fail, but {found.doubt}."
     if not found.is_unproved:
         return Verdict.valid, "The answer passes the check."
+    if found.was_searched:
+        return Verdict.valid, "The answer is feasible, and a search found no better choice."
     if any(peer.passes(tol) for peer in peers):
         return Verdict.valid, "The answer is feasible, and as good as the best of a peer."
     return Verdict.unconfirmed, "The answer is feasible, but nothing confirms its optimality."

@@ -94,7 +94,7 @@ def test_an_error_quotes_only_the_beginning():
     m = recursion(60, growth, above)
     m.goal = pyo.Objective(expr=pyo.sin(m.stage[59]))
     m.pairs.deactivate()
-    with pytest.raises(ModelError, match=r"nonlinear term sin\(\(0\.5\*\(0\.5\*.*\.\.\.\. It may"):
+    with pytest.raises(ModelError, match=r"nonlinear term sin\(\(0\.5\*\(0\.5\*.*\.\.\.\. wlcp_pc"):
         to_wlcp(m)
 
 

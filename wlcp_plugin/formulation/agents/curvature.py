@@ -28,9 +28,9 @@ _SLIGHT_NEARBY = 1e-2
 
 
 class Curvature:
-    """Refuses a quadratic agent that is not convex, and tests the other agents at a point."""
+    """Tests the agents at a point. A quadratic one must be convex, unless `is_local`."""
 
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: Game, is_local: bool = False) -> None:
         self._game, self._owner = game, game.agents.owner[game.chosen]
         model, count = game.conditions, len(game.agents.objectives)
         n, limits = model.n, len(game.multipliers)
@@ -59,7 +59,7 @@ class Curvature:
         )
         self._needs_local_test = is_nonquadratic
         self._needs_local_test[self._owner[nonconvex]] = True
-        if (refused := nonconvex[~may_be_convex[self._owner[nonconvex]]]).size:
+        if (refused := nonconvex[~may_be_convex[self._owner[nonconvex]]]).size and not is_local:
             agent, own = self._first_agent(refused)
             variables = listing(own, game.original.variables.name)
             raise ModelError(

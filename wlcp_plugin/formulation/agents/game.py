@@ -22,9 +22,11 @@ class Game:
     Those are the `original` model's own, a pair for each choice, and one for each multiplier. The
     multipliers are further variables: those of the limits, and then those of the logarithms, whose
     pairs are weighted. A point z holds the original variables x and then these.
+
+    The objective of a `leader` stays in the conditions.
     """
 
-    def __init__(self, original: Model) -> None:
+    def __init__(self, original: Model, leader: Objective | None = None) -> None:
         assert original.tape is not None and original.agents is not None
         self.original, self.agents, self.n = original, (agents := original.agents), original.n
         lagrangians = Lagrangians(original.tape, agents)
@@ -39,23 +41,26 @@ class Game:
 
         idle = _as_inequalities(agents.constraints.without(self._binding))
         checked = original.constraints.followed_by(idle)
-        parts = original.pairs.first, original.pairs.second, checked.body, self.rows
+        goal = Affine.empty(len(original.variables)) if leader is None else leader.row
+        parts = original.pairs.first, original.pairs.second, checked.body, self.rows, goal
         sides = [*map(lagrangians.lifted, parts), gradient]
         tape, columns = tape.serving(*sides)
-        first, second, body, rows, gradient = (
+        first, second, body, rows, goal, gradient = (
             Affine(side.matrix[:, columns], side.constant) for side in sides
         )
         self.gradient = gradient
         """Each choice's reduced gradient, in the columns of `conditions`."""
         checked, stated = replace(checked, body=body), self._defined_where_fixed(gradient, tape)
-        if len(tape):  # In a linear model, `substitution` eliminates the prices instead.
+        # In a linear model, `substitution` eliminates the prices instead.
+        if len(tape) and leader is None:
             stated = self._without_rivals(stated, checked, tape.n)
         derived = self._pairs(Affine.stack(stated, rows))
         self.conditions = Model(
             self._variables(tape),
             replace(original.pairs, first=first, second=second).followed_by(derived),
             checked,
-            tape if len(tape) else None,
+            tape if len(tape) or leader else None,
+            leader and replace(leader, row=goal),
             derived=len(derived),
         )
 

@@ -12,7 +12,8 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.shared_sums import without_copies
 from wlcp_plugin.expressions.sparse import ranges
-from wlcp_plugin.formulation.formulation import Formulation, formulate
+from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.formulation.leader import LeaderFormulation, formulate_with_leader
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Constraints, Pairs
 from wlcp_plugin.pyomo.analysis.parameters import Formulas, ParameterMap, traced
@@ -40,13 +41,14 @@ class ParametricModel:
             if self._refill is not None and (source := self._refill.source(given)) is not None:
                 return self._refill.formulation.refilled(source)
             self._refill, source = None, reading.assemble(*reading.reader.finish(), given)
-            formulation = formulate(source, near=near(source))
-            if not (formulation.is_program or formulation.game or reading.reader.nodes):
+            formulation = formulate_with_leader(source, near(source))
+            is_optimised = formulation.is_program or isinstance(formulation, LeaderFormulation)
+            if not (is_optimised or formulation.game or reading.reader.nodes):
                 self._refill = _Refill(reading, formulation)
             return formulation
         # With plain numbers, more may be possible, and an error is that of a single solve.
         self._reading = Reading(self._block, given=given)
-        return formulate(self._reading.model)
+        return formulate_with_leader(self._reading.model)
 
     def outputs(self, values: Vector, x: Vector) -> Vector:
         """At a solution of the last formulation. A variable outside it keeps its own value."""

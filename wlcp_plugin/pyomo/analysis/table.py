@@ -31,7 +31,7 @@ def solution_table(model: Any) -> Any:
     where the condition holds. All are in the model's own units.
     """
     reading, suffix, duals = Reading(model), model.component("dual"), None
-    formulation, x = Formulation(reading.model, as_agent=True), values_of(reading.variables)
+    formulation, x = tabulation.formulated(reading.model), values_of(reading.variables)
     if isinstance(suffix, Suffix) and len(suffix):
         duals = np.array([suffix.get(row, 0.0) for row in reading.constraints], dtype=float)
     with np.errstate(all="ignore"):

@@ -59,7 +59,8 @@ class Components:
             if block is not self._root and (outer := self._player(block.parent_block())):
                 raise ModelError(
                     f"The agent {block.name} lies within the agent {outer.block.name}. Agents "
-                    "cannot be nested: declare them side by side."
+                    "cannot be nested, as that would make three levels with a leader's. Declare "
+                    "them side by side, and put a leader's objective outside them."
                 )
             self.players.append(self._player_of.setdefault(id(block), Player(block)))
         return self._player_of[id(block)]
@@ -109,8 +110,8 @@ class Components:
         elif player is not None and isinstance(component, Complementarity) and members:
             raise ModelError(
                 f"{component.name} is a complementarity condition within the agent "
-                f"{player.block.name}, whose problem is then no smooth one. Declare the conditions "
-                "that clear markets outside the agents."
+                f"{player.block.name}, which would make it a leader too, with three levels under "
+                "an objective. Declare the conditions that clear markets outside the agents."
             )
         elif kind is Block or issubclass(kind, Complementarity):
             for block in members:

@@ -65,4 +65,4 @@ class Declarations:
         def name(j: int) -> str:
             return variables[j].name if j < n else tape.describe(j - n)
 
-        return Variables(lower, upper, name, self._initial, self._keys, self._discrete)
+        return Variables(lower, upper, name, self._initial, self._keys, self._discrete, whole)

@@ -29,5 +29,7 @@ class Judgement(NamedTuple):
     """The size against which a difference of objectives is measured."""
     is_unproved: bool = False
     """Whether only a comparison of objectives can tell if the point is optimal."""
+    was_searched: bool = False
+    """Whether a search for a better choice of a leader has run, and found none."""
     gains: dict[str, float] | None = None
     """What each agent could gain by deviating."""

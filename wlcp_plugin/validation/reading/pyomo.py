@@ -40,8 +40,10 @@ class PyomoReading:
     `chooser` has each variable's agent, as a position in `agents`, or `NO_AGENT`.
     """
 
-    def __init__(self, model: Any, dropped: Iterable[Any], tick: Callable[[], None]) -> None:
-        components, self._tick = Components(model), tick
+    def __init__(
+        self, model: Any, dropped: Iterable[Any], tick: Callable[[], None], has_leader: bool = False
+    ) -> None:
+        components, self._tick, self.has_leader = Components(model), tick, has_leader
         self.variables: list[Any] = []
         self._column: dict[int, int] = {}
         self._pairs: list[Any] = []
@@ -58,12 +60,14 @@ class PyomoReading:
         by_agent = {components.owner(o): o for o in components.objectives}
         self._agent_objectives = [by_agent[k] for k in range(len(self.agents))]
         self._agent_costs = [self._read(int(o.sense) * o.expr) for o in self._agent_objectives]
-        # Among pairs or agents, an objective is a placeholder: the solver refuses an MPEC.
-        objectives = () if components.pairs or self.agents else components.objectives
+        # Among pairs or agents, an objective that is no leader's is a placeholder.
+        is_idle = not has_leader and (components.pairs or self.agents)
+        outside = [o for o in components.objectives if components.owner(o) == NO_AGENT]
+        objectives = () if is_idle else outside
         self._cost = self._read(sum(int(o.sense) * o.expr for o in objectives))
 
         choosers = components.choosers()
-        is_square = self._has_enough_conditions(left_out.values(), choosers)
+        is_square = has_leader or self._has_enough_conditions(left_out.values(), choosers)
         self._read_pairs(() if is_square else left_out.values())
         self.chooser = np.array([choosers.get(key, NO_AGENT) for key in self._column], np.intp)
         self._bounds = expressions.limits(variable.bounds for variable in self.variables)
@@ -73,6 +77,7 @@ class PyomoReading:
         self.is_smooth = not self._is_nonlinear.any()
         # An objective is a placeholder too in a square system of nonlinear equations.
         self.is_program = bool(self._cost.at_zero.gradient) and (self.is_smooth or not is_square)
+        self.is_program &= not has_leader
 
     def _read(self, expression: Any) -> _Row:
         self._tick()
@@ -120,6 +125,8 @@ class PyomoReading:
             Pairs(first, second, ranges[0], ranges[1], weights, lambda k: self._pairs[k].name),
             Constraints(body, limits[0], limits[1], lambda k: self._constraints[k].name),
         )
+        if self.has_leader:  # Bounds are then the leader's constraints.
+            return written, np.arange(2 * count)
         # The bounds of an agent's variable belong to that agent's problem, and not to a pair.
         is_chosen = np.append(self.chooser >= 0, False)[Affine.stack(first, second).bare()[0]]
         return with_bounds_as_limits(written, self._is_nonlinear[: 2 * count] | is_chosen)

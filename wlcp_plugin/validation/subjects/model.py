@@ -49,6 +49,8 @@ class ModelSubject(Subject):
         reading, clock = self._reading, self._clock
         if not np.isfinite(x).all():
             return judge(self._linear, x, tol, None)
+        if getattr(reading, "has_leader", False):  # Its conditions are not square.
+            return judge(reading.conditions(x), x, tol, None)
         if not reading.is_program and reading.is_smooth:
             return judge(self._linear, x, tol, clock)
         if not reading.is_program:

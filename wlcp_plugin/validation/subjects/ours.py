@@ -11,15 +11,21 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.interrupts import imported
 from wlcp_plugin.formulation.boxes import with_boxes
-from wlcp_plugin.formulation.formulation import form_of, formulate
+from wlcp_plugin.formulation.formulation import Formulation, form_of, formulate
 from wlcp_plugin.formulation.kkt import KKT
+from wlcp_plugin.formulation.leader import LeaderFormulation, formulate_with_leader
 from wlcp_plugin.formulation.nonlinear import NonlinearForm
-from wlcp_plugin.model.solution import Start
+from wlcp_plugin.model.findings import Kind
+from wlcp_plugin.model.model import Model
+from wlcp_plugin.model.solution import Start, Verdict
 from wlcp_plugin.pyomo.derivation import kkt_model
 from wlcp_plugin.pyomo.reading.model import Reading
-from wlcp_plugin.strategies.retries import solve_model, takes_start
+from wlcp_plugin.strategies.leaders import solve_with_leader
+from wlcp_plugin.strategies.retries import takes_start
+from wlcp_plugin.validation.clock import Clock
 
 
 class Translated(NamedTuple):
@@ -38,9 +44,10 @@ class OurPyomoSolver:
     An answer is a dict from the ids of variables to their values.
     """
 
-    def __init__(self, model: Any, tick: Callable[[], None]) -> None:
-        reading = self._reading = Reading(model, tick)
-        formulation = self._formulation = formulate(reading.model)
+    def __init__(self, model: Any, clock: Clock) -> None:
+        reading = self._reading = Reading(model, clock.tick)
+        formulation = self._formulation = _formulated(reading.model, clock)
+        self.has_leader = isinstance(formulation, LeaderFormulation)
         self.dropped: list[Any] = [reading.pairs.owners[k] for k in formulation.dropped]
         """The pairs that it leaves out because a variable is fixed."""
         self.is_mcp: bool = formulation.is_nonlinear
@@ -52,7 +59,7 @@ class OurPyomoSolver:
         """The answer, or else the status as a string; and the message."""
         formulation = self._formulation
         start = Start(formulation.initial_point() if takes_start(formulation, options) else None)
-        found = solve_model(formulation, options, start)
+        found = solve_with_leader(formulation, options, start)
         return self._answer(found.x) if found.is_solved else found.verdict, found.result.message
 
     def translated(self) -> Translated:
@@ -68,6 +75,19 @@ class OurPyomoSolver:
         """Any multipliers that follow the variables are left out."""
         values = dict(zip(map(id, self._reading.variables), x.tolist(), strict=False))
         return values | {id(variable): value for variable, value in self._reading.pinned}
+
+
+def _formulated(source: Model, clock: Clock) -> Formulation:
+    """Only a solve shows whether the objective of a square model has a choice."""
+    formulation = formulate_with_leader(source)
+    if formulation.idle_objective and not isinstance(formulation, LeaderFormulation):
+        start = Start(formulation.initial_point())
+        solution = solve_with_leader(formulation, {}, start, Budget(clock.seconds_left / 4))
+        if solution.verdict is Verdict.interrupted:
+            raise KeyboardInterrupt
+        if solution.has(Kind.leaders_choices):
+            return LeaderFormulation(source, "")
+    return formulation
 
 
 def on_kkt_model(solver: Callable[[Any], Any], model: Any) -> Any:

@@ -59,7 +59,7 @@ class _Model:
 
     def __init__(self, block: Any, variables: list[Any], keeps_start: bool) -> None:
         self._keeps_start = keeps_start
-        self._top, self._block, self.variables = block.model(), block, variables
+        self._top, self.block, self.variables = block.model(), block, variables
 
     def hand_to(self, peer: Callable[[Any], Any]) -> Claim:
         """Runs in the worker, on a copy. A peer that does nothing must not inherit a solution, so
@@ -68,7 +68,7 @@ class _Model:
             if not variable.fixed:
                 start = variable.value if self._keeps_start else None
                 variable.set_value(start and 1.01 * start, skip_validation=True)
-        return call_peer(peer, self._block, self.point)
+        return call_peer(peer, self.block, self.point)
 
     def point(self, x: Any) -> Vector:
         if isinstance(x, BlockData):

@@ -8,29 +8,18 @@ import numpy as np
 from wlcp_plugin.core.arrays import Vector, own_sizes
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.names import listing
-from wlcp_plugin.pyomo.environment import without_collection
 from wlcp_plugin.validation.check import CLOSE, Judgement
 from wlcp_plugin.validation.check.nonlinear import SATURATED
 from wlcp_plugin.validation.check.optimality import Gradient, judge_optimality
 from wlcp_plugin.validation.clock import Clock
 from wlcp_plugin.validation.peers import BUILT_IN, responses
 from wlcp_plugin.validation.reading.pyomo import PyomoReading
-from wlcp_plugin.validation.subjects.ours import OurPyomoSolver
 from wlcp_plugin.validation.subjects.pyomo import PyomoSubject
 from wlcp_plugin.validation.worker import Reply
 
 # A relative step that is long enough for curvature to show, and too short to leave a region of
 # saturation by much.
 _NEARBY = 1e-3
-
-
-def subject_of(model: Any, clock: Clock) -> PyomoSubject:
-    """Any Pyomo model as a subject, with agents or without."""
-    ours = OurPyomoSolver(model, clock.tick)
-    # Expressions are linearised at zero, where they may be undefined.
-    with without_collection(), np.errstate(all="ignore"):
-        reading = PyomoReading(model, ours.dropped, clock.tick)
-    return (AgentsSubject if reading.agents else PyomoSubject)(model, reading, ours, clock)
 
 
 class AgentsSubject(PyomoSubject):

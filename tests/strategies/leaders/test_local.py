@@ -1,0 +1,150 @@
+"""Any other leader's problem gets a local optimum, and no other point is called one."""
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from bilevel import Stored
+from pytest import approx
+
+from tests.pyomo.models import attempt, model, pair, values
+from tests.strategies.leaders.models import local_optimum, taxed_cournot
+from wlcp_plugin.pyomo import Agent, WeightedComplementarity, weighted_complements
+
+
+def test_a_nonlinear_program_is_exact_and_has_duals():
+    m = model("x", "y")
+    m.goal = pyo.Objective(expr=3 * m.x + 4 * m.y, sense=pyo.maximize)
+    m.disc = pyo.Constraint(expr=m.x**2 + m.y**2 <= 1)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = local_optimum(m)
+    assert (m.x(), m.y(), m.dual[m.disc]) == approx((0.6, 0.8, 2.5), rel=1e-12)
+    assert (results.problem.lower_bound, results.problem.upper_bound) == (approx(5), math.inf)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1, 1e8])
+def test_rosenbrocks_valley(scale):
+    m = model("x", "y", initialize=-1.2)
+    m.goal = pyo.Objective(expr=scale * (100 * (m.y - m.x**2) ** 2 + (1 - m.x) ** 2))
+    local_optimum(m)
+    assert (m.x(), m.y()) == approx((1, 1), rel=1e-7)
+
+
+def test_a_saddle_point_is_left():
+    m = model("x", "y", initialize=0)
+    m.goal = pyo.Objective(expr=m.x**2 + (m.y**2 - 1) ** 2)
+    local_optimum(m)
+    assert (m.x(), abs(m.y())) == approx((0, 1), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        lambda x: pyo.exp(-x),
+        lambda x: 1 + pyo.exp(-x * x),
+        lambda x: -pyo.tanh(x),
+        lambda x: 1 + 1 / x,
+        lambda x: -pyo.sqrt(x),
+        lambda x: -(x**3),
+    ],
+)
+def test_an_objective_without_a_minimum(goal):
+    m = model("x", bounds=(1, None))
+    m.goal = pyo.Objective(expr=goal(m.x))
+    results = attempt(m)
+    assert results.solver.termination_condition == "minStepLength" and m.x.value is None
+
+
+@pytest.mark.parametrize(
+    ("goal", "bounds"),
+    [(pyo.log, (0, 1)), (lambda x: x**3, (None, None)), (lambda x: -(x**4), (None, None))],
+)
+def test_where_an_interior_point_method_stops_need_be_no_minimum(goal, bounds):
+    m = model("x", bounds=bounds, initialize=0.5)
+    m.goal = pyo.Objective(expr=goal(m.x))
+    assert attempt(m).solver.termination_condition == "minStepLength"
+
+
+def test_an_optimum_at_a_kink_is_at_least_the_best_feasible_point():
+    m = taxed_cournot()
+    m.revenue.expr -= 40 * abs(m.tax - 30)
+    attempt(m, options={"max_iter": 2})
+    assert m.tax() == approx(30)
+
+
+def test_infeasibility_is_claimed_only_with_a_proof():
+    m = model("x", "y")
+    m.goal, m.disc = pyo.Objective(expr=m.x), pyo.Constraint(expr=m.x**2 + m.y**2 <= 1)
+    m.far = pyo.Constraint(expr=m.x + m.y >= 3)
+    results = attempt(m)
+    assert results.solver.termination_condition == "minStepLength"
+    assert "No feasible point was found" in results.solver.message
+    m.near = pyo.Constraint(expr=m.x + m.y <= 2)
+    results = attempt(m)
+    assert results.solver.termination_condition == "infeasible"
+    assert "far, near" in results.solver.message
+
+
+def test_a_tax_on_firms_with_exponential_demand():
+    local_optimum(m := taxed_cournot(lambda total: 100 * pyo.exp(-total / 50)))
+    # Each firm's condition gives the tax at which the two sell a total.
+    totals = np.linspace(1, 60, 100_000)
+    revenues = totals * (100 * np.exp(-totals / 50) * (1 - totals / 100) - 10)
+    assert m.revenue() == approx(revenues.max(), rel=1e-8) and m.q[0]() == approx(m.q[1]())
+
+
+def test_a_follower_is_never_left_at_its_worst_point():
+    m = model("x", "y", bounds=(-2, 2))
+    m.follower = Agent()
+    m.follower.chooses(m.y)
+    m.follower.goal = pyo.Objective(expr=(m.y**2 - 1) ** 2)
+    m.goal = pyo.Objective(expr=m.y**2 + (m.x - 1) ** 2)
+    results = attempt(m)
+    assert results.solver.termination_condition in ("locallyOptimal", "other")
+    assert m.y.value is None or abs(m.y()) == approx(1)
+
+
+def test_pairs_are_exact_where_both_sides_vanish():
+    m = model("x", "y", "z", initialize=1)
+    m.either = pair(m.x >= 0, pyo.exp(m.y) - 1 >= 0)
+    m.goal = pyo.Objective(expr=m.x + m.y + pyo.cosh(m.z - 1))
+    local_optimum(m)
+    assert (m.x(), m.y(), m.z()) == (0, approx(0, abs=1e-15), approx(1))
+
+
+def test_a_weighted_pair():
+    m = model("bought", "price", "supply")
+    m.spend = WeightedComplementarity(expr=weighted_complements(m.bought >= 0, m.price >= 0, 12))
+    m.clearing = pyo.Constraint(expr=m.bought == m.supply)
+    m.goal = pyo.Objective(expr=m.price + 3 * m.supply)
+    local_optimum(m)
+    assert (m.bought(), m.price()) == approx((2, 6))
+
+
+def test_integers_in_a_nonlinear_program():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], domain=pyo.NonNegativeIntegers)
+    m.disc = pyo.Constraint(expr=m.x[0] ** 2 + m.x[1] ** 2 <= 30)
+    m.goal = pyo.Objective(expr=2 * m.x[0] + 3 * m.x[1], sense=pyo.maximize)
+    local_optimum(m)
+    assert values(m.x).tolist() == [2, 5]
+
+
+def test_redundant_equations_leave_the_leader_its_choice():
+    m = model("x", "y", initialize=0.5)
+    m.circle = pyo.Constraint(range(1, 4), rule=lambda m, k: k * (m.x**2 + m.y**2) == k)
+    m.goal = pyo.Objective(expr=m.x)
+    local_optimum(m)
+    assert (m.x(), m.y()) == approx((-1, 0), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["bard3", "design-cent-2", "gnash15", "incid-set2-8", "pack-rig1-8", "taxmcp"],
+)
+def test_a_public_problem(data_dir, name):
+    problem = Stored(data_dir / "mpec" / f"{name}.json.gz")
+    local_optimum(m := problem.model(), options={"max_iter": 40})
+    shortfall, violation = problem.assess(m)
+    assert shortfall < 1e-4 and violation < 1e-9

@@ -1,0 +1,207 @@
+"""A leader's problem in the standard form of an MPEC, and the smooth programs that come from it."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.expressions import patterns
+from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.expressions.builder import TapeBuilder
+from wlcp_plugin.expressions.repeats import without_repeats
+from wlcp_plugin.linalg.balance import symmetric_scales
+from wlcp_plugin.model.model import Model
+from wlcp_plugin.model.records import Constraints, Objective, Pairs, Variables
+
+# Variables up to this size need no scaling.
+_ORDINARY = 1e3
+
+
+class MPEC:
+    """The `Reduction` to: minimise `objective`, within the bounds and `constraints`, with `sides`
+    that are complementary.
+
+    Each side is the distance of one variable from a bound. Of k pairs, pair i has the sides i and
+    k + i. A side that was an expression gets a slack variable, and a pair with two limits becomes
+    two pairs. A weighted pair is an equation. The model's own variables come first.
+    """
+
+    def __init__(self, model: Model, integers: Indices) -> None:
+        assert isinstance(model.objective, Objective) and model.tape is not None
+        self.model, self.integers, self._objective = model, integers, model.objective
+        self.sense = model.objective.sense
+        sides, weights, equations, boxes = _one_limit_each(model.pairs, model.n)
+        variable, self._boxes = sides.bare()[0], model.pairs.second[boxes]
+        given = model.n + len(boxes)
+        defined = np.flatnonzero((variable < 0) | (variable >= given))
+        self.n, count = given + len(defined), len(weights)
+        builder = TapeBuilder(model.tape, self.n - model.n, count)
+
+        def lifted(rows: Affine, variables: int = model.n) -> Affine:
+            return rows.widened(variables + len(model.tape or ()), count).widened(
+                variables, self.n - variables
+            )
+
+        self._definitions, sides = sides[defined], lifted(sides, given)
+        slacks, order = builder.columns(np.arange(given, self.n)), np.arange(2 * count)
+        definitions = Affine(sides[defined].matrix - slacks.matrix, sides.constant[defined])
+        order[defined] = 2 * count + np.arange(len(defined))
+        sides = Affine.stack(sides, slacks)[order]
+        halves = np.split(np.arange(2 * count), 2)
+        products = builder.add("prod", [sides[half] for half in halves], np.zeros(count, np.intp))
+        self.lower, upper = _bounds(model, sides.cut(self.n))
+        self.upper = np.maximum(self.lower, upper)
+        self.has_crossed_bounds = not np.allclose(self.upper, upper, rtol=1e-9, atol=1e-12)
+        weighted, plain = np.flatnonzero(weights), np.flatnonzero(weights == 0)
+        self.sides = sides[np.append(plain, count + plain)].cut(self.n)
+        added = lifted(equations), definitions, products[weighted].minus(weights[weighted])
+        zeros = np.zeros(sum(map(len, added)))
+        constraints = replace(model.constraints, body=lifted(model.constraints.body)).followed_by(
+            Constraints(Affine.stack(*added), zeros, zeros, lambda _: "a pair")
+        )
+        self.tape, (self.objective, self.products, body) = without_repeats(
+            builder.finish(), lifted(model.objective.row), products[plain], constraints.body
+        )
+        self.offset = float(self.objective.constant[0])
+        """The objective's constant term, as it was written."""
+        # The products come from no operation of the model, and no message needs these names.
+        self.tape.describe, self.constraints = str, replace(constraints, body=body)
+
+    def apply(self, z: Vector) -> Vector:
+        """The point within the bounds that is nearest to z and to the values of its sides."""
+        n = self.model.n
+        point = self.model.extend(z := np.clip(z, self.lower[:n], self.upper[:n]))
+        with np.errstate(all="ignore"):
+            excess = np.maximum(-self._boxes(point), 0.0)
+            slacks = self._definitions(np.concatenate([z, excess, point[n:]]))
+        x = np.nan_to_num(np.concatenate([z, excess, slacks]), posinf=0.0, neginf=0.0)
+        return np.clip(x, self.lower, self.upper)
+
+    def invert(self, x: Vector) -> Vector:
+        return x[: self.model.n]
+
+    def value(self, x: Vector) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.objective(self.tape.extend(x))[0])
+
+    def distances(self, x: Vector) -> Vector:
+        """A row of the first sides, and a row of the second."""
+        return self.sides(x).reshape(2, -1)
+
+    @cached_property
+    def quadratic(self) -> patterns.Quadratic | None:
+        """The objective, if it is at most quadratic and the constraints are linear."""
+        if self.constraints.body.reaches(self.n).any():
+            return None
+        form, others = patterns.quadratic_part(self.tape, self.objective)
+        return None if others.size else form
+
+    @cached_property
+    def scales(self) -> Vector:
+        """Powers of two near the variables' sizes, as far as the linear terms and the limits show.
+
+        An absolute tolerance is too loose on too large a scale, so these err on the small side.
+        """
+        body, limits = self.constraints.body.cut(self.n), self.constraints
+        ends = np.where(np.isfinite(limits.lower), limits.lower, limits.upper) - body.constant
+        rows = sp.hstack([body.matrix, np.nan_to_num(ends, posinf=0.0)[:, None]])
+        fitted = symmetric_scales(sp.block_array([[None, rows.T], [rows, None]]))
+        scales, reach = fitted[: self.n] / fitted[self.n], np.fmax(-self.lower, self.upper)
+        scales = np.minimum(scales, np.where(reach > 0, reach, np.inf))
+        scales = np.minimum(scales, np.maximum(scales / _ORDINARY, 1.0))
+        scales[self.integers] = 1.0
+        return np.exp2(np.log2(scales).round())
+
+    def largest_term(self, form: patterns.Quadratic) -> float:
+        """At a point whose entries have the sizes `scales`."""
+        scaling = sp.diags_array(self.scales)
+        terms = np.append(form.cost * self.scales, (scaling @ form.hessian @ scaling).data)
+        return float(np.abs(terms).max(initial=0.0))
+
+    def smaller_sides(self, x: Vector) -> Mask:
+        """For each side, whether it is the one of its pair to be zero on the branch nearest x."""
+        variable, ends = self.zeros_of_sides
+        is_possible = (self.lower[variable] <= ends) & (ends <= self.upper[variable])
+        first, second = np.where(is_possible, self.sides(x), np.inf).reshape(2, -1)
+        return np.append(first <= second, first > second)
+
+    def bounds_with(self, zero: Mask, x: Vector | None = None) -> tuple[Vector, Vector]:
+        """The bounds that fix these sides at zero, and any integers at the values nearest x."""
+        lower, upper, (variable, ends) = self.lower.copy(), self.upper.copy(), self.zeros_of_sides
+        lower[variable[zero]] = upper[variable[zero]] = ends[zero]
+        if x is not None:
+            lower[self.integers] = upper[self.integers] = x[self.integers].round()
+        return lower, upper
+
+    def onto_branch(self, x: Vector) -> Vector:
+        """The point with the smaller side of each pair at exactly zero, and whole integers."""
+        return x.clip(*self.bounds_with(self.smaller_sides(x), x))
+
+    @cached_property
+    def zeros_of_sides(self) -> tuple[Indices, Vector]:
+        """Each side's variable, and the value at which that makes it zero."""
+        variable, coefficient = self.sides.bare()
+        return variable, -self.sides.constant / coefficient + 0.0
+
+    def program(
+        self, lower: Vector, upper: Vector, penalty: float = 0.0, most_product: float | None = None
+    ) -> Model:
+        """The smooth program without the pairs, whose products are penalised or limited instead."""
+        objective, constraints, count = self.objective, self.constraints, len(self.products)
+        if penalty:
+            total = sp.csr_array(np.full((1, count), penalty)) @ self.products.matrix
+            objective = Affine(objective.matrix + total, objective.constant)
+        if most_product is not None:
+            limits = np.full(count, -np.inf), np.full(count, most_product)
+            constraints = constraints.followed_by(Constraints(self.products, *limits, str))
+        free, name = np.full(len(self.tape), np.inf), self.model.variables.name
+        variables = Variables(
+            np.append(lower, -free),
+            np.append(upper, free),
+            lambda j: name(j) if j < self.model.n else "the side of a pair",
+        )
+        objective_record = replace(self._objective, row=objective, is_placeholder=False)
+        return Model(
+            variables, Pairs.none(len(variables)), constraints, self.tape, objective_record
+        )
+
+
+def _one_limit_each(pairs: Pairs, n: int) -> tuple[Affine, Vector, Affine, Indices]:
+    """Nonnegative sides, the first ones and then the second, and the weights of their pairs; the
+    rows that must be zero; and the pairs with two limits.
+
+    For each of those, the sides have a new variable v after the n old ones, in
+
+        0 <= first - lower ⟂ second + v >= 0,    0 <= upper - first ⟂ v >= 0.
+    """
+    has_room = pairs.lower < pairs.upper
+    has_lower, has_upper = (np.isfinite(limit) & has_room for limit in (pairs.lower, pairs.upper))
+    low, high, boxes = map(np.flatnonzero, (has_lower, has_upper, has_lower & has_upper))
+    first, second = (side.widened(n, len(boxes)) for side in (pairs.first, pairs.second))
+    excess = sp.csr_array(
+        (np.ones(len(boxes)), (boxes, n + np.arange(len(boxes)))), second.matrix.shape
+    )
+    negated = second.times(np.where(has_lower, 0.0, -1.0))
+    sides = Affine.stack(
+        first[low].minus(pairs.lower[low]),
+        first[high].minus(pairs.upper[high]).times(-np.ones(len(high))),
+        Affine(second.matrix + excess, second.constant)[low],
+        Affine(negated.matrix + excess, negated.constant)[high],
+    )
+    free, pinned = np.flatnonzero(has_room & ~has_lower & ~has_upper), np.flatnonzero(~has_room)
+    equations = Affine.stack(pairs.second[free], pairs.first[pinned].minus(pairs.lower[pinned]))
+    return sides, pairs.weights[np.append(low, high)], equations, boxes
+
+
+def _bounds(model: Model, sides: Affine) -> tuple[Vector, Vector]:
+    """The declared bounds, tightened so that the sides are nonnegative."""
+    n = sides.matrix.shape[1]
+    free, zeros = np.full(n - model.n, np.inf), np.zeros(len(sides))
+    lower = np.append(model.variables.lower[: model.n], -free)
+    upper = np.append(model.variables.upper[: model.n], free)
+    variable, (low, high) = sides.bare()[0], sides.bounds(zeros, zeros + np.inf)
+    np.maximum.at(lower, variable, low)
+    np.minimum.at(upper, variable, high)
+    return lower, upper

@@ -1,0 +1,180 @@
+"""A leader's problem: an objective with a choice, over followers' conditions or over none.
+
+search         the limits, the log, the check, and the best points
+global_search  linear constraints: branch and bound, helped by `duality`, `heuristics` and `rays`
+local          any other problem: homotopies from several starts
+branches       the exact finish of both
+libraries      how compiled code is run; `scip`, `nlp` and `highs` each wrap one library
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from wlcp_plugin.backends.dispatch import SHARED_OPTIONS, STOPPED, check_option_names
+from wlcp_plugin.backends.monitor import Stop
+from wlcp_plugin.core import log
+from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.core.options import Options
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.diagnosis.conflict import linear_relaxation
+from wlcp_plugin.diagnosis.refusals import LeaderError
+from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.formulation.kkt import KKT
+from wlcp_plugin.formulation.leader import LeaderFormulation
+from wlcp_plugin.model.findings import Finding, Kind
+from wlcp_plugin.model.names import counted
+from wlcp_plugin.model.solution import Solution, Start, Verdict
+from wlcp_plugin.strategies import judgement
+from wlcp_plugin.strategies.attempt import attempt_program
+from wlcp_plugin.strategies.leaders.branches import UnboundedError
+from wlcp_plugin.strategies.leaders.global_search import search_globally
+from wlcp_plugin.strategies.leaders.libraries import MissingExtraError, require_libraries
+from wlcp_plugin.strategies.leaders.local import search_locally
+from wlcp_plugin.strategies.leaders.search import Candidate, Search
+from wlcp_plugin.strategies.retries import solve_model
+from wlcp_plugin.strategies.solver import Solver, budget_of
+
+
+def solve_with_leader(
+    formulation: Formulation, options: dict[str, Any], start: Start, budget: Budget | None = None
+) -> Solution:
+    """`solve_model`, except that it takes a leader's problem too.
+
+    A square model turns out to be one if its objective has a choice among the solutions, or if the
+    solution that is found breaks an inequality, which a leader would enforce.
+    """
+    budget, source = budget or budget_of(options), formulation.source
+    if isinstance(formulation, LeaderFormulation):
+        return _solve(formulation, options, budget)
+    try:
+        solution = solve_model(formulation, options, start, budget)
+    except LeaderError as refusal:
+        return _solve(LeaderFormulation(source, refusal.reason), options, budget)
+    if formulation.idle_objective and solution.verdict is Verdict.side_condition_failed:
+        with suppress(MissingExtraError):
+            other = _solve(LeaderFormulation(source, ""), options, budget)
+            return solution if other.verdict is Verdict.stalled else other
+    return solution
+
+
+def _solve(formulation: LeaderFormulation, options: dict[str, Any], budget: Budget) -> Solution:
+    source, solver = formulation.source, Solver(options, budget)
+    if "x0" in options:
+        raise ModelError(f"A model takes no x0. {source.syntax.warm_start}")
+    check_option_names(options.get("backend", "pc"), options)
+    shared = Options(
+        **{name: options[name] for name in SHARED_OPTIONS & options.keys() - {"backend"}}
+    )
+    require_libraries(formulation.objective.name, formulation.reason)
+    search = Search(formulation, shared, budget)
+    if shared.verbose:
+        mpec = search.mpec
+        log.print_leader_header(mpec.n, len(mpec.constraints.body), len(mpec.products), shared.tol)
+    try:
+        _search(search)
+        solution = _concluded(search, None)
+    except UnboundedError as proof:
+        solution = _unsolved(search, Verdict.unbounded, *proof.findings)
+    except (Stop, KeyboardInterrupt) as stop:
+        solution = _concluded(search, stop.status if isinstance(stop, Stop) else Status.interrupted)
+    solver.count(solution.result)
+    choices = {
+        "objective": formulation.objective.name,
+        "choices": counted(formulation.choices, "choice"),
+    }
+    remarks = (
+        *source.findings,
+        *judgement.failing_dropped_pairs(formulation, solution, shared.tol),
+    )
+    solution = solution.noting(Finding(Kind.leaders_choices, details=choices), *remarks)
+    return solver.finish(replace(solution, x=solution.x[: source.n]), source.syntax)
+
+
+def _search(search: Search) -> None:
+    quadratic = search.mpec.quadratic
+    if search.mpec.has_crossed_bounds:
+        # A nonlinear agent may have an optimum at which its conditions fail.
+        if quadratic is not None or search.formulation.game is None:
+            search.bound = math.inf
+        return
+    search.offer(search.start)
+    if quadratic is not None:
+        search_globally(search, quadratic)
+    elif search.best is not None or not _conflict(search):
+        search_locally(search)
+
+
+def _concluded(search: Search, stop: Status | None) -> Solution:
+    """The verdict that the points and the bound have earned. `stop` cut the search short."""
+    best, optimum = search.best, search.best_optimum
+    if best is not None and search.is_below(best.value, search.bound):
+        search.bound = -math.inf  # The point disproves it.
+    if stop is not Status.interrupted:
+        for point in (optimum, best) if math.isfinite(search.bound) else ():
+            if point is not None and not search.is_below(search.bound, point.value):
+                return _solved(search, point, Kind.global_optimum)
+        # Further starts are a courtesy, where branch and bound is a promise.
+        if optimum is not None and (stop is None or search.mpec.quadratic is None):
+            return _solved(search, optimum, Kind.local_optimum)
+    if stop is not None:
+        report = Finding(Kind.solver_report, details={"text": STOPPED[stop]})
+        return _unsolved(search, Verdict(stop), report, *_progress(search))
+    if best is not None:
+        return _unsolved(
+            search, Verdict.stalled, Finding(Kind.no_optimum_found), *_progress(search)
+        )
+    if search.followers_fault is not None:
+        return _unsolved(search, Verdict.only_stationary, search.followers_fault)
+    if conflict := _conflict(search):
+        return _unsolved(search, Verdict.infeasible, *conflict)
+    if search.bound == math.inf:
+        findings = Finding(Kind.no_solution), Finding(Kind.no_feasible_branch)
+        return _unsolved(search, Verdict.infeasible, *findings)
+    return _unsolved(search, Verdict.stalled, *_progress(search))
+
+
+def _solved(search: Search, optimum: Candidate, kind: Kind) -> Solution:
+    formulation, z = search.formulation, search.mpec.invert(optimum.x)
+    result, duals, costs = search.result(Status.solved, optimum.x), None, None
+    if formulation.game is not None:
+        duals, costs = formulation.game.duals(z, search.options.tol)
+    elif formulation.has_duals and optimum.duals:
+        duals, costs = optimum.duals
+    findings = (Finding(kind, details={"residual": result.residual}),)
+    bound = optimum.value if kind is Kind.global_optimum else search.bound
+    return Solution(
+        Verdict.solved, z, result, findings, duals, costs, is_feasible=True, bound=bound
+    )
+
+
+def _unsolved(search: Search, verdict: Verdict, *findings: Finding) -> Solution:
+    result = search.result(Status.__members__.get(verdict, Status.stalled), search.x)
+    is_feasible = search.best is not None and verdict is not Verdict.unbounded
+    z, bound = search.mpec.invert(search.x), search.bound if is_feasible else None
+    return Solution(verdict, z, result, findings, is_feasible=is_feasible, bound=bound)
+
+
+def _progress(search: Search) -> tuple[Finding, ...]:
+    if search.best is None:
+        worst = search.violations(search.x).finding(search.options.tol)
+        return Finding(Kind.no_feasible_point), *worst
+    value, sense = search.best.value, search.mpec.sense
+    point = Finding(Kind.best_feasible_point, details={"value": sense * value})
+    if search.bound == -math.inf:
+        return (point,)
+    gap = max(value - search.bound, 0.0) / search.size(value)
+    return point, Finding(Kind.gap, details={"bound": sense * search.bound, "gap": gap})
+
+
+def _conflict(search: Search) -> tuple[Finding, ...]:
+    """Linear conditions that the modeller wrote, and that are proved unable to hold together."""
+    formulation = search.formulation
+    model = formulation.model if formulation.game is None else formulation.without_optimality()
+    solver = Solver({}, Budget(search.budget.seconds_left))
+    test = attempt_program(KKT(linear_relaxation(model)), solver)
+    if solver.is_interrupted:
+        raise KeyboardInterrupt
+    return test.findings if test.farkas is not None else ()

@@ -1,0 +1,117 @@
+"""Good feasible points of a large linear MPEC, where branch and bound alone may find none."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
+
+from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.expressions.patterns import Quadratic
+from wlcp_plugin.formulation.mpec import MPEC
+from wlcp_plugin.strategies.leaders.branches import descend
+from wlcp_plugin.strategies.leaders.highs import Polyhedron
+from wlcp_plugin.strategies.leaders.scip import Scaling, Tree
+from wlcp_plugin.strategies.leaders.search import GAP, Search
+
+_PENALTIES = 10.0 ** np.arange(-2, 5)
+_MOST_STEPS = 10
+_COMPLEMENTARY = 1e-7
+# A neighbourhood has so many pairs, and SCIP searches it for so many nodes.
+_NEIGHBOURS, _MOST_NODES = 200, 500
+
+
+def search_by_lps(
+    search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget
+) -> None:
+    """Penalise the products by linear programs. SCIP decides the pairs near any that fail."""
+    mpec, x = search.mpec, _penalised(search, objective, clock)
+    if x is None:
+        return
+    failing = np.flatnonzero(mpec.distances(x).min(axis=0) > _COMPLEMENTARY)
+    if not (failing.size or mpec.integers.size) and descend(search, x, convex):
+        return
+    count = len(failing) + _NEIGHBOURS
+    while search.best is None and count < len(mpec.products):
+        _search_near(search, objective, convex, x, _nearest(mpec, failing, count), clock)
+        count *= 2
+
+
+def improve(search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget) -> None:
+    """Large neighbourhood search: SCIP decides each pair anew, with those near it."""
+    mpec, rng = search.mpec, np.random.default_rng(0)
+    is_due = np.full(len(mpec.products), len(mpec.products) > _NEIGHBOURS)
+    while search.best is not None and is_due.any() and clock.seconds_left:
+        is_open = _nearest(mpec, rng.choice(np.flatnonzero(is_due), 1), _NEIGHBOURS)
+        _search_near(search, objective, convex, search.best.x, is_open, clock)
+        is_due &= ~is_open
+
+
+def _penalised(search: Search, objective: Quadratic, clock: Budget) -> Vector | None:
+    """Minimise the objective plus ever larger multiples of the products, by Frank and Wolfe's
+    method: a linear program in the gradient, and an exact line search towards its solution."""
+    mpec, limits = search.mpec, search.mpec.constraints
+    body, scale = limits.body.cut(mpec.n), np.abs(objective.cost).max() or 1.0
+    ranges = limits.lower - body.constant, limits.upper - body.constant
+    relaxation = Polyhedron(body.matrix, ranges, (mpec.lower, mpec.upper))
+
+    def minimiser(cost: Vector) -> Vector | None:
+        search.check_limits()
+        found = relaxation.minimiser(cost / scale, clock.seconds_left)
+        search.record("linear penalty", found)
+        return found
+
+    constant, cost, hessian = objective
+    if not hessian.count_nonzero() and (x := minimiser(cost)) is not None:
+        search.bound = constant + float(cost @ x)
+    elif (x := minimiser(0 * cost)) is None:
+        return None
+    for penalty in _PENALTIES:
+        for _ in range(_MOST_STEPS):
+            first, second = mpec.distances(x)
+            if np.minimum(first, second).max() <= _COMPLEMENTARY:
+                return x
+            gradient = cost + hessian @ x + penalty * np.append(second, first) @ mpec.sides.matrix
+            if (vertex := minimiser(gradient)) is None:
+                break
+            descent = -gradient @ (step := vertex - x)
+            if descent <= GAP * np.abs(gradient) @ np.abs(x):
+                break
+            changes = np.split(mpec.sides.matrix @ step, 2)
+            curvature = step @ hessian @ step + 2 * penalty * np.dot(*changes)
+            x = vertex if curvature <= descent else x + descent / curvature * step
+    return x
+
+
+def _search_near(
+    search: Search,
+    objective: Quadratic,
+    convex: Quadratic | None,
+    x: Vector,
+    is_open: Mask,
+    clock: Budget,
+) -> None:
+    """Branch and bound on the open pairs and the integers. Other pairs keep x's zero sides."""
+    search.check_limits()
+    mpec, best = search.mpec, search.best
+    bounds = mpec.bounds_with(mpec.smaller_sides(x) & ~np.tile(is_open, 2))
+    tree = Tree(mpec, objective, bounds, Scaling.at(search, x))
+    if best is not None:
+        tree.suggest(best.x)
+    tree.run(_MOST_NODES, clock.seconds_left / 2, search.size(mpec.value(x)))
+    search.record("branch and bound near a point", found := tree.x)
+    if found is not None and (best is None or search.is_below(mpec.value(found), best.value)):
+        descend(search, found, convex)
+
+
+def _nearest(mpec: MPEC, pairs: Indices, count: int) -> Mask:
+    """So many pairs, which the fewest equations link to the given ones."""
+    first, second = np.split(mpec.zeros_of_sides[0], 2)
+    partners = sp.csr_array((np.ones(len(first)), (first, second)), (mpec.n, mpec.n))
+    rows = abs(
+        mpec.constraints.body[np.flatnonzero(mpec.constraints.is_equation)].cut(mpec.n).matrix
+    )
+    graph = sp.block_array([[partners, rows.T], [rows, None]], format="csr")
+    distances = dijkstra(
+        graph, directed=False, indices=first[pairs], unweighted=True, min_only=True
+    )
+    return np.isin(np.arange(len(first)), distances[first].argsort(kind="stable")[:count])

@@ -1,0 +1,121 @@
+"""A local optimum of any smooth MPEC. Two homotopies each lead to a branch, from several starts."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.expressions.patterns import Quadratic
+from wlcp_plugin.model.model import Model
+from wlcp_plugin.strategies.leaders.branches import descend
+from wlcp_plugin.strategies.leaders.search import Candidate, Search
+
+# The barrier leaves both sides of a degenerate pair near the root of the tolerance.
+_TOL, _COMPLEMENTARY = 1e-10, 1e-5
+_PENALTIES = 100.0 ** np.arange(6)
+_MOST_PRODUCTS = 100.0 ** -np.arange(6)
+# A start costs more on a larger problem, which gets `_UNKNOWNS_TO_RESTART` / n more of them.
+_MOST_RESTARTS = 8
+_UNKNOWNS_TO_RESTART = 2000
+# So many runs that end at the best value make a better one unlikely.
+_ENOUGH = 4
+# The search ends after so many of POUNCE's steps if an optimum is known, and later if none is.
+_MOST_STEPS = 5000
+# The most nonlinear programs in a search among integers.
+_MOST_NODES = 200
+
+Homotopy = Callable[[Search, Vector, Vector, Vector], Vector | None]
+
+
+def search_locally(search: Search, convex: Quadratic | None = None) -> None:
+    """Start again and again, until the best local optimum has been reached several times."""
+    values: list[float] = []
+    for start in _starts(search):
+        for homotopy in (_penalised, _relaxed) if len(search.mpec.products) else (_plain,):
+            ends = (_finished(search, x, convex) for x in _among_integers(search, homotopy, start))
+            values += [found.value for found in ends if found is not None]
+            best = search.best_optimum
+            confirmations = [v for v in values if best and search.is_same(v, best.value)]
+            if len(confirmations) >= _ENOUGH or _has_worked_enough(search):
+                return
+
+
+def _finished(search: Search, x: Vector, convex: Quadratic | None) -> Candidate | None:
+    """The local optimum near x, which may be the one that is known."""
+    best, value = search.best_optimum, search.mpec.value(x)
+    if best is not None and _is_complementary(search, x) and search.is_same(value, best.value):
+        return best
+    return descend(search, x, convex)
+
+
+def _starts(search: Search) -> Iterator[Vector]:
+    """The model's own values, and then seeded random points around them."""
+    mpec, rng = search.mpec, np.random.default_rng(0)
+    yield search.start
+    z = mpec.invert(search.start)
+    lower, upper, reach = mpec.invert(mpec.lower), mpec.invert(mpec.upper), 1.0 + np.abs(z)
+    for k in range(min(_MOST_RESTARTS, _UNKNOWNS_TO_RESTART // mpec.n)):
+        radius = reach * 10.0 ** (k % 3)
+        yield mpec.apply(rng.uniform(np.maximum(lower, z - radius), np.minimum(upper, z + radius)))
+
+
+def _among_integers(search: Search, homotopy: Homotopy, start: Vector) -> Iterator[Vector]:
+    """The homotopy's points with whole integers, by depth-first branch and bound.
+
+    Its relaxations are solved only locally, so it proves nothing.
+    """
+    mpec = search.mpec
+    nodes = [(mpec.lower, mpec.upper, start)]
+    for _ in range(_MOST_NODES):
+        if not nodes or _has_worked_enough(search):
+            return
+        lower, upper, start = nodes.pop()
+        if (x := homotopy(search, lower, upper, start)) is None:
+            continue
+        fractions = np.abs(x - x.round())[mpec.integers]
+        if fractions.max(initial=0.0) <= _COMPLEMENTARY:
+            yield x
+        elif search.best is None or search.is_below(mpec.value(x), search.best.value):
+            j, raised, lowered = mpec.integers[fractions.argmax()], lower.copy(), upper.copy()
+            raised[j], lowered[j] = np.ceil(x[j]), np.floor(x[j])
+            children = [(raised, upper, x), (lower, lowered, x)]
+            nodes += children if x[j] % 1 < 0.5 else children[::-1]
+
+
+def _plain(search: Search, lower: Vector, upper: Vector, x: Vector) -> Vector | None:
+    answer = search.solve_nlp("interior point", search.mpec.program(lower, upper), x, _TOL, False)
+    return None if answer.is_locally_infeasible else answer.x
+
+
+def _penalised(search: Search, lower: Vector, upper: Vector, x: Vector) -> Vector | None:
+    """Add ever larger multiples of the pairs' products to the objective."""
+    programs = (search.mpec.program(lower, upper, penalty=p * search.unit) for p in _PENALTIES)
+    return _follow(search, "penalty", programs, x)
+
+
+def _relaxed(search: Search, lower: Vector, upper: Vector, x: Vector) -> Vector | None:
+    """Scholtes's relaxation: allow ever smaller products."""
+    programs = (search.mpec.program(lower, upper, most_product=most) for most in _MOST_PRODUCTS)
+    return _follow(search, "relaxation", programs, x)
+
+
+def _follow(search: Search, method: str, programs: Iterator[Model], start: Vector) -> Vector | None:
+    """Solve each program from the last solution, until one is complementary."""
+    x = None
+    for program in programs:
+        answer = search.solve_nlp(method, program, start if x is None else x, _TOL, False)
+        if answer.has_converged and _is_complementary(search, x := answer.x):
+            break
+        # A failure need not be the end, since too small a penalty leaves a program unbounded.
+        if _has_worked_enough(search):
+            break
+    return x
+
+
+def _has_worked_enough(search: Search) -> bool:
+    patience = 1 if search.best_optimum else 2 if search.best else 4
+    return search.nlp_steps > patience * _MOST_STEPS
+
+
+def _is_complementary(search: Search, x: Vector) -> bool:
+    return bool(search.mpec.distances(x).min(axis=0).max(initial=0.0) <= _COMPLEMENTARY)

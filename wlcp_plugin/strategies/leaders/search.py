@@ -1,0 +1,169 @@
+"""`Search`: what the methods for a leader's problem share. It has the limits, the log, and the best
+points, each of which has passed the check."""
+
+import math
+from functools import cached_property
+from time import perf_counter
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from wlcp_plugin.backends.monitor import Stop
+from wlcp_plugin.core import log
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.core.options import Options
+from wlcp_plugin.core.result import Iteration, Result, Status
+from wlcp_plugin.expressions.hessian import Hessian
+from wlcp_plugin.formulation.leader import LeaderFormulation
+from wlcp_plugin.formulation.mpec import MPEC
+from wlcp_plugin.model.findings import Finding
+from wlcp_plugin.model.model import Model
+from wlcp_plugin.model.residuals import Violations, violations
+from wlcp_plugin.model.solution import Solution, Verdict
+from wlcp_plugin.strategies.leaders.nlp import Answer, solve_nlp
+
+# Objectives that differ by less than this share are the same.
+GAP = 1e-6
+
+Duals: TypeAlias = tuple[Vector | None, Vector | None]
+"""Those of a branch's constraints and of its bounds, as in a `Solution`."""
+
+
+class Candidate(NamedTuple):
+    """A feasible point of the MPEC."""
+
+    x: Vector
+    value: float
+    duals: Duals | None
+    """None unless it is shown to be an optimum on its branch."""
+
+
+class Search:
+    """An iteration is one whole subproblem: a linear or nonlinear program, or a run of SCIP."""
+
+    def __init__(self, formulation: LeaderFormulation, options: Options, budget: Budget) -> None:
+        self.formulation, self.options, self.budget = formulation, options, budget
+        self._started = perf_counter()
+        self.mpec = mpec = MPEC(formulation.model, formulation.integers)
+        given = formulation.initial_point()
+        z = formulation.model.guess()[: formulation.source.n] if given is None else given
+        self.start = mpec.apply(z if formulation.game is None else formulation.game.apply(z))
+        self.best: Candidate | None = None
+        self.best_optimum: Candidate | None = None
+        """The best that is shown to be a local optimum."""
+        self.bound = -math.inf
+        self.followers_fault: Finding | None = None
+        """Why a point at which all conditions hold was no optimum for an agent."""
+        self.factorizations, self.nlp_steps, self.method = 0, 0, ""
+        self._history: list[Iteration] = []
+        self._nearest = math.inf, self.start
+        size = np.abs(mpec.objective.matrix.data).max(initial=0.0)
+        if mpec.quadratic is not None:
+            size = min(size, mpec.largest_term(mpec.quadratic))
+        self.unit = float(min(size, 1.0)) or 1.0
+        """Below this size, the objective's tolerances are absolute."""
+
+    def size(self, value: float) -> float:
+        """What an objective's tolerance is relative to. A constant counts only for rounding."""
+        return self.unit + min(abs(value), abs(value - self.mpec.offset)) + 1e-8 * abs(value)
+
+    def is_below(self, value: float, other: float) -> bool:
+        """Whether the first objective is better by more than the tolerance."""
+        return value + GAP * self.size(value) < other
+
+    def is_same(self, value: float, other: float) -> bool:
+        return abs(value - other) <= GAP * self.size(value)
+
+    def violations(self, x: Vector) -> Violations:
+        model = self.formulation.model
+        return violations(model, model.extend(self.mpec.invert(x)))
+
+    def offer(self, x: Vector, duals: Duals | None = None) -> Candidate | None:
+        """Check a point on the model as it was written, and keep it if it is the best so far."""
+        integers, curvature = x[self.mpec.integers], self.formulation.curvature
+        if not (self.violations(x).largest <= self.options.tol and (integers % 1 == 0).all()):
+            return None
+        if not math.isfinite(value := self.mpec.value(x)):
+            return None
+        if curvature is not None and (fault := curvature.failure(self.mpec.invert(x))):
+            self.followers_fault = fault
+            return None
+        candidate = Candidate(x, value, duals)
+        if self.best is None or value < self.best.value:
+            self.best = candidate
+        return candidate
+
+    def accept_as_optimum(self, candidate: Candidate) -> None:
+        if self.best_optimum is None or self.is_below(candidate.value, self.best_optimum.value):
+            self.best_optimum = candidate
+
+    @cached_property
+    def _hessian(self) -> Hessian:
+        return Hessian(self.mpec.tape)
+
+    def solve_nlp(
+        self, method: str, program: Model, start: Vector, tol: float, is_warm: bool
+    ) -> Answer:
+        self.check_limits()
+        answer = solve_nlp(program, self._hessian, start, self.budget, tol, is_warm)
+        self.nlp_steps += answer.steps
+        if self.best_optimum is None and self.mpec.quadratic is None:
+            # Should no optimum ever be shown, as at a kink, the best point can still be reported.
+            self.offer(self.mpec.onto_branch(answer.x))
+        self.record(method, answer.x)
+        return answer
+
+    def counted(self, solution: Solution) -> Solution:
+        """Take note of a solve by our own solver, which returns on Ctrl-C."""
+        self.factorizations += solution.result.factorizations
+        if solution.verdict is Verdict.interrupted:
+            raise KeyboardInterrupt
+        return solution
+
+    def check_limits(self) -> None:
+        """Call this before each iteration."""
+        if not self.budget.iterations_left:
+            raise Stop(Status.iteration_limit)
+        if not self.budget.seconds_left:
+            raise Stop(Status.time_limit)
+
+    def record(self, method: str, x: Vector | None) -> None:
+        """Add an iteration to the history and the log, and run the callback."""
+        self.method, x = method, self.x if x is None else x
+        residual = self.violations(x).largest
+        with np.errstate(all="ignore"):
+            gap = float(np.linalg.norm(self.mpec.distances(x).prod(axis=0)))
+        if residual < self._nearest[0]:
+            self._nearest = residual, x
+        count, time = len(self._history) + 1, perf_counter() - self._started
+        entry = Iteration(iteration=count, method=method, residual=residual, gap=gap, time=time)
+        self._history.append(entry)
+        self.budget.spend(1)
+        if self.options.verbose:
+            best, sense = math.inf if self.best is None else self.best.value, self.mpec.sense
+            values = self.mpec.value(x), best, self.bound
+            log.print_leader_iteration(entry, *(sense * value for value in values))
+        answer = self.options.callback and self.options.callback(entry)
+        if isinstance(answer, bool | np.bool_) and answer:
+            raise Stop(Status.interrupted)
+
+    @property
+    def x(self) -> Vector:
+        """The best feasible point, or else the one that is nearest to feasible."""
+        return self._nearest[1] if self.best is None else self.best.x
+
+    def result(self, status: Status, x: Vector) -> Result:
+        return Result(
+            status=status,
+            x=x,
+            s=x[:0],
+            residual=self.violations(x).largest,
+            iterations=len(self._history),
+            message="",
+            history=tuple(self._history),
+            backend="pc",
+            method=self.method,
+            factorizations=self.factorizations,
+            solve_time=perf_counter() - self._started,
+        )
