@@ -90,6 +90,16 @@ class MPEC:
         """A row of the first sides, and a row of the second."""
         return self.sides(x).reshape(2, -1)
 
+    def pair_errors(self, x: Vector) -> Vector:
+        """The smaller side of each pair."""
+        return self.distances(x).min(axis=0)
+
+    @cached_property
+    def equations(self) -> Affine:
+        """The rows that must be zero, if the constraints are linear."""
+        rows = np.flatnonzero(self.constraints.is_equation)
+        return self.constraints.body[rows].minus(self.constraints.lower[rows]).cut(self.n)
+
     @cached_property
     def quadratic(self) -> patterns.Quadratic | None:
         """The objective, if it is at most quadratic and the constraints are linear."""

@@ -53,13 +53,17 @@ def takes_start(formulation: Formulation, options: dict[str, Any]) -> bool:
     return formulation.is_nonlinear or options.get("backend", "pc") == "pc"
 
 
+def require_no_x0(options: dict[str, Any], source: Model) -> None:
+    if "x0" in options:
+        raise ModelError(f"A model takes no x0. {source.syntax.warm_start}")
+
+
 def solve_model(
     formulation: Formulation, options: dict[str, Any], start: Start, budget: Budget | None = None
 ) -> Solution:
     """`options` are those of `wlcp_plugin.solve`. Their limits hold, unless a `budget` is given."""
     source = formulation.source
-    if "x0" in options:
-        raise ModelError(f"A model takes no x0. {source.syntax.warm_start}")
+    require_no_x0(options, source)
     solver = Solver(options, budget)
     if formulation.is_program:
         return solver.finish(_program(KKT(formulation.model), solver, start), source.syntax)

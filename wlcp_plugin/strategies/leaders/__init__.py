@@ -16,7 +16,6 @@ from wlcp_plugin.backends.dispatch import SHARED_OPTIONS, STOPPED, check_option_
 from wlcp_plugin.backends.monitor import Stop
 from wlcp_plugin.core import log
 from wlcp_plugin.core.budget import Budget
-from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.diagnosis.conflict import linear_relaxation
@@ -34,7 +33,7 @@ from wlcp_plugin.strategies.leaders.global_search import search_globally
 from wlcp_plugin.strategies.leaders.libraries import MissingExtraError, require_libraries
 from wlcp_plugin.strategies.leaders.local import search_locally
 from wlcp_plugin.strategies.leaders.search import Candidate, Search
-from wlcp_plugin.strategies.retries import solve_model
+from wlcp_plugin.strategies.retries import require_no_x0, solve_model
 from wlcp_plugin.strategies.solver import Solver, budget_of
 
 
@@ -62,8 +61,7 @@ def solve_with_leader(
 
 def _solve(formulation: LeaderFormulation, options: dict[str, Any], budget: Budget) -> Solution:
     source, solver = formulation.source, Solver(options, budget)
-    if "x0" in options:
-        raise ModelError(f"A model takes no x0. {source.syntax.warm_start}")
+    require_no_x0(options, source)
     check_option_names(options.get("backend", "pc"), options)
     shared = Options(
         **{name: options[name] for name in SHARED_OPTIONS & options.keys() - {"backend"}}

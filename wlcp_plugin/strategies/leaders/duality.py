@@ -78,13 +78,10 @@ def convex_equivalent(mpec: MPEC, objective: Quadratic, clock: Budget) -> Quadra
 
 def _scaled(mpec: MPEC, objective: Quadratic) -> tuple[_Scaled, Vector]:
     """The problem in the variables x / scales, and those scales."""
-    constraints = mpec.constraints
-    rows = np.flatnonzero(constraints.is_equation)
-    equations = constraints.body[rows].minus(constraints.lower[rows]).cut(mpec.n)
-    E, H = equations.matrix, objective.hessian
+    E, H = mpec.equations.matrix, objective.hessian
     scales, of_rows = np.split(symmetric_scales(sp.block_array([[H, E.T], [E, None]])), [mpec.n])
     D, pairs = sp.diags_array(scales), np.split(mpec.zeros_of_sides[0], 2)
-    E, e = sp.csr_array(sp.diags_array(of_rows) @ E @ D), -of_rows * equations.constant
+    E, e = sp.csr_array(sp.diags_array(of_rows) @ E @ D), -of_rows * mpec.equations.constant
     return _Scaled(D @ H @ D, E, e, *pairs), scales
 
 

@@ -27,7 +27,7 @@ def search_by_lps(
     mpec, x = search.mpec, _penalised(search, objective, clock)
     if x is None:
         return
-    failing = np.flatnonzero(mpec.distances(x).min(axis=0) > _COMPLEMENTARY)
+    failing = np.flatnonzero(mpec.pair_errors(x) > _COMPLEMENTARY)
     if not (failing.size or mpec.integers.size) and descend(search, x, convex):
         return
     count = len(failing) + _NEIGHBOURS
@@ -67,9 +67,9 @@ def _penalised(search: Search, objective: Quadratic, clock: Budget) -> Vector | 
         return None
     for penalty in _PENALTIES:
         for _ in range(_MOST_STEPS):
-            first, second = mpec.distances(x)
-            if np.minimum(first, second).max() <= _COMPLEMENTARY:
+            if mpec.pair_errors(x).max() <= _COMPLEMENTARY:
                 return x
+            first, second = mpec.distances(x)
             gradient = cost + hessian @ x + penalty * np.append(second, first) @ mpec.sides.matrix
             if (vertex := minimiser(gradient)) is None:
                 break
@@ -107,9 +107,7 @@ def _nearest(mpec: MPEC, pairs: Indices, count: int) -> Mask:
     """So many pairs, which the fewest equations link to the given ones."""
     first, second = np.split(mpec.zeros_of_sides[0], 2)
     partners = sp.csr_array((np.ones(len(first)), (first, second)), (mpec.n, mpec.n))
-    rows = abs(
-        mpec.constraints.body[np.flatnonzero(mpec.constraints.is_equation)].cut(mpec.n).matrix
-    )
+    rows = abs(mpec.equations.matrix)
     graph = sp.block_array([[partners, rows.T], [rows, None]], format="csr")
     distances = dijkstra(
         graph, directed=False, indices=first[pairs], unweighted=True, min_only=True

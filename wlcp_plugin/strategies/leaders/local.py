@@ -118,4 +118,4 @@ def _has_worked_enough(search: Search) -> bool:
 
 
 def _is_complementary(search: Search, x: Vector) -> bool:
-    return bool(search.mpec.distances(x).min(axis=0).max(initial=0.0) <= _COMPLEMENTARY)
+    return bool(search.mpec.pair_errors(x).max(initial=0.0) <= _COMPLEMENTARY)

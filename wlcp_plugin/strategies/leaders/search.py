@@ -55,7 +55,7 @@ class Search:
         self.bound = -math.inf
         self.followers_fault: Finding | None = None
         """Why a point at which all conditions hold was no optimum for an agent."""
-        self.factorizations, self.nlp_steps, self.method = 0, 0, ""
+        self.factorizations, self.nlp_steps = 0, 0
         self._history: list[Iteration] = []
         self._nearest = math.inf, self.start
         size = np.abs(mpec.objective.matrix.data).max(initial=0.0)
@@ -130,7 +130,7 @@ class Search:
 
     def record(self, method: str, x: Vector | None) -> None:
         """Add an iteration to the history and the log, and run the callback."""
-        self.method, x = method, self.x if x is None else x
+        x = self.x if x is None else x
         residual = self.violations(x).largest
         with np.errstate(all="ignore"):
             gap = float(np.linalg.norm(self.mpec.distances(x).prod(axis=0)))
@@ -163,7 +163,7 @@ class Search:
             message="",
             history=tuple(self._history),
             backend="pc",
-            method=self.method,
+            method=self._history[-1].method if self._history else "",
             factorizations=self.factorizations,
             solve_time=perf_counter() - self._started,
         )
