@@ -91,6 +91,7 @@ class Reading:
             self.limits.read_side(pair, inequality)
         self._objective_rows = [reader.cost_row(o) for o in components.objectives]
         rows, tape = reader.finish()
+        self._rows = rows
         self.variables = list(reader.variables)
         self.pinned = reader.constants.pinned
         self.constraints = (self.players.constraints if components.players else self.limits).owners
@@ -102,6 +103,21 @@ class Reading:
     @property
     def adapter(self) -> "PyomoAdapter":
         return PyomoAdapter(self, self._given)
+
+    def refilled(self) -> Model | None:
+        """The model with the numbers that a `ParameterMap` has moved to, and the present start.
+
+        It has the sparsity pattern of `model`, which stays as it was read. The result is None if
+        the pattern would change or data are undefined, so that the block must be read again.
+        """
+        rows, tape = self.reader.finish()
+        old = self._rows.matrix
+        new = rows.matrix
+        if not (
+            np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)
+        ):
+            return None
+        return unless_refused(self.assemble, rows, tape)
 
     def parts(
         self, rows: Affine

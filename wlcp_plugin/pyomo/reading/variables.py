@@ -41,14 +41,11 @@ class Declarations:
                 known[key] = -np.inf if lower is None else lower, np.inf if upper is None else upper
             numbers += known[key]
         self._keys = list(map(id, variables))
-        self._initial = values_of(variables)
         domains = {id(variable._domain): variable for variable in variables}
         kinds = {key for key, variable in domains.items() if not variable.is_continuous()}
         found = enumerate(variables) if kinds else ()
         self._discrete = {j: str(v.domain) for j, v in found if id(v._domain) in kinds}
-        # An integer that no condition involves keeps its value, which must stay a whole number.
         self._integers = [j for j in self._discrete if variables[j].is_integer()]
-        self._initial[self._integers] = self._initial[self._integers].round()
 
     @property
     def lower(self) -> Vector:
@@ -59,7 +56,7 @@ class Declarations:
         return self.records.fields[1]
 
     def variables(self, tape: Tape) -> Variables:
-        """With the buffer's present bounds, and a column without any for each operation."""
+        """With the present bounds and values, and a column without bounds for each operation."""
         variables = self._variables
         n = len(self._variables)
         free = np.full(len(tape), np.inf)
@@ -68,8 +65,11 @@ class Declarations:
         whole = self._integers
         lower[whole] = np.ceil(lower[whole])
         upper[whole] = np.floor(upper[whole])
+        initial = values_of(variables)
+        # An integer that no condition involves keeps its value, which must stay a whole number.
+        initial[whole] = initial[whole].round()
 
         def name(j: int) -> str:
             return variables[j].name if j < n else tape.describe(j - n)
 
-        return Variables(lower, upper, name, self._initial, self._keys, self._discrete, whole)
+        return Variables(lower, upper, name, initial, self._keys, self._discrete, whole)
