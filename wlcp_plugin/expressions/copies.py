@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.csr import ranges
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.derivatives import Influence
-from wlcp_plugin.expressions.sparse import ranges
 from wlcp_plugin.expressions.tape import Tape
 
 

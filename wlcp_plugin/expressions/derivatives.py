@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.csr import ranges
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.affine import Affine, Namer
 from wlcp_plugin.expressions.operations import MAX_NEW_OPERATIONS, OPERATIONS
-from wlcp_plugin.expressions.sparse import FEWER_LINKS, FactoredJacobian, checked_product, ranges
+from wlcp_plugin.expressions.sparse import FEWER_LINKS, FactoredJacobian, checked_product
 from wlcp_plugin.expressions.tape import Tape
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.csr import ranges
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.operations import Operation
 from wlcp_plugin.expressions.sparse import (
@@ -13,7 +14,6 @@ from wlcp_plugin.expressions.sparse import (
     FEWER_LINKS,
     FactoredJacobian,
     checked_product,
-    ranges,
 )
 
 # An operation becomes a shared subexpression if its gradient has this many entries, and its further

@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from wlcp_plugin.core.arrays import Indices, Matrix
+from wlcp_plugin.core.csr import ranges
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.expressions.sparse import FEWER_LINKS, ranges
+from wlcp_plugin.expressions.sparse import FEWER_LINKS
 from wlcp_plugin.expressions.tape import Tape
 
 SAME = "same"

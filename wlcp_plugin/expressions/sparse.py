@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.csr import ranges
 from wlcp_plugin.core.memory import require_memory
 
 BYTES_PER_PRODUCT = 100
@@ -56,12 +57,6 @@ def in_pattern(matrix: Matrix, pattern: Matrix) -> Matrix:
     values = np.zeros(pattern.nnz)
     values[np.searchsorted(*keys)] = matrix.data
     return sp.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
-
-
-def ranges(starts: Indices, lengths: Indices) -> Indices:
-    """Concatenate `arange(start, start + length)` over these starts and lengths."""
-    ends = np.cumsum(lengths, dtype=np.intp)
-    return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if ends.size else 0)
 
 
 @dataclass(frozen=True, slots=True)

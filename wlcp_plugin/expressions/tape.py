@@ -9,11 +9,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.core.csr import ranges
 from wlcp_plugin.expressions.affine import Affine, Namer
 from wlcp_plugin.expressions.levels import ChainRule, Level
 from wlcp_plugin.expressions.operations import OPERATIONS
 from wlcp_plugin.expressions.saturation import Saturation, find_saturation
-from wlcp_plugin.expressions.sparse import FactoredJacobian, ranges
+from wlcp_plugin.expressions.sparse import FactoredJacobian
 
 
 class Tape:

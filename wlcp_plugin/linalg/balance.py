@@ -19,16 +19,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from wlcp_plugin.linalg.matrices import (
-    Array,
-    Matrix,
-    dot,
-    entry_rows,
-    multiply,
-    row_maxima,
-    scaled,
-    with_values,
-)
+from wlcp_plugin.core.csr import entry_rows, with_values
+from wlcp_plugin.linalg.matrices import Array, Matrix, dot, multiply, row_maxima, scaled
 
 # Each pass of Ruiz's iteration about halves the logarithms of the norms, so twelve do for any range
 # of floats. It stops sooner once all norms are within a factor of 1: a loose one for scales that

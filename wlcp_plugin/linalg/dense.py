@@ -4,7 +4,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import lapack
 
-from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows
+from wlcp_plugin.core.csr import entry_rows
+from wlcp_plugin.linalg.matrices import Array, Matrix
 
 
 class DenseFactor:

@@ -8,7 +8,8 @@ import qdldl
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 
-from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows, with_values
+from wlcp_plugin.core.csr import entry_rows, with_values
+from wlcp_plugin.linalg.matrices import Array, Matrix
 from wlcp_plugin.linalg.superlu import sparse_lu
 
 # With pivoting, feral takes a diagonal entry that is at least this share of its column's largest.

@@ -7,6 +7,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg.blas import dgemv
 
+from wlcp_plugin.core.csr import with_values
+
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a C-ordered ndarray, or a csr_array with sorted indices
 
@@ -42,16 +44,6 @@ def as_slice(indices: Array) -> Array | slice:
     if indices.size and indices[-1] - indices[0] >= indices.size:
         return indices
     return slice(indices[0], indices[-1] + 1) if indices.size else slice(0)
-
-
-def entry_rows(matrix: Matrix) -> Array:
-    """Return the row of each stored entry of a CSR matrix."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def with_values(matrix: Matrix, values: Array) -> Matrix:
-    """Make a CSR matrix that shares the pattern of `matrix`."""
-    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def stored_values(matrix: Matrix) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 
-from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows, reduce_rows, with_values
+from wlcp_plugin.core.csr import entry_rows, with_values
+from wlcp_plugin.linalg.matrices import Array, Matrix, reduce_rows
 from wlcp_plugin.linalg.sparse import Factor, sparse_factor
 
 # Below this order, a sparse factorisation does the elimination sooner than we can set it up.

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from wlcp_plugin.linalg.matrices import Array, Matrix, entry_rows, with_values
+from wlcp_plugin.core.csr import entry_rows, with_values
+from wlcp_plugin.linalg.matrices import Array, Matrix
 
 # This is relative. A scale is a product of ratios along a path, whose rounding errors add up.
 _TOLERANCE = 1e-11

@@ -14,11 +14,11 @@ import scipy.sparse as sp
 from wlcp_plugin.backends.monitor import Monitor, Outcome, solve_within
 from wlcp_plugin.backends.pc import settings
 from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.core.csr import entry_rows
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration
 from wlcp_plugin.core.tolerances import ROUNDING, TINY
-from wlcp_plugin.linalg.matrices import entry_rows
 
 Method = Callable[[WLCP, Monitor], Outcome]
 

@@ -17,7 +17,8 @@ from numba import intp, uintp
 from numpy.typing import NDArray
 
 from wlcp_plugin.core.arrays import Indices, Matrix
-from wlcp_plugin.linalg.matrices import Array, entry_rows
+from wlcp_plugin.core.csr import entry_rows
+from wlcp_plugin.linalg.matrices import Array
 from wlcp_plugin.linalg.supernodal.jit import Int32s, Ints, UInt32s, compiled, inlined
 
 # A variable with more than 16 + 10 √n neighbours would slow every step, and belongs at the end.

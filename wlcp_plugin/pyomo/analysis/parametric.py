@@ -9,10 +9,10 @@ import numpy as np
 
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.core.csr import ranges
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.sharing import without_copies
-from wlcp_plugin.expressions.sparse import ranges
 from wlcp_plugin.formulation.classification import formulate
 from wlcp_plugin.formulation.formulation import Formulation, ModelKind
 from wlcp_plugin.model.model import Model
