@@ -2,8 +2,6 @@
 
 import inspect
 import re
-import subprocess
-import sys
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -107,13 +105,3 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
-
-
-def test_importing_the_package_registers_the_solver_and_loads_no_numerical_code():
-    heavy = ["cvxpy", "numba", "scipy", "tqdm", "wlcp_plugin.backends", "wlcp_plugin.linalg"]
-    script = (
-        f"import sys, wlcp_plugin; print([name for name in {heavy} if name in sys.modules]);"
-        "import pyomo.environ as pyo; print(bool(pyo.SolverFactory('wlcp_pc').available()))"
-    )
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
-    assert output.split() == ["[]", "True"]

@@ -1,7 +1,5 @@
 import copy
 import pickle
-import subprocess
-import sys
 
 import cvxpy as cp
 import numpy as np
@@ -196,8 +194,3 @@ def test_to_wlcp_names_the_kkt_system_and_leaves_the_problem_alone():
     assert wlcp.row_names[2:] == ("optimality of x[2]", "budget")
     assert_allclose(wlcp.M.toarray(), [[2, 0, 0, 1], [0, 2, 0, 1], [0, 0, 2, 1], [-1, -1, -1, 0]])
     assert_allclose(wlcp.q, [-6, 2, -1, 2])
-
-
-def test_importing_the_package_does_not_import_cvxpy():
-    code = "import sys, wlcp_plugin as wl; wl.solve; sys.exit('cvxpy' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0

@@ -308,11 +308,6 @@ def test_the_command_line_needs_no_import(tmp_path):
     assert found["x[a]"] == approx({"Value": 3.0})
 
 
-def test_registering_the_solver_loads_no_numerical_code():
-    script = "import sys, wlcp_plugin; print({'numpy', 'scipy', 'cvxpy'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
-
-
 def run_command(folder, model, *arguments, **environment):
     (folder / "model.py").write_text(model)
     command = [sys.executable, "-m", "pyomo.scripting.pyomo_main", *arguments]

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.budget import Budget
@@ -50,7 +50,7 @@ def smallest_conflict(
         for share in (_HEAVY_SHARE, 1.0) if len(rows) > _MANY_ROWS else (1.0,):
             is_light = weights < np.quantile(weights, 1 - share)
             tried = np.flatnonzero(np.append(~is_light, np.ones(len(bounded), dtype=bool)))
-            vertex = linprog(
+            vertex = scipy.optimize.linprog(
                 np.ones(len(tried)),
                 A_eq=equations[:, tried],
                 b_eq=np.append(np.zeros(len(involved)), 1.0),

@@ -6,9 +6,9 @@ and there is exactly one solution.
 """
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
-from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
@@ -69,14 +69,16 @@ def free_variables(equilibrium: Model, x: Vector, budget: Budget) -> Indices | N
     switches = sp.eye_array(height, k, k=-count - k) - sp.eye_array(height, k, k=-count)
     upper = np.repeat([0.0, 1.0], [count + k, growing.shape[0] - k])
     lower = np.repeat([0.0, -np.inf], [count, growing.shape[0]])
-    found = milp(
+    found = scipy.optimize.milp(
         np.append(-sp.csr_array(rows)[count:].sum(axis=0), np.zeros(k)),
         constraints=[
-            LinearConstraint(sp.hstack([rows, switches]), lower, upper),
-            LinearConstraint(sp.hstack([rows, 0 * switches]), 0.0),
+            scipy.optimize.LinearConstraint(sp.hstack([rows, switches]), lower, upper),
+            scipy.optimize.LinearConstraint(sp.hstack([rows, 0 * switches]), 0.0),
         ],
         integrality=np.arange(n + k) >= n,
-        bounds=Bounds(np.repeat([-np.inf, 0.0], [n, k]), np.repeat([np.inf, 1.0], [n, k])),
+        bounds=scipy.optimize.Bounds(
+            np.repeat([-np.inf, 0.0], [n, k]), np.repeat([np.inf, 1.0], [n, k])
+        ),
         # SciPy's HiGHS prints a line whenever it has to repair a point after presolve.
         options={"time_limit": min(budget.seconds_left, _SEARCH_SECONDS), "presolve": False},
     )

@@ -16,6 +16,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.opt import OptSolver
 
+from wlcp_plugin._imports import collector_paused
 from wlcp_plugin._version import __version__
 from wlcp_plugin.core.errors import ModelError, unknown_name
 from wlcp_plugin.core.interrupts import entry_point
@@ -70,7 +71,8 @@ class Solver(SolverBase):
     def _run(self, model: Any, settings: dict[str, Any]) -> Results:
         """Solve, and load the answer only if it is a solution. `settings` hold for this call."""
         # Every `pyomo` command imports this module, so the numerical code loads on first use.
-        from wlcp_plugin.pyomo.solving import solve
+        with collector_paused():
+            from wlcp_plugin.pyomo.solving import solve
 
         timestamp = datetime.now(UTC)
         started = perf_counter()

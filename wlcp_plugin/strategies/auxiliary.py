@@ -1,8 +1,8 @@
 """Small programs that serve the strategy: they find multipliers, or another solution."""
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.expressions.affine import Affine
@@ -69,9 +69,11 @@ def within_side_conditions(model: Model, x: Vector, solver: BackendRunner) -> Ve
     scale = abs(body.matrix) @ units
     scale[scale == 0] = 1.0
     matrix = body.times(1.0 / scale).matrix @ sp.diags_array(units)
-    rows = LinearConstraint(matrix, *((limit - body.constant) / scale for limit in (lower, upper)))
+    limits = [(limit - body.constant) / scale for limit in (lower, upper)]
+    rows = scipy.optimize.LinearConstraint(matrix, *limits)
     options = {"time_limit": min(solver.budget.seconds_left, _SEARCH_SECONDS)}
-    found = milp(0.0 * units, constraints=rows, bounds=Bounds(-np.inf, np.inf), options=options).x
+    free = scipy.optimize.Bounds(-np.inf, np.inf)
+    found = scipy.optimize.milp(0.0 * units, constraints=rows, bounds=free, options=options).x
     if found is None:
         return None
     found = np.clip(found * units, model.variables.lower, model.variables.upper) + 0.0

@@ -9,8 +9,6 @@ from wlcp_plugin.formulation.classification import as_leader
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.model.findings import Kind
 from wlcp_plugin.model.solution import Solution, Start, Termination
-from wlcp_plugin.strategies.leaders import solve_leader
-from wlcp_plugin.strategies.leaders.libraries import are_installed
 from wlcp_plugin.strategies.retries import solve_model
 from wlcp_plugin.strategies.solver import budget_of, takes_bounds_as_limits, without_model_options
 
@@ -44,7 +42,11 @@ def solve_formulation(
     # A leader enforces inequalities, and its search of linear conditions is complete.
     has_stalled = is_linear and solution.verdict is Termination.stalled
     breaks_an_inequality = solution.verdict is Termination.side_condition_failed
-    if not ((has_stalled or breaks_an_inequality) and are_installed()):
+    if not (has_stalled or breaks_an_inequality):
+        return solution
+    from wlcp_plugin.strategies.leaders.libraries import are_installed
+
+    if not are_installed():
         return solution
     other = solve_as_leader("")
     is_infeasible = other.verdict is Termination.infeasible
@@ -59,6 +61,9 @@ def _solve_leader(
 
     Bounds are the leader's constraints, unless they are to be limits of the followers' pairs.
     """
+    # The leaders' methods are slow to import, and most models have no leader.
+    from wlcp_plugin.strategies.leaders import solve_leader
+
     are_limits = takes_bounds_as_limits(options)
     if are_limits or tightens_limits:
         leader = replace(leader, model=with_boxes(leader.model, not are_limits)[0])

@@ -1,8 +1,7 @@
 """Search for a Farkas certificate of infeasibility. The dispatcher checks whatever is found."""
 
-from importlib import import_module
-
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 
@@ -86,8 +85,6 @@ def _farkas_multipliers(scaled: ScaledProblem, strict: bool, seconds: float) -> 
 
     It minimises the total violation or, if `strict`, maximises the least side of a weighted pair.
     """
-    linprog = import_module("scipy.optimize").linprog  # Slow to import, and seldom needed.
-
     n = scaled.n
     least, most = multiplier_bounds(scaled.lower, scaled.upper)
     at_least = np.flatnonzero(most > 0)
@@ -108,7 +105,7 @@ def _farkas_multipliers(scaled: ScaledProblem, strict: bool, seconds: float) -> 
         extra = sp.eye_array(len(rows))
         costs = np.ones(len(rows))
         limits = (0.0, np.inf)
-    solution = linprog(
+    solution = scipy.optimize.linprog(
         np.concatenate([np.zeros(n), costs]),
         A_ub=-sp.hstack([conditions, extra]),
         b_ub=signs * scaled.q[rows],

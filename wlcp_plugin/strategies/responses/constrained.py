@@ -5,9 +5,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from scipy.linalg import null_space
-from scipy.optimize import Bounds, minimize
 from scipy.sparse.csgraph import breadth_first_order
 
 from wlcp_plugin.backends.monitor import check_budget
@@ -160,11 +160,11 @@ class _AgentProgram:
             lambda y: self._values(y * units) / scales,
             lambda y: self._jacobian(y * units) * units / scales[:, None],
         )
-        found = minimize(
+        found = scipy.optimize.minimize(
             **functions.of(0),
             x0=start / units,
             method="SLSQP",
-            bounds=Bounds(self._lower / units, self._upper / units),
+            bounds=scipy.optimize.Bounds(self._lower / units, self._upper / units),
             constraints=[
                 {"type": "eq", **functions.of(self._is_equation)},
                 {"type": "ineq", **functions.of(self._is_inequality)},
@@ -201,7 +201,7 @@ class _AgentProgram:
             lambda w: self._values(self._x + basis @ w) / scales,
             lambda w: self._jacobian(self._x + basis @ w) @ basis / scales[:, None],
         )
-        found = minimize(
+        found = scipy.optimize.minimize(
             **functions.of(0),
             x0=-2 * gradient / length,
             method="SLSQP",
