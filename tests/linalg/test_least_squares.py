@@ -34,6 +34,6 @@ def test_a_damped_solution_is_stationary_in_its_free_unknowns(n):
 def test_equilibration_undoes_any_units():
     rng = np.random.default_rng(2)
     A = rng.normal(size=(30, 20)) * np.outer(*(10 ** rng.uniform(-30, 30, k) for k in (30, 20)))
-    magnitudes = abs(equilibrated(A)).toarray()
+    magnitudes = abs(equilibrated(A))
     assert_allclose(magnitudes.max(axis=0), 1, rtol=0.05)
     assert_allclose(magnitudes.max(axis=1), 1, rtol=0.05)

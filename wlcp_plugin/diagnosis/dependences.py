@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.core.matching import connected_parts
 from wlcp_plugin.linalg.rank import dependence
-from wlcp_plugin.model.active_set import ActiveSet
+from wlcp_plugin.model.active_set import binding_rows
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.structure import Structure
 
@@ -30,16 +30,15 @@ def implied_conditions(model: Model, x: Vector, is_suspect: Mask) -> Implied | N
     ties of a degenerate solution, where conditions on prices leave quantities free, or the reverse.
     """
     structure = Structure.of(model)
-    linear = model.linearized(x)
     conditions = structure.conditions
-    rows = sp.vstack([ActiveSet.of(linear, x).rows, linear.constraints.body.matrix], format="csr")
-    rows = rows[conditions][:, structure.unknowns]
+    rows = csr.take_rows(binding_rows(model, x), conditions)
     if not np.isfinite(rows.data).all():
         return None
     shares = dependence(rows)
     if not shares[is_suspect[conditions]].any():
         return None
-    is_moving = dependence(rows.T) > 0
+    rows = csr.take_columns(rows, structure.unknowns)
+    is_moving = dependence(csr.transposed(rows)) > 0
     holds_moving = abs(rows) @ is_moving > 0
     dependent = np.flatnonzero(shares)
     part = connected_parts(abs(rows[dependent]))[1][: len(dependent)]

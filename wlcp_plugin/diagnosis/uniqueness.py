@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.problem import WLCP
@@ -38,11 +39,11 @@ def free_variables(equilibrium: Model, x: Vector, budget: Budget) -> Indices | N
     units = typical_sizes(model, x)
     active = ActiveSet.of(model, x)
     equations = np.flatnonzero(limits.is_equation)
-    strongly_active = active.rows[np.flatnonzero(~active.degenerate)]
-    kept = sp.vstack([strongly_active, limits.body.matrix[equations]])
+    strongly_active = csr.take_rows(active.rows, ~active.degenerate)
+    kept = csr.stack([strongly_active, csr.take_rows(limits.body.matrix, equations)])
     if not np.isfinite(kept.data).all():
         return None
-    if not dependence(kept.T).any():
+    if not dependence(csr.transposed(kept)).any():
         return np.zeros(0, dtype=np.intp)
 
     # These may grow but not shrink: both sides of the degenerate pairs, and the tight limits.
@@ -55,13 +56,13 @@ def free_variables(equilibrium: Model, x: Vector, budget: Budget) -> Indices | N
     growing = Affine.stack(*sides).matrix
     if not np.isfinite(growing.data).all():
         return None
-    free = dependence(sp.vstack([kept, growing]).T)
+    free = dependence(csr.transposed(csr.stack([kept, growing])))
     if free.any():
         return np.argsort(-free, kind="stable")[: np.count_nonzero(free)]
 
     # Moves form a cone, so if there is one, there is one in which a growing side reaches 1.
     # A binary variable for each degenerate pair chooses the side that may grow.
-    rows = equilibrated(sp.vstack([kept, growing]))
+    rows = equilibrated(csr.stack([kept, growing]))
     n = len(x)
     k = len(both)
     count = kept.shape[0]

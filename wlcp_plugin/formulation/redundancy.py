@@ -2,15 +2,18 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.matching import connected_parts
-from wlcp_plugin.linalg.rank import are_spanned, dependence
-from wlcp_plugin.model.active_set import ActiveSet
+from wlcp_plugin.core.tolerances import ROUNDING
+from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.linalg.rank import Projector, are_spanned, dependence
+from wlcp_plugin.model.active_set import binding_rows
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.structure import Structure
 
@@ -33,31 +36,37 @@ def without_surplus(
     """Mark as `redundant` as many dependent conditions as the model has too many.
 
     If too few are dependent, none is marked. Those to `avoid` are chosen last, and giving any lets
-    pairs be chosen too.
+    pairs be chosen too. Otherwise a pair is chosen only if an equation fixes the price level.
 
     Some dependences, such as Walras's law, show only at a point `x` that nearly solves the model.
     At the time limit any equations will do, since the solve then only checks its start.
     """
-    model = replace(model, redundant=())
+    if model.redundant:
+        model = replace(model, redundant=())
     structure = Structure.of(model)
     surplus = len(structure.conditions) - len(structure.unknowns)
     if surplus <= 0:
         return model
-    rows = _newton_rows(model, x)[structure.conditions]
-    relative = _relative_rows(model, x, rows, structure.conditions)
-    is_equation = (model.is_equation & ~model.is_derived)[structure.conditions]
-    # An equation whose sparsity pattern is no variable's column spoils the Jacobian's symmetry.
-    is_tried = np.isin(structure.conditions, list(avoid))
-    merit = _UNMATCHED * structure.unmatched(model)[0] - _TRIED * is_tried
-    # If a sum fixes the price level, Walras's law makes a market's pair redundant.
-    is_spare = bool(avoid) & ~model.is_derived[structure.conditions]
-    merit = np.where(is_equation, merit, np.where(is_spare, merit - _PAIR, -np.inf))
+    rows = csr.take_rows(_newton_rows(model, x), structure.conditions)
+    relative_model = _in_relative_terms(model, x)
+    relative = None
+    if relative_model is not None:
+        relative = csr.take_rows(_newton_rows(relative_model, x), structure.conditions)
+    is_written = ~model.is_derived[structure.conditions]
+    is_equation = model.is_equation[structure.conditions] & is_written
+    merit = np.where(is_equation, 0.0, np.where(is_written, -_PAIR, -np.inf))
+    if len(model.pairs):
+        # An equation whose pattern is no variable's column spoils the Jacobian's symmetry.
+        merit += _UNMATCHED * structure.unmatched(model)[0]
+    if avoid:
+        merit -= _TRIED * np.isin(structure.conditions, list(avoid))
+    search = _Search(rows, relative, merit, is_written if avoid else is_equation, budget)
     kept = np.ones(len(merit), dtype=bool)
     # Equations that repeat each other come first, as no other choice would leave a regular system.
     for among in (is_equation, kept.copy()):
         places = np.flatnonzero(among & kept)
         missing = surplus - int(np.count_nonzero(~kept))
-        kept[_dependent_rows(rows, relative, merit, places, missing, budget)] = False
+        kept[search.dependent_rows(places, missing)] = False
     if not budget.seconds_left:
         missing = surplus - int(np.count_nonzero(~kept))
         kept[np.flatnonzero(is_equation & kept)[::-1][:missing]] = False
@@ -66,34 +75,49 @@ def without_surplus(
     return replace(model, redundant=redundant) if is_square else model
 
 
-def _dependent_rows(
-    rows: Matrix, relative: Matrix | None, merit: Vector, among: Indices, most: int, budget: Budget
-) -> list[int]:
-    """Choose up to `most` of the rows `among`, each a combination of those that remain."""
-    found: list[int] = []
-    rng = np.random.default_rng(0)
-    sample_size = most // 2
-    while len(found) < most and budget.seconds_left:
-        missing = most - len(found)
-        shares = np.zeros(len(merit))
-        shares[among] = dependence(rows[among])
-        if relative is not None and shares.any():
-            shares[among] = _in_both(shares[among], relative[among])
-        chosen = _one_from_each_dependence(rows, shares, merit)
-        if not chosen:
-            break
-        if missing > _MAX_ROUNDS * len(chosen):
-            sample = _sample(shares[among], merit[among], min(sample_size, missing), rng)
-            spanned = among[sample[are_spanned(rows[among], sample)]].tolist()
-            # Aim at a sample of which half can go. The larger it is, the fewer rows span it.
-            sample_size = max(2 * len(spanned), len(sample) // 2, 2)
-            chosen = max(chosen, spanned, key=len)
-        found += chosen[:missing]
-        among = np.setdiff1d(among, chosen)
-    return found
+class _Search(NamedTuple):
+    """The conditions' gradients, and how much each is preferred as the one to set aside."""
+
+    rows: Matrix
+    relative: Matrix | None
+    """The gradients of the conditions in relative terms, if those differ."""
+    merit: Vector
+    may_go: Mask
+    """A dependence counts only if it holds one of these rows."""
+    budget: Budget
+
+    def dependent_rows(self, among: Indices, most: int) -> list[int]:
+        """Choose up to `most` of the rows `among`, each a combination of those that remain."""
+        found: list[int] = []
+        sample_size = most // 2
+        projector = Projector()
+        while len(found) < most and among.size and self.budget.seconds_left:
+            missing = most - len(found)
+            rows = csr.take_rows(self.rows, among)
+            shares = dependence(rows, projector)
+            if not shares[self.may_go[among]].any():
+                break
+            relative_shares = shares
+            if self.relative is not None:
+                relative_shares = dependence(csr.take_rows(self.relative, among), projector)
+            merit = self.merit[among]
+            chosen = _one_from_each_dependence(
+                rows, shares, relative_shares, merit, self.may_go[among], missing
+            )
+            if not chosen.size:
+                break
+            if missing > _MAX_ROUNDS * len(chosen):
+                sample = _sample(shares * self.may_go[among], merit, min(sample_size, missing))
+                spanned = sample[are_spanned(rows, sample)]
+                # Aim at a sample of which half can go. The larger it is, the fewer rows span it.
+                sample_size = max(2 * len(spanned), len(sample) // 2, 2)
+                chosen = max(chosen, spanned, key=len)
+            found += among[chosen].tolist()
+            among = np.delete(among, chosen)
+        return found
 
 
-def _sample(shares: Vector, merit: Vector, size: int, rng: np.random.Generator) -> Indices:
+def _sample(shares: Vector, merit: Vector, size: int) -> Indices:
     """Some of the dependent rows of highest merit, drawn by their leverage in the null space.
 
     The square of a row's share is an unbiased estimate of that leverage.
@@ -102,69 +126,90 @@ def _sample(shares: Vector, merit: Vector, size: int, rng: np.random.Generator) 
     best = np.flatnonzero(is_dependent & (merit == merit[is_dependent].max()))
     leverage = shares[best] ** 2
     size = min(size, len(best))
+    rng = np.random.default_rng(len(shares))  # Each round has fewer rows, and so its own draw.
     return rng.choice(best, size, replace=False, p=leverage / leverage.sum())
 
 
 def _newton_rows(model: Model, x: Vector | None) -> Matrix:
     """A row for each condition: at x, or else with the sides of each pair mixed at random."""
     rng = np.random.default_rng(0)
-    linear = model.linearized(rng.uniform(0.5, 1.5, model.n) if x is None else x)
-    pairs = linear.pairs
     if x is None:
+        linear = model.linearized(rng.uniform(0.5, 1.5, model.n))
+        pairs = linear.pairs
         mix = rng.uniform(0.5, 1.5, len(pairs)) * ~model.is_equation[: len(pairs)]
-        of_pairs = pairs.first.times(mix).matrix + pairs.second.matrix
+        of_pairs = csr.add(pairs.first.times(mix).matrix, pairs.second.matrix)
+        rows = csr.stack([of_pairs, linear.constraints.body.matrix])
     else:
-        of_pairs = ActiveSet.of(linear, x).rows
-    rows = sp.vstack([of_pairs, linear.constraints.body.matrix], format="csr")
-    rows.data = np.where(np.isfinite(rows.data), rows.data, rng.uniform(0.5, 1.5, rows.nnz))
-    return rows
+        rows = binding_rows(model, x)
+    is_finite = np.isfinite(rows.data)
+    if is_finite.all():
+        return rows
+    return csr.with_values(rows, np.where(is_finite, rows.data, rng.uniform(0.5, 1.5, rows.nnz)))
 
 
-def _relative_rows(
-    model: Model, x: Vector | None, rows: Matrix, conditions: Indices
-) -> Matrix | None:
-    """The `rows` of these conditions, with a nonlinear equation s = 0 read as s / Σ|terms| = 0.
+def _in_relative_terms(model: Model, x: Vector | None) -> Model | None:
+    """A model with the gradients at x of s / Σ|terms|, for each equation s = 0 and second side s.
 
-    None if that changes nothing. Away from a solution, Walras's law shows far better in these
-    rows. And they are as homogeneous as the equations are, so an equation that only fixes a
-    scale, such as the total population, takes no part in their dependence.
+    None if the model is linear, or that changes nothing. Away from a solution, Walras's law shows
+    far better in these. And they have the degree zero if the conditions are homogeneous, so an
+    equation that only fixes a scale, such as the total population or the sum of the prices, takes
+    no part in their dependence.
     """
-    limits = model.constraints
     if x is None or model.tape is None:
         return None
-    body = limits.body.minus(np.where(limits.is_equation, limits.lower, 0.0))
+    pairs = model.pairs
+    limits = model.constraints
     point = model.extend(x)
-    with np.errstate(all="ignore"):
-        errors = np.nan_to_num(body(point) / body.size(point), posinf=0.0, neginf=0.0)
-    errors = errors * (limits.is_equation & body.reaches(model.n))
-    if not errors.any():
+    second = _relative(pairs.second, point, pairs.weights == 0)
+    body = limits.body.minus(np.where(limits.is_equation, limits.lower, 0.0))
+    relative_body = _relative(body, point, limits.is_equation)
+    if second is pairs.second and relative_body is body:
         return None
-    # The derivative of s / T is that of s - (s / T)·T, over T.
-    signs = np.sign(np.nan_to_num(point))[body.matrix.indices]
-    sizes = body.with_numbers(np.abs(body.matrix.data) * signs, body.constant).times(errors)
-    of_pairs = sp.csr_array((len(model.pairs), model.n))
-    change = sp.vstack([of_pairs, model.tape.jacobian(point).of(sizes.matrix)], format="csr")
-    return rows - change[conditions] if np.isfinite(change.data).all() else None
+    pairs = replace(pairs, second=second)
+    return replace(model, pairs=pairs, constraints=replace(limits, body=relative_body))
 
 
-def _in_both(shares: Vector, relative_rows: Matrix) -> Vector:
-    """The shares in the relative rows' dependence, if it has rows in common with the given one."""
-    both = dependence(relative_rows) * (shares > 0)
-    return both if both.any() else shares
+def _relative(rows: Affine, point: Vector, chosen: Mask) -> Affine:
+    """Make s - (s / T)·T of each chosen row s, where T = Σ|terms| and s / T is held constant.
 
-
-def _one_from_each_dependence(rows: Matrix, shares: Vector, merit: Vector) -> list[int]:
-    """Choose the best row to set aside in each connected set of dependent rows.
-
-    Rows that share no variable cannot be in the same dependence, so those go at once.
+    Only the derivative counts, which is T times that of s / T. A row whose terms all have one sign
+    would vanish, and so stays as it is.
     """
-    involved = np.flatnonzero(shares)
-    count, part = connected_parts(abs(rows[involved]))
-    group = part[: len(involved)]
-    largest = np.zeros(count)
-    np.maximum.at(largest, group, shares[involved])
-    share = shares[involved] / largest[group]
-    score = np.where(share >= _MIN_SHARE, merit[involved] + _LARGE_SHARE * (share > 0.5), -np.inf)
+    if not chosen.any():
+        return rows
+    with np.errstate(all="ignore"):
+        errors = rows(point) / rows.size(point)
+    errors = np.where(chosen & (np.abs(errors) < 1.0 - ROUNDING), errors, 0.0)
+    if not errors.any():
+        return rows
+    matrix = rows.matrix
+    signs = np.sign(np.where(np.isnan(point), 0.0, point))[matrix.indices]
+    entries = matrix.data - errors.repeat(rows.lengths) * signs * np.abs(matrix.data)
+    return rows.with_numbers(entries, rows.constant)
+
+
+def _one_from_each_dependence(
+    rows: Matrix, shares: Vector, relative_shares: Vector, merit: Vector, may_go: Mask, most: int
+) -> Indices:
+    """Choose the best row to set aside in each connected set of dependent rows, up to `most`.
+
+    Rows that share no variable cannot be in the same dependence, so those go at once. In a set, the
+    `relative_shares` count unless they are all zero.
+    """
+    involved = shares.nonzero()[0]
+    group = np.zeros(len(involved), dtype=np.intp)
+    if most > 1:
+        group = connected_parts(abs(csr.take_rows(rows, involved)))[1][: len(involved)]
+    is_relative = np.bincount(group, relative_shares[involved])[group] > 0
+    share = np.where(is_relative, relative_shares[involved], shares[involved])
+    largest = np.zeros(group.max() + 1)
+    np.maximum.at(largest, group, share)
+    share /= largest[group]
+    # A pair goes in place of an equation that only fixes the price level.
+    only_scales = may_go[involved] & (share == 0)
+    is_eligible = may_go[involved] | (np.bincount(group, only_scales)[group] > 0)
+    score = merit[involved] + _LARGE_SHARE * (share > 0.5)
+    score[~is_eligible | (share < _MIN_SHARE)] = -np.inf
     ranked = np.lexsort((-involved, -score))  # Of equals, the one written last.
     best = ranked[np.sort(np.unique(group[ranked], return_index=True)[1])]
-    return involved[best[score[best] > -np.inf]].tolist()
+    return involved[best[score[best] > -np.inf]][:most]

@@ -19,12 +19,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.csr import entry_rows, with_values
+from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.linalg.matrices import Array, Matrix, dot, multiply, row_maxima, scaled
 
 # Each pass of Ruiz's iteration about halves the logarithms of the norms, so twelve do for any range
 # of floats. It stops sooner once all norms are within a factor of 1: a loose one for scales that
-# are then rounded to powers of two, and otherwise a tight one.
+# are then rounded or finished, and otherwise a tight one.
 _MAX_RUIZ_PASSES = 12
 _LOOSE_FACTOR = 4.0
 _TIGHT_FACTOR = 1.01
@@ -138,17 +140,30 @@ def equilibrating_scales(magnitudes: Matrix, balance: Array, start: Array | None
 
 
 def equilibrated(matrix: Matrix) -> Matrix:
-    """Return the matrix as CSR, scaled so that each row and column has a largest entry near 1."""
+    """Scale a dense or CSR matrix so that each row and column has a largest entry of 1.
+
+    Once Ruiz's iteration has come near, one division of the rows and one of the columns finish.
+    """
     m, n = matrix.shape
-    entries = _nonzero_entries(matrix)
-    magnitudes = abs(entries)
-    transpose = magnitudes.T.tocsr()
+    if isinstance(matrix, np.ndarray):
+        magnitudes = np.abs(matrix)
+        transpose = magnitudes.T
+    else:
+        magnitudes = csr.with_values(matrix, np.abs(matrix.data))
+        transpose = csr.transposed(magnitudes)
 
     def maxima(scales: Array) -> Array:
-        return np.append(row_maxima(magnitudes, scales[m:]), row_maxima(transpose, scales[:m]))
+        of_rows = row_maxima(magnitudes, scales[m:])
+        return np.concatenate([of_rows, row_maxima(transpose, scales[:m])])
 
-    scales = _ruiz(maxima, np.ones(m + n), _TIGHT_FACTOR)
-    return scaled(entries, scales[:m], scales[m:])
+    columns = _ruiz(maxima, np.ones(m + n), _LOOSE_FACTOR)[m:]
+    rows = _reciprocals(row_maxima(magnitudes, columns))
+    columns = _reciprocals(row_maxima(transpose, rows))
+    return scaled(matrix, rows, columns)
+
+
+def _reciprocals(sizes: Array) -> Array:
+    return 1.0 / np.where(sizes > 0, np.maximum(sizes, TINY), 1.0)
 
 
 def symmetric_scales(matrix: Matrix) -> Array:

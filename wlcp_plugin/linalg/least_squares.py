@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.linalg.matrices import as_dense, stored_values
 from wlcp_plugin.linalg.superlu import sparse_lu
@@ -73,8 +74,14 @@ def damped_factors(A: Matrix) -> Any:
 
 
 def quasi_definite(A: Matrix, shift: float) -> Matrix:
-    """Return [[shift·I, A], [A', -shift·I]], for a sparse A."""
+    """Return [[shift·I, A], [A', -shift·I]], for a CSR matrix A."""
     m, n = A.shape
-    blocks = [[shift * sp.eye_array(m), A], [A.T, -shift * sp.eye_array(n)]]
-    # SciPy joins CSR blocks directly, and sorts the entries of any others.
-    return sp.block_array([[block.tocsr() for block in row] for row in blocks], format="csr")
+    transpose = csr.transposed(A)
+    # The diagonal entry comes first in each upper row, and last in each lower one.
+    places = np.concatenate([A.indptr[:-1], A.nnz + transpose.indptr[1:]])
+    diagonal = np.arange(m + n)
+    values = np.concatenate([A.data, transpose.data])
+    values = np.insert(values, places, np.where(diagonal < m, shift, -shift))
+    columns = np.insert(np.concatenate([A.indices + m, transpose.indices]), places, diagonal)
+    lengths = np.concatenate([csr.row_lengths(A), csr.row_lengths(transpose)]) + 1
+    return csr.of(values, columns, csr.pointers_of(lengths), (m + n, m + n))

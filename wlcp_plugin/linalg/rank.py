@@ -12,18 +12,18 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.linalg import lapack
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.tolerances import EPS, ROUNDING
 from wlcp_plugin.linalg.balance import equilibrated
 from wlcp_plugin.linalg.least_squares import RANK_TOL, damped_factors, quasi_definite
 from wlcp_plugin.linalg.matrices import dot
-from wlcp_plugin.linalg.sparse import sparse_factor
+from wlcp_plugin.linalg.sparse import Factor, sparse_factor
 
-_Projection: TypeAlias = Callable[[Vector], Vector]
+_Operator: TypeAlias = Callable[[Vector], Vector]
 
 # An entry of the projected standard normal vector below this is the projection's own error.
 _PROJECTION_ERROR = 1e-5
@@ -34,55 +34,103 @@ _MAX_DENSE_ORDER = 400
 _MIN_DENSE_SHARE = 0.05
 # The columns in a block of LAPACK's QR.
 _BLOCK = 32
-# Conjugate gradients take a few steps, and one or two more for each singular value in (δ, √λ).
+# The preconditioner's λ is this many times the rounding errors of A'A. Each step of conjugate
+# gradients then gains about three digits.
+_ABOVE_ROUNDING = 25.0
+# They take a few steps, and one or two more for each singular value in (δ, √λ).
 _MAX_STEPS = 40
 
 
-def dependence(matrix: Matrix) -> Vector:
-    """Measure how strongly each row takes part in a random combination of rows that vanishes.
+def dependence(matrix: Matrix, projector: "Projector | None" = None) -> Vector:
+    """Measure how strongly each row of a CSR matrix takes part in a combination that vanishes.
 
     That is the projection of a standard normal vector on the null space of the transpose.
+    Matrices with one pattern may share a `projector`.
     """
-    entries = equilibrated(matrix)
-    if not entries.nnz:
-        return np.ones(matrix.shape[0])
-    part = np.abs(_null_vectors(entries, 1)[0])
+    entries = _without_empty_columns(csr.without_zeros(matrix))
+    m, n = entries.shape
+    if not n:
+        return np.ones(m)
+    A = equilibrated(_best_storage(entries))
+    sample = np.random.default_rng(0).standard_normal(m)
+    part = np.abs((projector or Projector()).project(A, [sample], _PROJECTION_ERROR)[0])
     return np.where(part > _PROJECTION_ERROR, part, 0.0)
 
 
 def are_spanned(matrix: Matrix, chosen: Indices) -> Mask:
-    """Tell which of the `chosen` rows are combinations of the rows that were not chosen.
+    """Tell which of the `chosen` rows of a CSR matrix are combinations of the other rows.
 
     Such a row is orthogonal to the null space of those. In doubt, the answer is no.
     """
     entries = equilibrated(matrix)
-    others = entries[np.delete(np.arange(matrix.shape[0]), chosen)]
+    others = csr.take_rows(entries, np.delete(np.arange(matrix.shape[0]), chosen))
+    A = _best_storage(csr.transposed(others))
     # Among many rows, one could be nearly orthogonal to a single random vector by chance.
-    vectors = np.transpose(_null_vectors(others.T.tocsr(), 2))
-    return (np.abs(entries[chosen] @ vectors) <= _ORTHOGONAL).all(axis=1)
+    samples = np.random.default_rng(0).standard_normal((2, A.shape[0]))
+    vectors = np.transpose(Projector().project(A, list(samples), 0.0))
+    return (np.abs(csr.take_rows(entries, chosen) @ vectors) <= _ORTHOGONAL).all(axis=1)
 
 
-def _null_vectors(A: Matrix, count: int) -> list[Vector]:
-    """Project so many standard normal vectors on the null space of A', for a CSR matrix A."""
-    m, n = A.shape
-    samples = np.random.default_rng(0).standard_normal((count, m))
-
-    def projected(project: _Projection) -> list[Vector]:
-        # The second projection removes what the damping let through.
-        return [project(project(sample)) for sample in samples]
-
-    if m + n <= _MAX_DENSE_ORDER or 2 * A.nnz >= _MIN_DENSE_SHARE * (m + n) ** 2:
-        return projected(_by_qr(A))
-    try:
-        return projected(_by_conjugate_gradients(A))
-    except LinAlgError:
-        return projected(_by_pivoting(A))
+def _without_empty_columns(matrix: Matrix) -> Matrix:
+    is_used = np.zeros(matrix.shape[1], dtype=bool)
+    is_used[matrix.indices] = True
+    return matrix if is_used.all() else csr.take_columns(matrix, is_used)
 
 
-def _by_qr(A: Matrix) -> _Projection:
+def _best_storage(matrix: Matrix) -> Matrix:
+    order = sum(matrix.shape)
+    is_dense = order <= _MAX_DENSE_ORDER or 2 * matrix.nnz >= _MIN_DENSE_SHARE * order**2
+    return matrix.toarray(order="F") if is_dense else matrix
+
+
+class Projector:
+    """Projects on the null space of A', and keeps the analysis of the last sparse pattern."""
+
+    def __init__(self) -> None:
+        self._analyzed: tuple[Matrix, Factor] | None = None
+
+    def project(self, A: Matrix, vectors: list[Vector], negligible: float) -> list[Vector]:
+        """Project each vector. One that gets shorter than `negligible` may be left at that."""
+
+        def projected(project: _Operator) -> list[Vector]:
+            # The second projection removes what the damping let through.
+            return [project(project(vector)) for vector in vectors]
+
+        if isinstance(A, np.ndarray):
+            return projected(_by_qr(A))
+        try:
+            return projected(_by_conjugate_gradients(A, self._preconditioner(A), negligible))
+        except LinAlgError:
+            return projected(_by_pivoting(A))
+
+    def _preconditioner(self, A: Matrix) -> _Operator:
+        """Return the function from g to λ(A'A + λI)⁻¹g, or raise LinAlgError.
+
+        Factors without pivoting have the rounding errors of A'A and AA', so λ must lie above
+        those, and far above δ².
+        """
+        m, n = A.shape
+        squares = A.data**2
+        of_rows = np.bincount(csr.entry_rows(A), squares)
+        of_columns = np.bincount(A.indices, squares)
+        largest = max(of_rows.max(initial=1.0), of_columns.max(initial=1.0))
+        shift = np.sqrt(_ABOVE_ROUNDING * ROUNDING * largest)  # √λ
+        augmented = quasi_definite(A, shift)
+        if self._analyzed is None or not csr.has_same_pattern(A, self._analyzed[0]):
+            factor = sparse_factor(augmented, symmetric=True, pivoting=False, unknowns=min(m, n))
+            self._analyzed = A, factor
+        factor = self._analyzed[1]
+        factor.factor(augmented.data)
+        zeros = np.zeros(m)
+        return lambda g: factor.solve(np.concatenate([zeros, -shift * g]))[m:]
+
+
+def _by_qr(A: Matrix) -> _Operator:
     """With [δI; A] = QR, the residual is (0, b) less its parts along the first n columns of Q."""
     n = A.shape[1]
-    _, V, T, _ = lapack.dtpqrt(0, min(n, _BLOCK), RANK_TOL * np.eye(n), A.toarray(order="F"))
+    damping = np.zeros((n, n), order="F")
+    np.fill_diagonal(damping, RANK_TOL)
+    _, V, T, _ = lapack.dtpqrt(0, min(n, _BLOCK), damping, A, overwrite_a=True)
     zeros = np.zeros((n, 1))
 
     def project(b: Vector) -> Vector:
@@ -92,7 +140,7 @@ def _by_qr(A: Matrix) -> _Projection:
     return project
 
 
-def _by_pivoting(A: Matrix) -> _Projection:
+def _by_pivoting(A: Matrix) -> _Operator:
     """Project by factors with pivoting.
 
     This is stable for any A, but may fill in a hundred times as much as unpivoted factors.
@@ -102,33 +150,26 @@ def _by_pivoting(A: Matrix) -> _Projection:
     return lambda b: factors.solve(np.append(RANK_TOL * b, np.zeros(n)))[:m]
 
 
-def _by_conjugate_gradients(A: Matrix) -> _Projection:
-    """Project by flexible CGLS, preconditioned with A'A + λI, or raise LinAlgError.
-
-    Factors without pivoting have the rounding errors of A'A and AA', so λ must lie above those,
-    and far above δ².
-    """
+def _by_conjugate_gradients(A: Matrix, precondition: _Operator, negligible: float) -> _Operator:
+    """Project by flexible CGLS, or raise LinAlgError."""
     m, n = A.shape
-    stacked = sp.vstack([A, RANK_TOL * sp.eye_array(n, format="csr")], format="csr")
-    transpose = stacked.T
-    magnitudes = abs(transpose)
-    squares = A.power(2)
-    largest = max(squares.sum(axis=0).max(), squares.sum(axis=1).max(), 1.0)
-    shift = np.sqrt(ROUNDING * largest)  # √λ
-    augmented = quasi_definite(A, shift)
-    factors = sparse_factor(augmented, symmetric=True, pivoting=False, unknowns=min(m, n))
-    factors.factor(augmented.data)
+    stacked = csr.stack([A, csr.selection(np.arange(n), n, np.full(n, RANK_TOL))])
+    transpose = csr.transposed(stacked)
+    magnitudes = csr.with_values(transpose, np.abs(transpose.data))
 
     def project(b: Vector) -> Vector:
-        residual = np.append(b, np.zeros(n))  # (b - Ax, -δx)
+        residual = np.concatenate([b, np.zeros(n)])  # (b - Ax, -δx)
         earlier: list[tuple[Vector, Vector]] = []
         for _ in range(_MAX_STEPS):
+            # No later step or projection could lengthen the residual.
+            if dot(residual, residual) <= negligible**2:
+                return residual[:m]
             gradient = transpose @ residual
-            direction = factors.solve(np.append(np.zeros(m), -gradient / shift))[m:]
+            direction = precondition(gradient)
             # For the gradient g, the residual's error is at most √(λ g'(A'A + λI)⁻¹g) / δ.
             # No step can take that root below the rounding error of g.
             terms = magnitudes @ np.abs(residual)
-            if shift**2 * abs(dot(gradient, direction)) <= EPS**2 * (1.0 + dot(terms, terms)):
+            if abs(dot(gradient, direction)) <= EPS**2 * (1.0 + dot(terms, terms)):
                 return residual[:m]
             image = stacked @ direction
             for other, other_image in earlier:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.expressions.affine import Affine
@@ -55,12 +55,30 @@ class ActiveSet(NamedTuple):
         pairs = model.pairs
         units = typical_sizes(model, x)
         weighted = pairs.weights > 0
-        at_lower, at_upper = (
-            ~weighted & is_at(pairs.first, limit, x, units) for limit in (pairs.lower, pairs.upper)
-        )
+        first = pairs.first(x)
+        second = pairs.second(x)
+        gaps = np.array([first - pairs.lower, first - pairs.upper])
+        is_near = relative_gap(gaps, pairs.first, x, units, EXACT) <= EXACT.gap
+        at_lower, at_upper = is_near & ~weighted
         at_limit = at_lower | at_upper
         degenerate = (at_lower != at_upper) & is_at(pairs.second, 0.0, x, units)
-        distance = pairs.first(x) - np.where(pairs.lower > -np.inf, pairs.lower, pairs.upper)
-        first = sp.diags_array(np.where(weighted, pairs.second(x), at_limit)) @ pairs.first.matrix
-        second = sp.diags_array(np.where(weighted, distance, ~at_limit)) @ pairs.second.matrix
-        return cls(at_lower, degenerate, first + second)
+        distance = np.where(pairs.lower > -np.inf, *gaps)
+        of_first = rows_times(pairs.first.matrix, np.where(weighted, second, at_limit))
+        of_second = rows_times(pairs.second.matrix, np.where(weighted, distance, ~at_limit))
+        return cls(at_lower, degenerate, csr.add(of_first, of_second))
+
+
+def binding_rows(model: Model, x: Vector) -> Matrix:
+    """The gradient at x of each condition, which for a pair is that of its active side."""
+    linear = model.linearized(x)
+    of_constraints = linear.constraints.body.matrix
+    if not len(model.pairs):
+        return of_constraints
+    return csr.stack([ActiveSet.of(linear, x).rows, of_constraints])
+
+
+def rows_times(matrix: Matrix, factors: Vector) -> Matrix:
+    """Scale the rows. A factor of zero empties its row, even of entries that are not finite."""
+    wanted = csr.keep_entries(matrix, (factors != 0).repeat(csr.row_lengths(matrix)))
+    with np.errstate(all="ignore"):
+        return csr.scale_rows(wanted, factors)

@@ -310,7 +310,7 @@ def _least_squares(matrix: Matrix, values: Vector) -> float:
     It solves the augmented system [[δI, Aᵀ], [A, −δI]] [d; r] = [0; b].
     """
     n = matrix.shape[1]
-    factors = sparse_lu(quasi_definite(matrix.T, _DAMPING))
+    factors = sparse_lu(quasi_definite(matrix.T.tocsr(), _DAMPING))
     return float(np.abs(factors.solve(np.append(np.zeros(n), values))[:n]).max())
 
 
