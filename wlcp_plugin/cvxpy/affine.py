@@ -1,19 +1,22 @@
 """Read CVXPY's affine expressions as matrices, and move values between variables and vectors."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
 from math import prod
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.cvxpy.ids import claim, forget_compiled_forms
 from wlcp_plugin.cvxpy.names import entry_names, quote
+from wlcp_plugin.cvxpy.tensors import PlannedSolver
 from wlcp_plugin.cvxpy.trees import rewritten
 from wlcp_plugin.expressions.affine import Affine, Namer
 from wlcp_plugin.model.records import Constraints, Variables
@@ -23,7 +26,7 @@ _UNSUPPORTED_ATTRIBUTES = ("integer", "boolean", "complex", "imag", "hermitian",
 _BYTES_PER_COEFFICIENT = 200
 
 
-class _Compiler(ConicSolver):
+class _Compiler(PlannedSolver):
     """Stands in for a solver, so that CVXPY compiles a problem and keeps its bounds apart."""
 
     BOUNDED_VARIABLES = True
@@ -49,26 +52,31 @@ class AffineReader:
         self._rows = sum(expression.size for expression in expressions)
         # Reading the variables too shows which column each entry has, if it has one: a symmetric
         # or sparse variable has fewer columns than entries. CVXPY compiles nothing without any.
-        self._listed = self.variables or [cp.Variable()]
+        listed = self.variables or [cp.Variable()]
+        self._listed = listed
         equations = [cp.Zero(_rewrite_atoms(item)) for item in (*expressions, *self._listed)]
         self._problem = cp.Problem(cp.Minimize(0), equations)
         self._compiler = _Compiler()
+        self._name = entry_names([v.shape for v in listed], lambda k: listed[k].name())
+        self._starts = csr.pointers_of(np.array([variable.size for variable in listed]))
+
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        """How CVXPY is to compile the problem, which does not depend on the Parameters' values."""
+        problem = self._problem
+        # CVXPY's default is the fastest on many small expressions, but warns where it cannot run.
+        has_default = problem._supports_cpp() and problem._max_ndim() <= 2
+        backend = None if has_default else cp.COO_CANON_BACKEND
+        return {"ignore_dpp": not problem.is_dpp(), "canon_backend": backend}
 
     def read(self) -> tuple[Affine, Variables]:
         """Return the expressions' entries, in column-major order, and their unknowns."""
-        problem = self._problem
-        require_values(problem.parameters())
-        # CVXPY's default is the fastest on many small expressions, but warns where it cannot run.
-        has_default = problem._supports_cpp() and problem._max_ndim() <= 2
+        require_values(self._problem.parameters())
         forget_compiled_forms(self._nodes)
-        data = problem.get_problem_data(
-            self._compiler,
-            ignore_dpp=not problem.is_dpp(),
-            canon_backend=None if has_default else cp.COO_CANON_BACKEND,
-        )[0]
+        data = self._problem.get_problem_data(self._compiler, **self._settings)[0]
         forget_compiled_forms(self._nodes)
         rows = Affine(data["A"], -data["b"])
-        if len(rows) != self._rows + sum(variable.size for variable in self._listed):
+        if len(rows) != self._rows + self._starts[-1]:
             raise ModelError(
                 "CVXPY calls these conditions affine, but compiles them with constraints of its "
                 "own. Remove any nonlinear term that is multiplied by zero."
@@ -78,8 +86,7 @@ class AffineReader:
         self._n = n
         entry = np.zeros(n + 1, dtype=np.intp)
         entry[self._column] = np.arange(len(self._column))
-        listed = self._listed
-        name = entry_names([v.shape for v in listed], lambda k: listed[k].name())
+        name = self._name
         lower = np.full(n, -np.inf) if data["lower_bounds"] is None else data["lower_bounds"]
         upper = np.full(n, np.inf) if data["upper_bounds"] is None else data["upper_bounds"]
         return rows[np.arange(self._rows)], Variables(lower, upper, lambda j: name(int(entry[j])))
@@ -93,9 +100,8 @@ class AffineReader:
     def load(self, x: Vector | None) -> None:
         """Give the variables these values, or none."""
         entries = np.append(np.zeros(self._n) if x is None else x, 0.0)[self._column]
-        ends = np.cumsum([variable.size for variable in self._listed])
-        for variable, part in zip(self._listed, np.split(entries, ends[:-1]), strict=True):
-            value = part.reshape(variable.shape, order="F")
+        for variable, (start, end) in zip(self._listed, pairwise(self._starts), strict=True):
+            value = entries[start:end].reshape(variable.shape, order="F")
             if variable.attributes["diag"]:
                 value = sp.diags_array(value.diagonal())
             # As CVXPY's own solves do: the setter of `value` rejects a rounding error at a bound.
@@ -110,7 +116,7 @@ def linear_constraints(rows: Affine, is_equation: Mask, name: Namer) -> Constrai
     """
     lower = -rows.constant
     impossible = (lower == np.inf) | (is_equation & (lower == -np.inf))
-    body = Affine(rows.matrix, np.zeros(len(rows)))
+    body = rows.with_numbers(rows.matrix.data, np.zeros(len(rows)))
     if impossible.any():
         body = body.times(1.0 - impossible)
         lower[impossible] = 1.0

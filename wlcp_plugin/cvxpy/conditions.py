@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.cvxpy.affine import AffineReader, linear_constraints
@@ -64,7 +65,7 @@ class ConditionReader:
         first = rows[np.where(swapped, self._second, self._first)]
         second = rows[np.where(swapped, self._first, self._second)]
         unlimited = ~uses_bounds & (first.constant == np.inf)
-        first = Affine(first.matrix, np.where(unlimited, 0.0, first.constant))
+        first = first.with_numbers(first.matrix.data, np.where(unlimited, 0.0, first.constant))
         for side in (first, second):
             _require_numbers(side, np.isfinite(side.constant), name)
 
@@ -98,7 +99,7 @@ def _refuse(is_bad: Mask, name: Namer, complaint: str) -> None:
 
 def _require_numbers(rows: Affine, has_good_constant: Mask, name: Namer) -> None:
     is_bad = ~has_good_constant
-    is_bad[np.repeat(np.arange(len(rows)), rows.lengths)[~np.isfinite(rows.matrix.data)]] = True
+    is_bad[csr.entry_rows(rows.matrix)[~np.isfinite(rows.matrix.data)]] = True
     _refuse(is_bad, name, "These conditions have data that are NaN or infinite")
 
 

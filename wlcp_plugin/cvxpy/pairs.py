@@ -35,7 +35,11 @@ class Complements:
         if isinstance(weight, cp.Expression):
             require_values(weight.parameters())
             weight = weight.value
-        entries = as_vector(f"the weight of {self}", np.ravel(weight), np.size(weight))
+        try:
+            entries = as_vector("weight", np.ravel(weight), np.size(weight))
+        except ModelError as error:
+            # Printing the pair takes longer than a small solve, so only a message does it.
+            raise ModelError(str(error).replace("weight", f"the weight of {self}", 1)) from None
         if (entries < 0).any():
             raise ModelError(f"The weight of {self} must not be negative, but is {entries.min()}.")
         return np.broadcast_to(entries.reshape(np.shape(weight)), self.shape).ravel(order="F")

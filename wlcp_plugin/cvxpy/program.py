@@ -10,8 +10,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.tolerances import ROUNDING
 from wlcp_plugin.cvxpy.affine import linear_constraints
@@ -49,8 +49,7 @@ class ConeProgram(Adapter):
         rows = Affine(-data["A"], data["b"])
         cost = data["c"]
         n = len(cost)
-        hessian = sp.csr_array(data.get("P", (n, n)))
-        hessian = (hessian + hessian.T) / 2
+        hessian = _symmetric_part(data["P"].tocsr()) if "P" in data else csr.empty(n, n)
         self._read_cones(rows, cost, hessian)
 
         kept = self._kept
@@ -58,8 +57,9 @@ class ConeProgram(Adapter):
         variables = Variables(-unbounded, unbounded, _chosen(_variable_names(self._source), kept))
         weights = (self._reward * self._scale)[self._weighted]
         logarithms = self._logarithms(self._weighted, weights)
-        hessian = hessian[kept][:, kept]
-        _require_convex(hessian, variables.name)
+        if self._hypograph.size:
+            hessian = csr.take_columns(csr.take_rows(hessian, kept), kept)
+        self._require_convex(hessian, variables.name)
         self.objective = ConvexObjective(cost[kept], hessian, logarithms)
         constraints = self._read_constraints(rows, data["dims"].zero)
         self.model = Model.of_program(variables, constraints, self.objective)
@@ -80,7 +80,7 @@ class ConeProgram(Adapter):
         if not fits.all():
             raise self._not_a_logarithm(int(fits.argmin()))
         self._kept = np.delete(np.arange(len(cost)), self._hypograph)
-        self._arguments = Affine(arguments.matrix[:, self._kept], arguments.constant)
+        self._arguments = self._in_kept_columns(arguments)
         self._weighted = np.flatnonzero(self._reward)
         self._unweighted = np.flatnonzero(self._reward == 0)
 
@@ -88,14 +88,21 @@ class ConeProgram(Adapter):
         """Return the linear rows, followed by a >= 0 for each logarithm that has no weight."""
         m = self.linear_rows
         rows = rows[np.concatenate([np.arange(m), m + 3 * self._unweighted + 2])]
-        body = Affine(rows.matrix[:, self._kept], rows.constant)
+        body = self._in_kept_columns(rows)
         is_equation = np.arange(len(rows)) < equations
         return linear_constraints(body, is_equation, self._constraint_names())
+
+    def _in_kept_columns(self, rows: Affine) -> Affine:
+        if not self._hypograph.size:
+            return rows
+        return Affine(csr.take_columns(rows.matrix, self._kept), rows.constant)
 
     def _logarithms(self, cones: Indices, weights: Vector) -> Logarithms:
         return Logarithms(self._arguments[cones], weights, _chosen(self._logarithm_names(), cones))
 
     def with_idle_logarithms_weighted(self, x: Vector) -> Model | None:
+        if not self._unweighted.size:
+            return None
         arguments = self._arguments[self._unweighted]
         weights = self.objective.logarithms.weights
         is_zero = arguments(x) <= ROUNDING * arguments.size(x)
@@ -154,6 +161,20 @@ class ConeProgram(Adapter):
                 cone = type(constraint).__name__
                 raise unsupported(f"{where} needs a cone of the kind {cone}.{self._hint()}")
 
+    def _require_convex(self, hessian: Matrix, name: Namer) -> None:
+        """Refuse a nonconvex Hessian, which CVXPY takes on trust if it is in `psd_wrap`.
+
+        The compiled problem remembers the last one that passed, since few Parameters change it.
+        """
+        passed = getattr(self._source, "convex_hessian", None)
+        has_same_pattern = passed is not None and csr.has_same_pattern(passed, hessian)
+        if has_same_pattern and np.array_equal(passed.data, hessian.data):
+            return
+        flawed = nonconvex_variables(hessian)
+        if flawed.size:
+            raise unsupported(f"its quadratic terms in {listing(flawed, name)} are not convex.")
+        self._source.convex_hessian = hessian
+
     def _not_a_logarithm(self, cone: int) -> Exception:
         return unsupported(
             f"the exponential cone of {self._logarithm_names()(cone)} is not a logarithm that the "
@@ -198,8 +219,6 @@ def _chosen(name: Namer, indices: Indices) -> Namer:
     return lambda k: name(int(indices[k]))
 
 
-def _require_convex(hessian: Matrix, name: Namer) -> None:
-    """Refuse a nonconvex Hessian, which CVXPY takes on trust if it is in `psd_wrap`."""
-    flawed = nonconvex_variables(hessian)
-    if flawed.size:
-        raise unsupported(f"its quadratic terms in {listing(flawed, name)} are not convex.")
+def _symmetric_part(matrix: Matrix) -> Matrix:
+    twice = csr.add(matrix, csr.transposed(matrix))
+    return csr.with_values(twice, twice.data / 2)

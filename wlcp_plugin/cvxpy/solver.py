@@ -1,6 +1,5 @@
 """`WLCP_PC`, the solver that `problem.solve(solver=WLCP_PC)` runs."""
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 from cvxpy import settings
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
-from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
 from wlcp_plugin.core.arrays import Vector
@@ -20,6 +18,7 @@ from wlcp_plugin.cvxpy.chain import extend_next_chain
 from wlcp_plugin.cvxpy.geo_mean import OPTIMUM_IS_ZERO, sole_mean, warn_if_rounded
 from wlcp_plugin.cvxpy.program import SUPPORTED_CONES, ConeProgram
 from wlcp_plugin.cvxpy.refusal import refuse_conic_terms
+from wlcp_plugin.cvxpy.tensors import PlannedSolver
 from wlcp_plugin.formulation.classification import formulate
 from wlcp_plugin.model.findings import Kind
 from wlcp_plugin.model.solution import NO_START, Solution, Termination
@@ -47,7 +46,7 @@ class _ConeSolution:
     dual: Vector | None = None
 
 
-class ConeSolver(ConicSolver):
+class ConeSolver(PlannedSolver):
     """Solves linear, convex quadratic and weighted-logarithm programs through their KKT systems.
 
     The keyword arguments of `problem.solve` are the options of `wlcp_plugin.solve`.
@@ -121,7 +120,7 @@ class ConeSolver(ConicSolver):
         solution = _cone_solution(data, program, answer, statistics)
         if answer.is_solved and not answer.has(Kind.zero_mean):
             # The user's variables get views of these arrays, and may be written to.
-            cache[self.name()] = deepcopy((solution.primal, solution.dual))
+            cache[self.name()] = np.array(solution.primal), np.array(solution.dual)
         return solution
 
     def invert(self, solution: _ConeSolution, inverse_data: Any) -> Any:
