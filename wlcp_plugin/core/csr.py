@@ -168,12 +168,13 @@ def add(first: CSR, second: CSR) -> CSR:
     return without_zeros(of_entries(values, rows, columns, first.shape))
 
 
-def product(left: CSR, right: CSR) -> CSR:
-    """Return the canonical product, without the entries that are zero."""
+def product(left: CSR, right: CSR, canonical: bool = True) -> CSR:
+    """Return the product without its zeros. To make a large one `canonical` costs a sort."""
     spread = row_lengths(right)[left.indices]
     if spread.sum() >= _MIN_ENTRIES_FOR_SCIPY:
         result = left @ right
-        result.sort_indices()
+        if canonical:
+            result.sort_indices()
         return result
     entries = ranges(right.indptr[left.indices], spread)
     with np.errstate(all="ignore"):

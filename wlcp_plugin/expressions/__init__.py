@@ -12,14 +12,15 @@ Sums and multiples are therefore sparse matrices, and a linear model has an empt
     affine         `Affine`: rows of the form matrix @ x + constant
     operations     `OPERATIONS`: one record for each kind of operation
     tape           `Tape`: values and Jacobians at a point
-    levels         the order of evaluation, and the plan of the chain rule
+    graph          `Graph`: a tape without its numbers, and the order of evaluation
+    chain_rule     the plan of forward-mode differentiation
     derivatives    symbolic partials, the gradients of agents' Lagrangians, and Hessians
     singularities  poles, roots and kinks, where a tape has no derivative
     saturation     which derivatives floating point has spoilt
     patterns       products, squares and logarithms, which a reduction can treat exactly
     sharing        substitution of shared sums, and merging of equal operations
     copies         many points, or many agents' deviations, on one tape
-    sparse         planned and factored sparse products, and index arithmetic
+    sparse         planned and factored sparse products
 
 To add an operation, add one record to `OPERATIONS`, under the name of Pyomo's node. If Pyomo
 had an error function, it would be:

@@ -35,7 +35,8 @@ class Operation(NamedTuple):
     value: Formula
     """Maps (a, b, ...) to f, which is NaN outside the domain."""
     partials: Formula
-    """Maps the arrays (f, a, b, ...) to [∂f/∂a, ∂f/∂b, ...]. At a kink it takes one side."""
+    """Maps the arrays (f, a, b, ...) to an iterable of ∂f/∂a, ∂f/∂b, ... At a kink it takes one
+    side. A generator spares those of the last arguments, where these are constants."""
     symbolic: tuple[Formula | None, ...] = ()
     """For each argument, maps the `Terms` (f, a, b, ...) to the partial derivative.
     None, or no entry, if f is not smooth in that argument."""
@@ -50,7 +51,7 @@ def _smooth(value: Formula, *partials: Formula, limit: float | None = None) -> O
 
     They may use arithmetic, and any NumPy ufunc that is the `value` of an operation.
     """
-    return Operation(value, lambda *given: [d(*given) for d in partials], partials, limit)
+    return Operation(value, lambda *given: (d(*given) for d in partials), partials, limit)
 
 
 def _unary(value: Formula, numeric: Formula, symbolic: Formula) -> Operation:
@@ -71,15 +72,17 @@ def _extreme(value: Formula) -> Operation:
     """A maximum or minimum. Its derivative is 1 in the first argument that attains it."""
     return Operation(
         lambda *args: value(args, axis=0),
-        lambda f, *args: np.arange(len(args))[:, None] == (args == f).argmax(axis=0),
+        lambda f, *args: np.equal.outer(np.arange(len(args)), (args == f).argmax(axis=0)),
         kink=Kink.AT_SELECTED,
     )
 
 
 def _power_partials(f: Any, base: Any, exponent: Any) -> Any:
     """b·a^(b − 1) and a^b·log a, with 0 where the formulas give 0·∞."""
-    in_base = np.where(exponent == 0, 0.0, exponent * base ** (exponent - 1))
-    return [in_base, np.where(f == 0, 0.0, f * np.log(base))]
+    in_base = exponent * base ** (exponent - 1)
+    in_base[exponent == 0] = 0.0
+    yield in_base
+    yield np.where(f == 0, 0.0, f * np.log(base))
 
 
 _LOG_10 = math.log(10)

@@ -1,14 +1,13 @@
-"""Sparse products and index arithmetic, for Jacobians whose pattern outlasts their entries."""
+"""Sparse products, for Jacobians whose pattern outlasts their entries."""
 
-import operator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector
-from wlcp_plugin.core.csr import ranges
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.memory import require_memory
 
 BYTES_PER_PRODUCT = 100
@@ -20,31 +19,55 @@ an agent takes such a variable as given, so a Cournot player would become a pric
 _BYTES_PER_ENTRY = 100
 
 
+class Bilinear:
+    """Sums of products of the entries of two vectors, planned once for any such vectors.
+
+    Product p is of the entries `left[p]` and `right[p]`, and the products of equal `keys` are
+    summed. The right vector has `size` entries.
+    """
+
+    def __init__(self, keys: Indices, left: Indices, right: Indices, size: int) -> None:
+        order = keys.argsort(kind="stable")
+        keys = keys[order]
+        is_boundary = np.empty(len(keys) + 1, dtype=bool)
+        is_boundary[0] = is_boundary[-1] = True
+        np.not_equal(keys[1:], keys[:-1], out=is_boundary[1:-1])
+        self._pointers = is_boundary.nonzero()[0]
+        self.keys = keys[self._pointers[:-1]]
+        """The key of each sum, in increasing order."""
+        self._left = left[order]
+        self._right = right[order]
+        self._shape = len(self.keys), size
+
+    def matrix(self, left: Vector) -> Matrix:
+        """Return the matrix that maps the right vector to the sums."""
+        return csr.of(left.take(self._left), self._right, self._pointers, self._shape)
+
+
 class Product:
     """The sparse product `left @ right`, planned once and evaluated for new entries of both.
 
-    Unlike SciPy's product it keeps entries that are zero, so the pattern never changes.
+    Unlike SciPy's product it keeps entries that are zero, so the `pattern` never changes. The
+    stored values of `right` are positions in a vector of `size` entries, which has the true ones.
     """
 
-    def __init__(self, left: Matrix, right: Matrix) -> None:
-        spread = np.diff(right.indptr)[left.indices]
-        self._spread = spread
-        self._shape = left.shape[0], right.shape[1]
-        needed = BYTES_PER_PRODUCT * spread.sum(dtype=float)
+    def __init__(self, left: Matrix, right: Matrix, size: int) -> None:
+        spread = csr.row_lengths(right)[left.indices]
+        needed = BYTES_PER_PRODUCT * float(spread.sum())
         require_memory(needed, "Differentiating the conditions", FEWER_LINKS)
-        self._sources = ranges(right.indptr[left.indices], spread)
-        rows = np.repeat(np.repeat(np.arange(left.shape[0]), np.diff(left.indptr)), spread)
-        keys = rows.astype(np.int64) * self._shape[1] + right.indices[self._sources]
-        keys, self._targets = np.unique(keys, return_inverse=True)
-        rows, self._indices = np.divmod(keys, max(self._shape[1], 1))
-        self._pointers = np.searchsorted(rows, np.arange(left.shape[0] + 1))
-
-    def __call__(self, left: Vector, right: Vector) -> Matrix:
-        """Evaluate the product, given the stored entries of the two factors."""
-        with np.errstate(all="ignore"):
-            terms = np.repeat(left, self._spread) * right[self._sources]
-        sums = np.bincount(self._targets, terms, len(self._indices))
-        return sp.csr_array((sums, self._indices, self._pointers), self._shape)
+        height = left.shape[0]
+        width = right.shape[1]
+        sources = csr.ranges(right.indptr[left.indices], spread)
+        keys = (csr.entry_rows(left) * np.int64(width)).repeat(spread) + right.indices[sources]
+        entries = np.arange(len(spread)).repeat(spread)
+        self.entries = Bilinear(keys, entries, right.data[sources], size)
+        """Maps the stored entries of `left`, and that vector, to those of the product. Their keys
+        are their places in the flattened dense matrix."""
+        keys = self.entries.keys
+        row_keys = np.arange(height + 1, dtype=np.int64) * width
+        pointers = keys.searchsorted(row_keys)
+        columns = keys - row_keys[:-1].repeat(pointers[1:] - pointers[:-1])
+        self.pattern = csr.of(np.ones(len(keys)), columns, pointers, (height, width))
 
 
 def in_pattern(matrix: Matrix, pattern: Matrix) -> Matrix:
@@ -52,11 +75,10 @@ def in_pattern(matrix: Matrix, pattern: Matrix) -> Matrix:
     matrix.sort_indices()
     if matrix.nnz == pattern.nnz:
         return matrix
-    found, wanted = (m.tocoo() for m in (matrix, pattern))
-    keys = [m.row.astype(np.int64) * m.shape[1] + m.col for m in (wanted, found)]
+    keys = [csr.entry_rows(m) * np.int64(m.shape[1]) + m.indices for m in (pattern, matrix)]
     values = np.zeros(pattern.nnz)
     values[np.searchsorted(*keys)] = matrix.data
-    return sp.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+    return csr.with_values(pattern, values)
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,15 +95,19 @@ class FactoredJacobian:
     shared: Matrix | None = None
 
     def __getitem__(self, rows: Any) -> "FactoredJacobian":
-        return FactoredJacobian(self.local[rows], self.shared)
+        return FactoredJacobian(csr.take_rows(self.local, rows), self.shared)
 
     def __matmul__(self, right: Matrix) -> Matrix:
-        product = checked_product if sp.issparse(right) else operator.matmul
-        return product(self.local, right if self.shared is None else product(self.shared, right))
+        if not sp.issparse(right):
+            return self.local @ (right if self.shared is None else self.shared @ right)
+        right = right.tocsr()
+        inner = right if self.shared is None else checked_product(self.shared, right)
+        return checked_product(self.local, inner)
 
     def of(self, rows: Matrix) -> Matrix:
         """Return the Jacobian of rows that are linear in the extended point."""
-        return FactoredJacobian(rows @ self.local, self.shared).expanded()
+        local = csr.product(rows.tocsr(), self.local, canonical=False)
+        return FactoredJacobian(local, self.shared).expanded()
 
     def expanded(self) -> Matrix:
         """Multiply the two factors."""
@@ -90,7 +116,7 @@ class FactoredJacobian:
 
 def checked_product(left: Matrix, right: Matrix) -> Matrix:
     """Multiply two CSR matrices, or raise ModelError if that may not fit in memory."""
-    terms = np.append(0, np.cumsum(np.diff(right.indptr)[left.indices]))
-    entries = np.minimum(np.diff(terms[left.indptr]), right.shape[1]).sum(dtype=float)
+    terms = csr.pointers_of(csr.row_lengths(right)[left.indices])[left.indptr]
+    entries = float(np.minimum(terms[1:] - terms[:-1], right.shape[1]).sum())
     require_memory(_BYTES_PER_ENTRY * entries, "The derivatives of the conditions", FEWER_LINKS)
-    return left @ right
+    return csr.product(left, right, canonical=False)

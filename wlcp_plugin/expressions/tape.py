@@ -5,15 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
 
-from wlcp_plugin.core.arrays import Indices, Vector
-from wlcp_plugin.core.csr import ranges
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine, Namer
-from wlcp_plugin.expressions.levels import ChainRule, Level
-from wlcp_plugin.expressions.operations import OPERATIONS
-from wlcp_plugin.expressions.saturation import Saturation, find_saturation
+from wlcp_plugin.expressions.graph import Graph
+from wlcp_plugin.expressions.saturation import Saturation
 from wlcp_plugin.expressions.sparse import FactoredJacobian
 
 
@@ -23,6 +20,8 @@ class Tape:
     Operation k is `OPERATIONS[names[k]]`, and its value is entry n + k of the extended point. Its
     `counts[k]` arguments are given from row `first[k]` of `rows`, and are kept from row `starts[k]`
     of `arguments`. `describe(k)` names it in messages.
+
+    `extend` and `adjoints` also take a matrix with a column for each of many points.
     """
 
     def __init__(
@@ -32,10 +31,22 @@ class Tape:
         self.describe = describe
         self.n = rows.matrix.shape[1] - len(names)
         self.counts = counts
-        self.starts = np.cumsum(counts) - counts
-        self.sources = ranges(first, counts)
+        self.starts = counts.cumsum() - counts
+        self.sources = csr.ranges(first, counts)
         """The row that each argument came from."""
         self.arguments = rows[self.sources]
+        self.graph = Graph(self.arguments.matrix, names, self.starts, counts)
+
+    def with_arguments(self, arguments: Affine) -> "Tape":
+        """Return this tape with other numbers in the same sparsity pattern.
+
+        The two share their `graph`, and so each plan that either makes.
+        """
+        other = object.__new__(Tape)
+        vars(other).update(vars(self), arguments=arguments)
+        for of_numbers in ("_level_arguments", "_transposes"):
+            vars(other).pop(of_numbers, None)
+        return other
 
     def __len__(self) -> int:
         return len(self.names)
@@ -46,12 +57,13 @@ class Tape:
 
     def extend(self, x: Vector) -> Vector:
         """Evaluate the extended point. What is undefined or overflows is NaN or infinite."""
-        point = np.concatenate([x[: self.n], np.empty(len(self))])
+        point = np.empty((self.n + len(self.names), *np.shape(x)[1:]))
+        point[: self.n] = x[: self.n]
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            for level in self._levels:
-                arguments = level.arguments(point)
-                for operation, columns, where in level.groups:
-                    point[columns] = operation.value(*arguments[where].reshape(-1, len(columns)))
+            for level, rows in zip(self.graph.levels, self._level_arguments, strict=True):
+                arguments = rows(point)
+                for operation, columns, positions in level.groups:
+                    point[columns] = operation.value(*[arguments[k] for k in positions])
         return point
 
     def jacobian(self, point: Vector, magnitudes: bool = False) -> FactoredJacobian:
@@ -62,29 +74,26 @@ class Tape:
         The local factor always has the sparsity of `pattern`'s, zeros included. With `magnitudes`,
         each term of the sums is replaced by its absolute value, so that nothing cancels.
         """
-        entries = np.ones(self._chain_rule.length)
         with np.errstate(all="ignore"):
-            for level, entry, source, target, place in self._chain_rule.steps:
-                factors = level.partials(point).take(entry)
-                factors = np.abs(factors) if magnitudes else factors
-                # A branch that is not taken may be undefined, so 0·NaN must count as 0.
-                products = np.where(factors == 0, 0.0, factors * entries.take(source))
-                entries[place] = np.bincount(target, products, place.stop - place.start)
-        return self._chain_rule.factored(self._chain_rule.local(entries))
+            partials = self.graph.partials(point, self.arguments(point))
+            factors = partials.take(self.graph.entry_arguments) * self.arguments.matrix.data
+        return self.graph.chain_rule.jacobian(np.abs(factors) if magnitudes else factors)
 
     def adjoints(self, point: Vector, weights: Vector) -> Vector:
         """Differentiate weights @ point in each entry of the point, by reverse mode."""
         adjoints = weights.copy()
         with np.errstate(all="ignore"):
-            for level in reversed(self._levels):
-                outer = adjoints[level.owner[level.argument]]
-                terms = np.where(outer == 0, 0.0, outer * level.partials(point))
-                adjoints += np.bincount(level.column, terms, len(point))
+            partials = self.graph.partials(point, self.arguments(point))
+            for level, transpose in zip(self.graph.levels[::-1], self._transposes, strict=True):
+                outer = adjoints.take(level.owners, axis=0)
+                terms = outer * partials.take(level.arguments, axis=0)
+                terms[outer == 0] = 0.0
+                adjoints += transpose @ terms
         return adjoints
 
     def saturation(self, x: Vector) -> Saturation:
         """Find the extended point, its rounding errors, and the derivatives that they spoil."""
-        return find_saturation(self._chain_rule, self.pattern, x[: self.n])
+        return Saturation(self.graph, self.arguments, self._level_arguments, x[: self.n])
 
     def first_undefined(self, point: Vector, among: Indices) -> int | None:
         """Find the innermost cause of a value `among` these that is not finite, if any."""
@@ -97,30 +106,28 @@ class Tape:
         return blamed
 
     def serving(self, *parts: Affine) -> tuple["Tape", Indices]:
-        """Return the tape of only the operations that these rows need, and the columns it keeps.
+        """Return the tape of only the operations that these rows need, and the columns it keeps."""
+        is_kept = np.zeros(self.n + len(self), dtype=bool)
+        is_kept[: self.n] = True
+        for part in parts:
+            is_kept[part.matrix.indices] = True
+        columns = self.graph.needed_by(is_kept).nonzero()[0]
+        return self.in_columns(columns), columns
 
-        They are found by a breadth-first search from an extra node, which stands for the rows.
-        """
-        n = self.n
-        count = len(self)
-        links = self.arguments.matrix[:, n:].tocoo()
-        wanted = np.concatenate([part.matrix.indices for part in parts]) - n
-        wanted = np.unique(wanted[wanted >= 0])
-        users = np.repeat(np.arange(count), self.counts)[links.row]
-        tails = np.append(users, np.full(len(wanted), count)).astype(np.int32)
-        heads = np.append(links.col, wanted).astype(np.int32)
-        graph = sp.csr_array((np.ones(len(tails)), (tails, heads)), (count + 1,) * 2)
-        kept = np.sort(breadth_first_order(graph, count, return_predecessors=False))[:-1]
-        columns = np.append(np.arange(n), n + kept)
+    def in_columns(self, columns: Indices) -> "Tape":
+        """Keep the variables and operations in these increasing columns, which need no others."""
+        if len(columns) == self.n + len(self):
+            return self
+        kept = columns[columns >= self.n] - self.n
         describe = self.describe
-        rows = Affine(self.arguments.matrix[:, columns], self.arguments.constant)
         operations = self.names[kept], self.starts[kept], self.counts[kept]
-        return Tape(rows, *operations, lambda k: describe(int(kept[k]))), columns
+        rows = self.arguments.in_columns(columns)
+        return Tape(rows, *operations, lambda k: describe(int(kept[k])))
 
-    @cached_property
+    @property
     def pattern(self) -> FactoredJacobian:
         """Positive where an entry of the extended point depends on an entry of x."""
-        return self._chain_rule.pattern()
+        return self.graph.chain_rule.pattern
 
     @property
     def variables(self) -> Indices:
@@ -128,47 +135,22 @@ class Tape:
         columns = self.arguments.matrix.indices
         return columns[columns < self.n]
 
-    @cached_property
-    def _levels(self) -> list[Level]:
-        kinds = np.unique(self.names, return_inverse=True)[1] * (self.counts.max(initial=0) + 1)
-        kinds += self.counts
-        return [self._level(members, kinds[members]) for members in self.by_depth()]
-
     def by_depth(self) -> Iterator[Indices]:
-        """Yield the operations in groups that need only earlier groups, by Kahn's algorithm."""
-        owner = np.repeat(np.arange(len(self)), self.counts)
-        users = self.arguments.matrix[:, self.n :].tocsc()
-        waiting = np.bincount(owner[users.indices], minlength=len(self))
-        ready = np.flatnonzero(waiting == 0)
-        while ready.size:
-            yield ready
-            starts = users.indptr[ready]
-            served = owner[users.indices[ranges(starts, users.indptr[ready + 1] - starts)]]
-            np.subtract.at(waiting, served, 1)
-            ready = np.unique(served[waiting[served] == 0])
-
-    def _level(self, members: Indices, kinds: Indices) -> Level:
-        """Gather the arguments of these operations. Equal `kinds` have the same name and arity."""
-        groups = []
-        rows = []
-        owners = []
-        start = 0
-        for kind in np.unique(kinds):
-            alike = members[kinds == kind]
-            count = self.counts[alike[0]]
-            rows.append((np.arange(count)[:, None] + self.starts[alike]).ravel())
-            owners.append(np.tile(self.n + alike, count))
-            where = slice(start, start + count * len(alike))
-            start = where.stop
-            groups.append((OPERATIONS[self.names[alike[0]]], self.n + alike, where))
-        chosen = np.concatenate(rows)
-        matrix = self.arguments.matrix
-        lengths = matrix.indptr[chosen + 1] - matrix.indptr[chosen]
-        entries = ranges(matrix.indptr[chosen], lengths)
-        argument = np.repeat(np.arange(len(chosen)), lengths)
-        terms = argument, matrix.indices[entries].astype(np.intp), matrix.data[entries]
-        return Level(groups, np.concatenate(owners), self.arguments.constant[chosen], *terms)
+        """Yield the operations in groups that need only earlier groups."""
+        return iter(self.graph.by_depth)
 
     @cached_property
-    def _chain_rule(self) -> ChainRule:
-        return ChainRule(self._levels, self.n, self.n + len(self))
+    def _level_arguments(self) -> list[Affine]:
+        entries = self.arguments.matrix.data
+        constant = self.arguments.constant
+        return [
+            Affine.adopt(
+                csr.with_values(level.pattern, entries[level.entries]), constant[level.arguments]
+            )
+            for level in self.graph.levels
+        ]
+
+    @cached_property
+    def _transposes(self) -> list[Matrix]:
+        """Those of the levels' matrices, the last level first."""
+        return [rows.matrix.T for rows in reversed(self._level_arguments)]

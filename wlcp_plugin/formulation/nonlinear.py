@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.core.mcp import MCP, Sides, Singularities
-from wlcp_plugin.core.saturation import NEGLIGIBLE, Derivatives
+from wlcp_plugin.core.saturation import Derivatives
 from wlcp_plugin.expressions.singularities import find_singularities
 from wlcp_plugin.formulation.nonlinear_rows import NonlinearRows
 from wlcp_plugin.formulation.square import SquareSystem
@@ -67,20 +66,7 @@ class _TapeMCP(MCP):
         return Singularities(unknowns[kept], values[kept], is_pole[kept])
 
     def _significant_derivatives(self, x: Vector, jacobian: Matrix) -> Derivatives | None:
-        tape = self._tape
-        system = self._system
-        n = self._model.n
-        found = tape.saturation(system.invert(x))
-        terms = self._terms(x)
-        # How each row uses the operations, of which it may lose some in its own rounding.
-        uses = abs(system.rows.matrix[:, self.n :]).tocoo()
-        shares = uses.data * np.abs(found.point[n + uses.col])
-        is_lost = (shares > 0) & (shares < NEGLIGIBLE * terms[uses.row])
-        if not (is_lost.any() or found.exposed.local.data.any()):
-            return None
-        lost = sp.csr_array((1.0 * is_lost, (uses.row, uses.col)), uses.shape)
-        exposed = system.in_unknowns(found.exposed[n:].of(uses.tocsr()) + tape.pattern[n:].of(lost))
-        return Derivatives.of(jacobian, exposed, terms + uses @ found.sizes[n:], x)
+        return self._rows.significant_derivatives(x, jacobian)
 
     def _row_name(self, i: int) -> str:
         return self._system.row_name(i)
