@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix
 from wlcp_plugin.core.csr import ranges
 from wlcp_plugin.core.memory import require_memory
@@ -33,15 +34,16 @@ def sums_to_keep(rows: Affine, names: Any, first: Indices, counts: Indices) -> I
     Operation k has `counts[k]` arguments, from row `first[k]` on.
     """
     is_copy = names == SAME
-    copies = np.flatnonzero(is_copy)
-    if not copies.size:
-        return copies
+    copies = is_copy.nonzero()[0]
     n = rows.matrix.shape[1] - len(names)
+    use_counts = np.bincount(rows.matrix.indices, minlength=rows.matrix.shape[1])[n + copies]
+    is_costly = (csr.row_lengths(rows.matrix)[first[copies]] - 1) * use_counts >= _MIN_COPIES
+    if not is_costly.any() or is_copy.all():
+        return copies[:0]
     is_argument = np.zeros(len(rows), dtype=bool)
     is_argument[ranges(first[~is_copy], counts[~is_copy])] = True
     uses = rows.matrix[:, n + copies] != 0
     sums = rows[first[copies]]
-    is_costly = (sums.lengths - 1) * uses.sum(axis=0) >= _MIN_COPIES
     is_costly &= ~(uses.T @ ~is_argument)
     with_terms = np.flatnonzero(abs(sums.matrix[:, n:]) @ ~is_copy)
     if not (is_costly.any() and with_terms.size):
@@ -57,26 +59,36 @@ def without_copies(rows: Affine, names: Any, arguments: Indices) -> tuple[Affine
     `arguments[k]` is the row of operation k's first argument. The sums satisfy S = own + uses @ S,
     where `uses` is nilpotent. This is solved by repeated squaring of `uses`.
     """
-    copies = np.flatnonzero(names == SAME)
-    kept = np.flatnonzero(names != SAME)
-    n = rows.matrix.shape[1] - len(names)
-    if not copies.size:
+    is_copy = names == SAME
+    kept = (~is_copy).nonzero()[0]
+    if len(kept) == len(names):
         return rows, kept
-    own = rows.matrix[:, np.append(np.arange(n), n + kept)]
-    uses = rows.matrix[:, n + copies]
+    matrix = rows.matrix
     constant = rows.constant
-    source = arguments[copies]
-    most_links = _MAX_FILL * uses.nnz
+    width = matrix.shape[1]
+    is_copy = np.concatenate([np.zeros(width - len(names), dtype=bool), is_copy])
+    source = arguments[is_copy[width - len(names) :]]
+    # Below the identity, which keeps the other columns, each copy finds the row that replaces it.
+    replacements = np.arange(width)
+    replacements[is_copy] = width + source
+    identity = csr.selection(np.arange(width), width)
+    links = np.count_nonzero(is_copy[matrix.indices])
+    most_links = _MAX_FILL * links
     # Each pass doubles the length of the chains that have been substituted.
-    while uses.nnz:
-        if uses.nnz > most_links:
-            rows = _forward_substitution(Affine(own[source], constant[source]), uses[source])
-            return Affine(own + uses @ rows.matrix, constant + uses @ rows.constant), kept
-        _require_room(np.diff(own.indptr)[source][uses.indices].sum(dtype=float))
-        own = own + uses @ own[source]
-        constant = constant + uses @ constant[source]
-        uses = uses @ uses[source]
-    return Affine(own, constant), kept
+    while 0 < links <= most_links:
+        substitution = csr.take_rows(csr.stack([identity, matrix]), replacements)
+        _require_room(csr.row_lengths(substitution)[matrix.indices].sum(dtype=float))
+        levels = np.zeros(width)
+        levels[is_copy] = constant[source]
+        constant = constant + matrix @ levels
+        matrix = csr.product(matrix, substitution)
+        links = np.count_nonzero(is_copy[matrix.indices])
+    own = csr.take_columns(matrix, ~is_copy)
+    if not links:
+        return Affine._of_clean(own, constant), kept
+    uses = csr.take_columns(matrix, is_copy)
+    sums = _forward_substitution(Affine(own[source], constant[source]), uses[source])
+    return Affine(own + uses @ sums.matrix, constant + uses @ sums.constant), kept
 
 
 def _forward_substitution(own: Affine, uses: Matrix) -> Affine:

@@ -132,7 +132,7 @@ class ParameterMap:
         reader, count = self._reader, self._count
         rows, names, first, counts = reader.as_read()
         n = len(reader.variables)
-        columns = reader.columns()
+        entry_rows, columns = reader.entries()
         entries = changes[reader.coefficients]
         varying = np.flatnonzero(np.diff(entries.indptr))
         width = rows.matrix.shape[1] + count
@@ -144,8 +144,7 @@ class ParameterMap:
             return Affine(part, np.zeros(part.shape[0])).widened(count, rest).widened(0, n)
 
         # A coefficient that varies adds the product of its change and its column.
-        owners = np.searchsorted(reader.ends, varying, side="right") - 1
-        places = owners, width + np.arange(added)
+        places = entry_rows[varying], width + np.arange(added)
         products = sp.csr_array((np.ones(added), places), rows.matrix.shape)
         own = columns[varying] + count * (columns[varying] >= n)
         rows = Affine.stack(

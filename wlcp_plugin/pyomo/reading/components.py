@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Suffix, Var
@@ -22,6 +23,7 @@ _RESTATEMENTS = frozenset(
 )
 # Until a model is discretised, nothing ties these to the variables that they come from.
 _UNDISCRETISED = frozenset({"DerivativeVar", "Integral"})
+_children = attrgetter("_decl")
 
 
 @dataclass(slots=True, eq=False)
@@ -81,7 +83,9 @@ class Components:
         self.shared: list[Any] = []
         self._player_of: dict[int, Player] = {}
         self._root = model
-        self._seen = {id(model)}
+        # A Reference shows members under a second name. Each is taken where it is first met.
+        self._seen_members = {id(model)}
+        self._seen_components: set[int] = set()
         self._scaled: list[Any] = []
         self._add_block(model)
         if not self.players:
@@ -123,12 +127,13 @@ class Components:
             self.pairs.append(block)
         if isinstance(block, AgentData):
             self._player(block)
-        # Most pairs have no children, and Pyomo's search is slow to find that out.
-        if block._decl:
-            self._note_scaling(block)
-            for component in block.component_objects(active=True, descend_into=False):
-                if not (is_pair and component.local_name in _RESTATEMENTS):
-                    self._add_component(component)
+        self._note_scaling(block)
+        # This is the order of `component_objects`, which is slow to start for each small block.
+        for component, _ in block._decl_order:
+            if component is None or not component.active:
+                continue
+            if not (is_pair and component.local_name in _RESTATEMENTS):
+                self._add_component(component)
 
     def _add_component(self, component: Any) -> None:
         kind = component.ctype
@@ -140,13 +145,24 @@ class Components:
             player.declared.append(component)
         if kind is Suffix or not isinstance(component, ActiveComponent):
             return
-        # A Reference shows the same members under a second name.
-        active = {id(member): member for member in component.values() if member.active}
-        members = [member for key, member in active.items() if key not in self._seen]
-        self._seen.update(active)
-        if not is_alias:
+        if is_alias:
+            self._add_referenced(component)
+        elif id(component) not in self._seen_components:
+            self._seen_components.add(id(component))
+            seen = self._seen_members
+            members = [one for one in component.values() if one._active and id(one) not in seen]
             self._add_members(component, members, player)
-        for member in members if is_alias else ():
+
+    def _add_referenced(self, reference: Any) -> None:
+        members = {
+            id(member): member
+            for member in reference.values()
+            if member.active
+            and id(member) not in self._seen_members
+            and id(member.parent_component()) not in self._seen_components
+        }
+        self._seen_members.update(members)
+        for member in members.values():
             holder = self._player(member.parent_block())
             if holder is None or holder.block.active:
                 self._add_members(member.parent_component(), [member], holder)
@@ -165,6 +181,8 @@ class Components:
                 f"{player.block.name}, which would make it a leader too, with three levels under "
                 "an objective. Declare the conditions that clear markets outside the agents."
             )
+        elif issubclass(kind, Complementarity) and not any(map(_children, members)):
+            self.pairs += [pair for pair in members if hasattr(pair, "_args")]
         elif kind is Block or issubclass(kind, Complementarity):
             for block in members:
                 self._add_block(block)

@@ -6,11 +6,16 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.errors import InvalidValueError
-from pyomo.core.base.var import VarData
+from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr import (
+    DivisionExpression,
     Expr_ifExpression,
+    ExternalFunctionExpression,
     LinearExpression,
     MonomialTermExpression,
+    NegationExpression,
+    NPV_ProductExpression,
+    PowExpression,
     ProductExpression,
     SumExpression,
 )
@@ -19,12 +24,22 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.pyomo.reading.varying import CoefficientBuffer, Varying
 
 NUMBERS: Any = frozenset({int, float, np.float64, Varying})
+VARIABLES: Any = frozenset({VarData, ScalarVar})
+"""The usual classes of variables. Testing for a class is much quicker than asking a node."""
 EVALUATION_ERRORS = (ValueError, TypeError, ArithmeticError, InvalidValueError)
-_UNKNOWN: Any = object()
-# Their class says what they are, sooner than their methods do.
-_USUAL_NODES = frozenset(
-    {LinearExpression, MonomialTermExpression, ProductExpression, SumExpression}
-)
+MAX_DEPTH = 40
+"""Recursion is the quickest walk, but it must stop well short of Python's limit."""
+
+_UNSEEN: Any = object()
+_PLAIN_BOUNDS = frozenset({type(None), int, float, np.float64})
+_PRODUCTS = frozenset({ProductExpression, MonomialTermExpression, NPV_ProductExpression})
+_USUAL_NODES = _PRODUCTS | {
+    DivisionExpression,
+    LinearExpression,
+    NegationExpression,
+    PowExpression,
+    SumExpression,
+}
 
 
 class WholeComponentError(Exception):
@@ -50,35 +65,41 @@ class Constants:
         self.comparisons = self.new_buffer()
         """Pairs of numbers, some of which vary, on whose order the reading has relied."""
         self._bounds: list[Any] = []
+        self._domain_bounds: dict[int, tuple[Any, Any]] = {}
         self._known: dict[int, float | None] = {}
         self.pinned: list[tuple[Any, float]] = []
         self.has_fixed = False
         self.vanished: list[Any] = []
         """Expressions whose unknowns a zero factor removes."""
 
-    def __call__(self, root: Any) -> float | None:
+    def evaluate(self, node: Any, depth: int = 0) -> Any:
         """Evaluate an expression. The result is NaN if undefined, and None if it has an unknown."""
-        value = self._look_up(root)
-        if value is not _UNKNOWN:
+        kind = type(node)
+        if kind in NUMBERS:
+            return node
+        if kind in VARIABLES:
+            return self.of_variable(node)
+        key = id(node)
+        value = self._known.get(key, _UNSEEN)
+        if value is not _UNSEEN:
             return value
-        stack: list[tuple[Any, Any, list[Any]]] = [(root, root.args, [])]
-        while stack:
-            node, args, values = stack[-1]
-            # One unknown settles it, unless a zero factor or a test could still remove that.
-            is_settled = values and values[-1] is None and not isinstance(node, _SELECTIVE)
-            if len(values) < len(args) and not is_settled:
-                arg = args[len(values)]
-                value = self._look_up(arg)
-                if value is _UNKNOWN:
-                    stack.append((arg, arg.args, []))
-                else:
-                    values.append(value)
-                continue
-            value = self._known[id(stack.pop()[0])] = self._fold(node, values)
-            if value is not None and None in values:
-                self.vanished.append(node)
-            if stack:
-                stack[-1][2].append(value)
+        if kind not in _USUAL_NODES and not is_compound(node):
+            return self._of_leaf(node)
+        if depth > MAX_DEPTH:
+            return self._evaluate_upwards(node)
+        if kind in _PRODUCTS:
+            value = self._of_product(node, depth + 1)
+        else:
+            values = []
+            for argument in node.args:
+                value = self.evaluate(argument, depth + 1)
+                # One unknown settles it, unless it is in a branch that is not taken.
+                if value is None and not isinstance(node, Expr_ifExpression):
+                    break
+                values.append(value)
+            else:
+                value = self._fold(node, values)
+        self._known[key] = value
         return value
 
     def new_buffer(self, width: int = 1) -> CoefficientBuffer:
@@ -99,7 +120,11 @@ class Constants:
 
         Raises one of `EVALUATION_ERRORS` if a bound is no number.
         """
-        declared = variable._lb, variable._ub
+        lower = variable._lb
+        upper = variable._ub
+        if type(lower) in _PLAIN_BOUNDS and type(upper) in _PLAIN_BOUNDS:
+            return self._within_domain(variable, lower, upper)
+        declared = lower, upper
         symbolic = [end for end in declared if end is not None and end.__class__ not in NUMBERS]
         # Pyomo would evaluate a part that bounds share once for each use.
         if not symbolic or not (self._given or any(map(is_compound, symbolic))):
@@ -107,7 +132,7 @@ class Constants:
         ends = variable.lower, variable.upper
         # Nodes are known by their ids, so those that Pyomo makes here must not be freed.
         self._bounds += ends
-        lower, upper = (None if end is None else self(end) for end in ends)
+        lower, upper = (None if end is None else self.evaluate(end) for end in ends)
         if lower != lower or upper != upper:
             raise ValueError("it is NaN")
         return (
@@ -117,21 +142,19 @@ class Constants:
 
     def of_variable(self, variable: Any) -> float | None:
         """Return a fixed or pinned variable's value, or None, and record that there is one."""
-        if variable.fixed:
-            self.has_fixed = True
-            key = id(variable)
-            return None if key in self._inputs else self._given.get(key, as_float(variable.value))
-        # A bound of its own is rare beside that of a domain, and asking for both is slow.
-        if self._pins and (variable._ub is not None or variable._lb is not None):
-            if id(variable) in self._chosen:
-                return None
-            if id(variable) not in self._known:
-                self._known[id(variable)] = self._pin(variable)
-            return self._known[id(variable)]
-        return None
+        if variable._fixed:
+            return self._of_fixed(variable)
+        # A domain alone leaves room, and most variables have no bound of their own.
+        if (variable._lb is None and variable._ub is None) or not self._pins:
+            return None
+        key = id(variable)
+        value = self._known.get(key, _UNSEEN)
+        if value is _UNSEEN:
+            value = self._known[key] = None if key in self._chosen else self._pin(variable)
+        return value
 
     def has_fixed_value(self, variable: Any) -> bool:
-        value = self.of_variable(variable)
+        value = self._of_leaf(variable) if variable.fixed else self.of_variable(variable)
         return value is not None and not math.isnan(value)
 
     def _pin(self, variable: Any) -> float | None:
@@ -147,43 +170,89 @@ class Constants:
         self.pinned.append((variable, float(lower)))
         return float(lower)
 
-    def _look_up(self, node: Any) -> float | None:
-        kind = node.__class__
-        if kind in NUMBERS:
-            return node
-        if kind is VarData:
-            return self.of_variable(node)
-        value = self._known.get(id(node), _UNKNOWN)
-        if value is not _UNKNOWN or kind in _USUAL_NODES:
-            return value
+    def _within_domain(self, variable: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """Do as `variable.bounds` for bounds that are numbers, but ask each domain only once."""
+        ends = self._domain_bounds.get(id(variable._domain))
+        if ends is None:
+            ends = self._domain_bounds[id(variable._domain)] = variable._domain.bounds()
+        least, most = ends
+        if lower is not None:
+            if not math.isfinite(lower):
+                return variable.bounds
+            least = lower if least is None or lower > least else least
+        if upper is not None:
+            if not math.isfinite(upper):
+                return variable.bounds
+            most = upper if most is None or upper < most else most
+        return least, most
+
+    def _of_fixed(self, variable: Any) -> float | None:
+        self.has_fixed = True
+        key = id(variable)
+        return None if key in self._inputs else self._given.get(key, as_float(variable._value))
+
+    def _of_leaf(self, node: Any) -> float | None:
         if not hasattr(node, "is_expression_type"):
             return as_float(node)
         if node.is_component_type() and node.is_indexed():
             raise WholeComponentError
-        if node.is_expression_type():
-            return _UNKNOWN
-        if node.is_variable_type() and node.is_logical_type() and not node.fixed:
-            raise ModelError(f"{node.name} is a BooleanVar. wlcp_pc takes it only if it is fixed.")
         if node.is_variable_type():
-            return self.of_variable(node)
+            if not node.is_logical_type():
+                return self.of_variable(node)
+            if node.fixed:
+                return self._of_fixed(node)
+            raise ModelError(f"{node.name} is a BooleanVar. wlcp_pc takes it only if it is fixed.")
         value = self._given.get(id(node))
         if value is None and id(node) not in self._inputs:
             value = as_float(node(exception=False))
         self._known[id(node)] = value
         return value
 
+    def _of_product(self, node: Any, depth: int) -> Any:
+        left, right = node.args
+        if type(left) not in NUMBERS:
+            left = self.evaluate(left, depth)
+        right = self.evaluate(right, depth)
+        if left is None or right is None:
+            other = right if left is None else left
+            if other is None or other:
+                return None
+            self.vanished.append(node)
+            return 0.0
+        product = float(left) * float(right)
+        return Varying(product, node) if Varying in (type(left), type(right)) else product
+
+    def _evaluate_upwards(self, root: Any) -> Any:
+        """Evaluate each node after its arguments, which takes no recursion."""
+        stack = [(root, False)]
+        while stack:
+            node, has_known_arguments = stack.pop()
+            if has_known_arguments:
+                self.evaluate(node)
+            elif id(node) not in self._known and is_compound(node):
+                stack.append((node, True))
+                stack += [(argument, False) for argument in node.args]
+        return self._known[id(root)]
+
     def _fold(self, node: Any, values: list[Any]) -> Any:
+        """Apply a node to the values of its arguments. Only a conditional's may be unknown."""
+        if isinstance(node, Expr_ifExpression):
+            return self._of_conditional(node, *values)
         if not self._given or Varying not in map(type, values):
-            return _folded(node, values)
-        if isinstance(node, Expr_ifExpression) and values[0] is not None:
-            self.differ(values[0], 0.0)
-            return _folded(node, [float(values[0]), *values[1:]])
-        if None in values:
-            return None
+            return _applied(node, values)
         if node.is_named_expression_type():
             return values[0]
-        value = _folded(node, list(map(float, values)))
-        return None if value is None else Varying(value, node)
+        return Varying(_applied(node, values), node)
+
+    def _of_conditional(self, node: Any, test: Any, then: Any, otherwise: Any) -> Any:
+        if test is None:
+            return None
+        value = then if self.differ(test, 0.0) else otherwise
+        if math.isnan(test):
+            value = math.nan
+        if value is not None and (then is None or otherwise is None):
+            self.vanished.append(node)
+        return value
 
 
 class CurrentValues(Constants):
@@ -196,30 +265,25 @@ class CurrentValues(Constants):
 
     def of(self, expression: Any) -> float:
         self._roots.append(expression)
-        return as_float(self(expression))
+        return as_float(self.evaluate(expression))
 
     def of_variable(self, variable: Any) -> float:
         return as_float(variable.value)
-
-
-_SELECTIVE = (ProductExpression, Expr_ifExpression)
 
 
 def is_compound(node: Any) -> bool:
     return hasattr(node, "is_expression_type") and node.is_expression_type()
 
 
-def _folded(node: Any, values: list[Any]) -> float | None:
-    if isinstance(node, Expr_ifExpression) and values[0] is not None:
-        return math.nan if math.isnan(values[0]) else values[1 if values[0] else 2]
-    if None in values:
-        return 0.0 if isinstance(node, ProductExpression) and 0 in values else None
-    if any(value != value for value in values) and not hasattr(node, "_fcn"):
+def _applied(node: Any, values: list[Any]) -> float:
+    # As Python's own floats, which raise where NumPy's would warn.
+    numbers = list(map(float, values))
+    if isinstance(node, ExternalFunctionExpression):
+        numbers = list(map(_plain, node.args, numbers))
+    elif any(map(math.isnan, numbers)):
         return math.nan
     try:
-        # As Python's own floats, which raise where NumPy's would warn.
-        given = zip(node.args, values, strict=True)
-        return as_float(node._apply_operation([_plain(arg, value) for arg, value in given]))
+        return as_float(node._apply_operation(numbers))
     except EVALUATION_ERRORS:
         return math.nan
 
@@ -229,7 +293,7 @@ def _plain(argument: Any, value: float) -> Any:
     if hasattr(argument, "is_expression_type") and not argument.is_potentially_variable():
         argument = argument if argument.is_expression_type() else argument(exception=False)
     is_kept = isinstance(argument, str) or (isinstance(argument, int) and argument == value)
-    return argument if is_kept else float(value)
+    return argument if is_kept else value
 
 
 def as_float(number: Any) -> float:

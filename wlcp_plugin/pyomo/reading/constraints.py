@@ -25,9 +25,24 @@ class ConstraintTable:
         self.owners: list[Any] = []
 
     def read(self, constraint: Any) -> None:
-        low, left, right, high = _sides(constraint)
-        if left is not None:
-            self._add(constraint, low, left, right, high)
+        relation: Any = getattr(constraint, "_expr", None)
+        kind = type(relation)
+        if kind is EqualityExpression or kind is InequalityExpression:
+            # Pyomo's own method copies or extends a sum to subtract from it.
+            left, right = relation.args
+            is_equation = kind is EqualityExpression
+            if not _may_vary(right):
+                self._add(constraint, right if is_equation else None, left, None, right)
+            elif not _may_vary(left):
+                self._add(constraint, left, right, None, left if is_equation else None)
+            else:
+                self._add(constraint, 0 if is_equation else None, left, right, 0)
+            return
+        # For a range, Pyomo's own method would walk the limits.
+        is_range = kind is RangedExpression
+        low, body, high = relation.args if is_range else constraint.to_bounded_expression()
+        if body is not None:
+            self._add(constraint, low, body, None, high)
 
     def read_side(self, pair: Any, inequality: Any) -> None:
         """The inequality that stands beside an equation in a pair."""
@@ -44,14 +59,19 @@ class ConstraintTable:
             self._add(pair, None, smaller, larger, 0)
 
     def _add(self, constraint: Any, low: Any, left: Any, right: Any, high: Any) -> None:
+        """Read low <= left - right <= high, with None for what is absent."""
         reader = self._reader
         lower = -math.inf if low is None else reader.number(constraint, low, "lower limit")
         upper = math.inf if high is None else reader.number(constraint, high, "upper limit")
-        if math.inf in (lower, -upper):
+        if lower == math.inf or upper == -math.inf:
             raise not_a_number(constraint)
         # A row's `minus` is read first, and the variables are numbered from left to right.
-        terms = (left,) if right is None else (right, left, -1.0)
-        self.records.numbers += reader.row(constraint, *terms), lower, upper
+        row = (
+            reader.row(constraint, left)
+            if right is None
+            else reader.row(constraint, right, left, -1.0)
+        )
+        self.records.numbers += row, lower, upper
         self.owners.append(constraint)
 
     def to_constraints(self, rows: Affine) -> Constraints:
@@ -65,24 +85,6 @@ class ConstraintTable:
 def _name(owner: Any) -> str:
     is_pair = isinstance(owner, ComplementarityData)
     return f"the inequality of {owner.name}" if is_pair else owner.name
-
-
-def _sides(constraint: Any) -> tuple[Any, Any, Any, Any]:
-    """(low, left, right, high) for low <= left - right <= high, with None for what is absent.
-
-    Pyomo's own method walks the limits of a range, and copies or extends a sum to subtract from it.
-    """
-    relation: Any = getattr(constraint, "_expr", None)
-    kind = relation.__class__
-    if kind is RangedExpression:
-        low, body, high = relation.args
-        return low, body, None, high
-    if kind in (EqualityExpression, InequalityExpression):
-        left, right = relation.args
-        if _may_vary(right) and _may_vary(left):
-            return 0 if kind is EqualityExpression else None, left, right, 0
-    low, body, high = constraint.to_bounded_expression()
-    return low, body, None, high
 
 
 def _may_vary(side: Any) -> bool:

@@ -8,18 +8,20 @@ from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from pyomo.core import expr
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
+    DivisionExpression,
     LinearExpression,
     MonomialTermExpression,
     NegationExpression,
+    PowExpression,
     ProductExpression,
     SumExpression,
 )
 from pyomo.mpec.complementarity import ComplementarityData
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
@@ -27,16 +29,23 @@ from wlcp_plugin.expressions.operations import OPERATIONS
 from wlcp_plugin.expressions.sharing import SAME, sums_to_keep, without_copies
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.model.residuals import undefined_rows
-from wlcp_plugin.pyomo.reading.constants import NUMBERS, Constants, WholeComponentError
+from wlcp_plugin.pyomo.reading.constants import (
+    MAX_DEPTH,
+    NUMBERS,
+    VARIABLES,
+    Constants,
+    WholeComponentError,
+)
 from wlcp_plugin.pyomo.reading.messages import not_a_number, quote, whole_component
 from wlcp_plugin.pyomo.reading.traversal import Leaves
-from wlcp_plugin.pyomo.reading.varying import CoefficientBuffer, Varying
+from wlcp_plugin.pyomo.reading.varying import Varying
 
 RELATIONS = (expr.EqualityExpression, expr.InequalityExpression, expr.RangedExpression)
 # A linear sum of no more terms is read again at each use, which is quicker than substituting it.
 _SHORT_SUM = 32
 # These cost little to reach again: they have no linear parts, or are shared in their own right.
-_CHAIN_ENDS = (LinearExpression, MonomialTermExpression, VarData, SumExpression)
+_CHAIN_ENDS = VARIABLES | {LinearExpression, MonomialTermExpression, SumExpression}
+_NAMES = {ProductExpression: "prod", DivisionExpression: "div", PowExpression: "pow"}
 
 
 class Reader:
@@ -53,22 +62,22 @@ class Reader:
         self.variables: list[Any] = []
         self.owners: list[Any] = []
         """The component that each row was read for."""
+        self._owner: Any = None
+        # The column of each unknown, operation and shared part, by its id. Operation k has the
+        # column ~k until the unknowns are counted.
         self._column_of: dict[int, int] = {}
-        # The entries of the rows. Operation k has the column ~k until the unknowns are counted.
-        self._column_numbers = CoefficientBuffer()
-        self._row_ends = CoefficientBuffer()
-        self._columns = self._column_numbers.numbers
-        self.ends = self._row_ends.numbers
+        self._columns: list[int] = []
+        self._ends = [0]
         self.coefficients = self.constants.new_buffer()
         self.levels = self.constants.new_buffer()
         self._coefficients = self.coefficients.numbers
         self._levels = self.levels.numbers
-        self.ends.append(0)
-        self._operation_of: dict[int, int] = {}
         self._names: list[str] = []
         self._nodes: list[Any] = []
+        self._arguments: list[Any] = []
         self._first_arguments: list[int] = []
         self._unread: deque[Any] = deque()
+        self._too_deep: list[tuple[Any, float]] = []
         self._linear_seen: set[int] = set()
         self._leaves = Leaves()
         self._refusals: dict[int, ModelError] = {}
@@ -78,31 +87,30 @@ class Reader:
     def row(self, owner: Any, plus: Any, minus: Any = 0, scale: float = 1.0) -> int:
         """Read scale * (plus - minus), and return the number of its row."""
         number = len(self.owners)
-        if minus.__class__ is int and not minus and self._read_as_unknown(owner, plus, scale):
-            return number
+        self._owner = owner
+        self._roots += plus, minus
         try:
-            if minus.__class__ in NUMBERS:
-                self._walk(owner, [(plus, scale)], -scale * minus)
+            if type(minus) in NUMBERS:
+                level = -scale * minus
             else:
-                self._walk(owner, [(plus, scale), (minus, -scale)], 0.0)
-            while self._unread:
-                k = len(self._first_arguments)
-                self._first_arguments.append(len(self.owners))
-                if self._names[k] == SAME:
-                    self._linear_seen.discard(id(self._nodes[k]))
-                for argument in self._unread.popleft():
-                    if not self._read_as_unknown(owner, argument, 1.0):
-                        self._walk(owner, [(argument, 1.0)], 0.0)
+                level = self._add((minus,), -scale, 0.0, 0)
+            level = self._add((plus,), scale, level, 0)
+            if self._too_deep:
+                level = self._add_deep_parts(level)
+            self._ends.append(len(self._columns))
+            self._levels.append(level)
+            self.owners.append(owner)
+            if self._unread:
+                self._read_arguments()
         except WholeComponentError:
             raise whole_component(owner) from None
-        self._roots += plus, minus
         return number
 
     def value(self, owner: Any, expression: Any) -> float | None:
         """Evaluate the expression, or return None if it depends on an unknown."""
         self._roots.append(expression)
         try:
-            return self.constants(expression)
+            return self.constants.evaluate(expression)
         except WholeComponentError:
             raise whole_component(owner) from None
 
@@ -124,14 +132,16 @@ class Reader:
     def note_variables(self, expression: Any) -> None:
         """Give its unknowns columns, without reading it."""
         for variable in self._leaves.new_variables_in(expression):
-            if self.constants.of_variable(variable) is None:
-                self._column(variable)
+            if id(variable) not in self._column_of and self.constants.evaluate(variable) is None:
+                self._new_variable(variable)
 
-    def columns(self) -> Indices:
-        """Of the entries, in the order in which they were read."""
-        columns = self._column_numbers.values.astype(np.intp)
-        columns[columns < 0] = len(self.variables) + ~columns[columns < 0]
-        return columns
+    def entries(self) -> tuple[Indices, Indices]:
+        """The row and the column of each of the `coefficients`."""
+        ends = _indices(self._ends)
+        columns = _indices(self._columns)
+        if self._names:
+            columns = np.where(columns < 0, len(self.variables) - 1 - columns, columns)
+        return np.arange(len(self.owners)).repeat(ends[1:] - ends[:-1]), columns
 
     def as_read(self) -> tuple[Affine, Any, Indices, Indices]:
         """The rows; and each operation's name, first argument and number of arguments."""
@@ -140,29 +150,35 @@ class Reader:
             self.note_variables(part)
         self.constants.vanished.clear()
         shape = len(self.owners), len(self.variables) + len(self._names)
-        entries = self.coefficients.values, self.columns(), self._row_ends.values.astype(np.intp)
-        matrix = sp.csr_array(entries, shape=shape)
-        first = np.array(self._first_arguments, dtype=np.intp)
+        with np.errstate(invalid="ignore", over="ignore"):
+            matrix = csr.of_entries(self.coefficients.values, *self.entries(), shape)
+        # Adding zero turns -0.0 into 0.0.
+        rows = Affine._of_clean(csr.without_zeros(matrix), self.levels.values + 0.0)
         names = np.array(self._names, dtype=str)
-        counts = np.array([node.nargs() for node in self._nodes], dtype=np.intp)
-        counts[(names == SAME) | (names == "sum")] = 1
-        return Affine(matrix, self.levels.values), names, first, counts
+        counts = _indices(list(map(len, self._arguments)))
+        return rows, names, _indices(self._first_arguments), counts
 
     def finish(self) -> tuple[Affine, Tape]:
         rows, names, first, counts = self.as_read()
-        for k in sums_to_keep(rows, names, first, counts).tolist():
-            self._names[k] = names[k] = "sum"
-        rows, kept = without_copies(rows, names, first)
-        self.nodes = [self._nodes[k] for k in kept.tolist()]
+        self.nodes = list(self._nodes)
         """The expression that each operation of the tape stands for."""
-        self._first_rows = first[kept]
-        return rows, Tape(rows, names[kept], first[kept], counts[kept], self.describe)
+        if SAME in self._names:
+            for k in sums_to_keep(rows, names, first, counts).tolist():
+                self._names[k] = "sum"
+                names[k] = "sum"
+            rows, kept = without_copies(rows, names, first)
+            names, first, counts = (part[kept] for part in (names, first, counts))
+            self.nodes = [self._nodes[k] for k in kept.tolist()]
+        self._first_rows = first
+        return rows, Tape(rows, names, first, counts, self.describe)
 
     def describe(self, k: int) -> str:
         return f"{quote(self.nodes[k])} in {self.owners[self._first_rows[k]].name}"
 
     def require_numbers(self, rows: Affine, numbers: Indices, ignored: Any = ()) -> Affine:
         """Return these rows, which came from those `numbers`, or refuse any undefined data."""
+        if is_defined(rows):
+            return rows
         flawed = undefined_rows(rows)
         flawed[np.array(ignored, dtype=np.intp)] = False
         if flawed.any():
@@ -170,141 +186,132 @@ class Reader:
             raise self._refusals.get(id(owner)) or not_a_number(owner)
         return rows
 
-    def _read_as_unknown(self, owner: Any, node: Any, scale: float) -> bool:
-        """If the node is one unknown, as half of all rows are, add its row and return True."""
-        if node.__class__ is not VarData:
-            return False
-        column = self._column_of.get(id(node))
-        if column is None:
-            if self.constants.of_variable(node) is not None:
-                return False
-            column = self._add_variable(node)
-        self._columns.append(column)
-        self._coefficients.append(scale)
-        self._end_row(owner, 0.0)
-        return True
+    def _read_arguments(self) -> None:
+        """Give a row to each argument of the new operations, and of those found in them."""
+        while self._unread:
+            self._first_arguments.append(len(self.owners))
+            for argument in self._unread.popleft():
+                level = argument
+                if type(argument) not in NUMBERS:
+                    level = self._add((argument,), 1.0, 0.0, 0)
+                    if self._too_deep:
+                        level = self._add_deep_parts(level)
+                self._ends.append(len(self._columns))
+                self._levels.append(level)
+                self.owners.append(self._owner)
 
-    def _walk(self, owner: Any, stack: list[tuple[Any, float]], level: float) -> None:
-        """Push each multiplier down to the terms. This is the hot loop of every solve."""
-        column_of = self._column_of
-        add_column = self._columns.append
-        add_coefficient = self._coefficients.append
-        is_shared = self._is_shared
-        push = stack.append
-        while stack:
-            node, scale = stack.pop()
-            kind = node.__class__
-            if kind is LinearExpression:
-                terms = node.args
-                if len(terms) > _SHORT_SUM and is_shared(node, scale):
-                    continue
-            elif kind is SumExpression:
-                if is_shared(node, scale):
-                    continue
-                for term in reversed(node.args):
-                    push((term, scale))
-                continue
-            else:
-                terms = (node,)
-            for term in terms:
-                kind = term.__class__
-                if kind is MonomialTermExpression:
-                    multiple, variable = term.args
-                    if multiple.__class__ not in NUMBERS:
-                        multiple = self.constants(multiple)
-                        if multiple is None:
-                            level += self._descend(owner, term, scale, stack)
-                            continue
-                    term = variable
+    def _add(self, terms: Any, scale: float, level: float, depth: int) -> float:
+        """Add scale * sum(terms) to the row being read, and return its new constant, `level`.
+
+        Most of a reading's time is spent here, so the usual terms take no further call.
+        """
+        for node in terms:
+            kind = type(node)
+            factor = scale
+            if kind is MonomialTermExpression:
+                multiple, variable = node.args
+                if type(multiple) not in NUMBERS:
+                    multiple = self.constants.evaluate(multiple)
+                if multiple is not None:
+                    node = variable
+                    kind = type(node)
                     factor = scale * multiple
-                elif kind is VarData:
-                    factor = scale
-                else:
-                    if kind in NUMBERS:
-                        level += scale * term
-                    elif kind is NegationExpression and type(term.args[0]) in _CHAIN_ENDS:
-                        push((term.args[0], -scale))
-                    elif kind is ProductExpression:
-                        left, right = term.args
-                        is_multiple = left.__class__ in NUMBERS and left
-                        if is_multiple and right.__class__ is not ProductExpression:
-                            push((right, scale * left))
-                        else:
-                            level += self._descend(owner, term, scale, stack)
-                    else:
-                        level += self._descend(owner, term, scale, stack)
+            elif kind is ProductExpression:
+                multiple, part = node.args
+                if type(multiple) in NUMBERS and multiple:
+                    node = part
+                    kind = type(node)
+                    factor = scale * multiple
+            elif kind is NegationExpression:
+                (node,) = node.args
+                kind = type(node)
+                factor = -scale
+
+            if kind is not VarData:
+                if kind in NUMBERS:
+                    level += factor * node
                     continue
-                column = column_of.get(id(term))
-                if column is None:
-                    value = self.constants.of_variable(term)
-                    if value is not None:
-                        level += factor and factor * value
-                        continue
-                    column = self._add_variable(term)
-                add_column(column)
-                add_coefficient(factor)
-        self._end_row(owner, level)
+                if kind is LinearExpression and node._nargs <= _SHORT_SUM and depth < MAX_DEPTH:
+                    level = self._add(node.args, factor, level, depth + 1)
+                    continue
 
-    def _end_row(self, owner: Any, level: float) -> None:
-        self.ends.append(len(self._columns))
-        self._levels.append(level)
-        self.owners.append(owner)
+            column = self._column_of.get(id(node))
+            if column is None:
+                if kind is not VarData:
+                    level = self._expand(node, factor, level, depth + 1)
+                    continue
+                value = self.constants.of_variable(node)
+                if value is not None:
+                    level += factor and factor * value
+                    continue
+                column = self._new_variable(node)
+            self._columns.append(column)
+            self._coefficients.append(factor)
+        return level
 
-    def _add_variable(self, variable: Any) -> int:
-        column = self._column_of[id(variable)] = len(self.variables)
-        self.variables.append(variable)
-        return column
+    def _add_deep_parts(self, level: float) -> float:
+        while self._too_deep:
+            node, scale = self._too_deep.pop()
+            level = self._add((node,), scale, level, 0)
+        return level
 
-    def _descend(
-        self, owner: Any, node: Any, scale: float, stack: list[tuple[Any, float]]
-    ) -> float:
-        """Put the node's terms on the stack or the tape, and return what is constant."""
-        constant = self.constants
-        multiple = None
-        if isinstance(node, ProductExpression):
-            left, part = node.args
-            multiple = constant(left)
-            if multiple is None:
-                multiple = constant(part)
-                part = left
-        elif isinstance(node, SumExpression):
-            if not self._is_shared(node, scale):
-                stack += [(arg, scale) for arg in reversed(node.args)]
-            return 0.0
-        elif isinstance(node, NegationExpression):
-            part = node.args[0]
-            multiple = -1.0
+    def _expand(self, node: Any, scale: float, level: float, depth: int) -> float:
+        """Do as `_add` for one node that has no column yet."""
+        if depth > MAX_DEPTH:
+            self._too_deep.append((node, scale))
+            return level
+        kind = type(node)
+        if kind is SumExpression or kind is LinearExpression:
+            return self._add_sum(node, scale, level, depth)
+        evaluate = self.constants.evaluate
+        if kind is ProductExpression:
+            part, multiple = self._factors(node)
         else:
-            value = constant(node)
+            value = evaluate(node)
             if value is not None:
-                return scale * value
+                is_idle = not scale and isinstance(node, VarData)
+                return level if is_idle else level + scale * value
             if not node.is_expression_type():
-                self._columns.append(self._column(node))
-                self._coefficients.append(scale)
-                return 0.0
+                return self._add_entry(self._new_variable(node), scale, level)
+            if kind not in _NAMES and isinstance(node, SumExpression):
+                return self._add_sum(node, scale, level, depth)
             part, multiple = self._linear_part(node)
         if multiple is None:
-            return self._nonlinear(owner, node, scale)
+            return self._add_operation(node, scale, level)
+        return self._add_multiple(node, part, multiple, scale, level, depth)
+
+    def _add_sum(self, node: Any, scale: float, level: float, depth: int) -> float:
+        """A sum that was read before becomes an operation, whose row all later uses share."""
+        key = id(node)
+        if key in self._linear_seen:
+            column = self._new_operation(SAME, node, (SumExpression(node.args),))
+            return self._add_entry(column, scale, level)
+        self._linear_seen.add(key)
+        return self._add(node.args, scale, level, depth)
+
+    def _add_multiple(
+        self, node: Any, part: Any, multiple: float, scale: float, level: float, depth: int
+    ) -> float:
+        """Add a node that equals multiple * part. It is shared as a sum is, to end long chains."""
         if not multiple:
-            constant.vanished.append(part)
-        elif isinstance(part, _CHAIN_ENDS) or not self._is_shared(node, scale):
-            stack.append((part, scale * multiple))
-        return 0.0
-
-    def _is_shared(self, node: Any, scale: float) -> bool:
-        """Note a linear node. If it was read before, add a term for it and return True.
-
-        That term is an operation with a row of its own, which all later uses share.
-        """
-        if id(node) not in self._linear_seen:
+            self.constants.vanished.append(part)
+            return level
+        column = self._column_of.get(id(part))
+        if column is not None:
+            if type(multiple) is float and multiple == 1:
+                self._column_of[id(node)] = column
+            return self._add_entry(column, scale * multiple, level)
+        if type(part) not in _CHAIN_ENDS:
+            if id(node) in self._linear_seen:
+                column = self._new_operation(SAME, node, (ProductExpression((multiple, part)),))
+                return self._add_entry(column, scale, level)
             self._linear_seen.add(id(node))
-            return False
-        self._operation(SAME, node, (node,), scale)
-        return True
+        return self._add((part,), scale * multiple, level, depth)
 
-    def _nonlinear(self, owner: Any, node: Any, scale: float) -> float:
+    def _add_operation(self, node: Any, scale: float, level: float) -> float:
+        owner = self._owner
         try:
-            name = _name(owner, node)
+            name = _NAMES.get(type(node)) or _name(owner, node)
         except ModelError as error:
             if not isinstance(owner, ComplementarityData):
                 raise
@@ -312,43 +319,68 @@ class Reader:
             self._refusals.setdefault(id(owner), error)
             self.constants.vanished.append(node)
             return math.nan
-        self._operation(name, node, node.args, scale)
-        return 0.0
+        self._columns.append(self._new_operation(name, node, node.args))
+        self._coefficients.append(scale)
+        return level
 
-    def _column(self, variable: Any) -> int:
-        column = self._column_of.get(id(variable))
-        return self._add_variable(variable) if column is None else column
+    def _add_entry(self, column: int, coefficient: float, level: float) -> float:
+        self._columns.append(column)
+        self._coefficients.append(coefficient)
+        return level
+
+    def _new_variable(self, variable: Any) -> int:
+        column = self._column_of[id(variable)] = len(self.variables)
+        self.variables.append(variable)
+        return column
+
+    def _new_operation(self, name: str, node: Any, arguments: Any) -> int:
+        column = self._column_of[id(node)] = ~len(self._names)
+        self._names.append(name)
+        self._nodes.append(node)
+        self._arguments.append(arguments)
+        self._unread.append(arguments)
+        return column
+
+    def _factors(self, product: Any) -> tuple[Any, Any]:
+        left, right = product.args
+        multiple = self.constants.evaluate(left)
+        if multiple is not None:
+            return right, multiple
+        return left, self.constants.evaluate(right)
 
     def _linear_part(self, node: Any) -> tuple[Any, Any]:
         """The node as a part and its constant multiple, which is None if there is none."""
-        constant = self.constants
+        evaluate = self.constants.evaluate
         args = node.args
-        if node.is_named_expression_type():
-            return args[0], 1.0
-        if isinstance(node, expr.DivisionExpression):
-            divisor = constant(args[1])
+        if isinstance(node, PowExpression):
+            power = evaluate(args[1])
+            if power is not None and type(power) is not Varying and float(power) in (0.0, 1.0):
+                return args[0] if power else 1.0, 1.0
+        elif isinstance(node, DivisionExpression):
+            divisor = evaluate(args[1])
             if divisor is not None:
                 return args[0], 1.0 / divisor if divisor else math.nan
-        elif isinstance(node, expr.PowExpression):
-            power = constant(args[1])
-            if power in (0, 1) and power.__class__ is not Varying:
-                return args[0] if power else 1.0, 1.0
+        elif node.is_named_expression_type():
+            return args[0], 1.0
+        elif isinstance(node, ProductExpression):
+            return self._factors(node)
+        elif isinstance(node, NegationExpression):
+            return args[0], -1.0
         elif isinstance(node, expr.Expr_ifExpression):
-            test = constant(args[0])
+            test = evaluate(args[0])
             if test is not None:
-                branch = args[1 if constant.differ(test, 0.0) else 2]
+                branch = args[1 if self.constants.differ(test, 0.0) else 2]
                 return branch, math.nan if math.isnan(test) else 1.0
         return node, None
 
-    def _operation(self, name: str, node: Any, arguments: Any, scale: float) -> None:
-        k = self._operation_of.get(id(node))
-        if k is None:
-            k = self._operation_of[id(node)] = len(self._names)
-            self._names.append(name)
-            self._nodes.append(node)
-            self._unread.append(arguments)
-        self._columns.append(~k)
-        self._coefficients.append(scale)
+
+def is_defined(rows: Affine) -> bool:
+    """Whether all coefficients and constants are finite."""
+    return bool(np.isfinite(rows.constant).all() and np.isfinite(rows.matrix.data).all())
+
+
+def _indices(numbers: list[int]) -> Indices:
+    return np.fromiter(numbers, np.intp, len(numbers))
 
 
 def _name(owner: Any, node: Any) -> str:

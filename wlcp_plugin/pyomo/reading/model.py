@@ -23,7 +23,7 @@ from wlcp_plugin.model.residuals import undefined_rows
 from wlcp_plugin.pyomo.reading.components import Components, owners
 from wlcp_plugin.pyomo.reading.constants import Constants
 from wlcp_plugin.pyomo.reading.constraints import ConstraintTable, PlayerTable
-from wlcp_plugin.pyomo.reading.expressions import Reader
+from wlcp_plugin.pyomo.reading.expressions import Reader, is_defined
 from wlcp_plugin.pyomo.reading.messages import quote
 from wlcp_plugin.pyomo.reading.pairs import PairTable
 from wlcp_plugin.pyomo.reading.variables import Declarations
@@ -152,9 +152,10 @@ class Reading:
     def require_defined(self, model: Model, dropped: Indices, *others: Affine) -> None:
         """Refuse undefined data in the pairs that are not dropped, and in the other rows' terms."""
         assert model.tape is not None
-        kept = model.pairs.without(dropped)
         self.pairs.require_numbers(model.pairs, ignored=dropped)
-        self._require_defined_arguments(model.tape, kept.first, kept.second, *others)
+        if not is_defined(model.tape.arguments):
+            kept = model.pairs.without(dropped)
+            self._require_defined_arguments(model.tape, kept.first, kept.second, *others)
 
     def pinned_costs(self, x: Vector, duals: Vector | None) -> list[tuple[Any, float]]:
         """Each pinned variable of a program, and its reduced cost in the objective's own sense.

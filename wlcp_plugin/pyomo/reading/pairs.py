@@ -41,13 +41,27 @@ class PairTable:
         left, right = pair._args
         row = self._reader.row
         weight = self._weight(pair) if isinstance(pair, WeightedComplementarityData) else 0.0
-        if EqualityExpression in (left.__class__, right.__class__):
-            first, second, sign = self._equality(pair)
-        else:
-            first, second, sign = self._sides(pair, left, right)
-        rows = row(pair, first[0], first[1]), row(pair, second[0], second[1], sign)
-        self.records.numbers += (*rows, first[2], first[3], weight)
         self.owners.append(pair)
+        if type(left) is InequalityExpression and type(right) is InequalityExpression:
+            lower, body = left.args
+            smaller, larger = right.args
+            # Most pairs are `x >= 0` and `f >= 0`, whose limits need no further thought.
+            if (
+                type(lower) in NUMBERS
+                and -_INF < lower < _INF
+                and (type(smaller) not in NUMBERS or -_INF < smaller < _INF)
+                and type(larger) not in NUMBERS
+                and not (left._strict or right._strict)
+            ):
+                first = row(pair, body)
+                self.records.numbers += first, row(pair, larger, smaller), lower, _INF, weight
+                return
+        if type(left) is EqualityExpression or type(right) is EqualityExpression:
+            one, other, sign = self._equality(pair)
+        else:
+            one, other, sign = self._sides(pair, left, right)
+        first = row(pair, one[0], one[1])
+        self.records.numbers += first, row(pair, other[0], other[1], sign), one[2], one[3], weight
 
     def to_pairs(self, rows: Affine) -> Complementarities:
         """Build the pairs from the rows. `require_numbers` checks their data later."""
@@ -57,7 +71,7 @@ class PairTable:
         lower, upper, weights = table[2:]
         first = rows[numbers[0]]
         second = rows[numbers[1]]
-        if not np.isfinite([first.constant, second.constant]).all():
+        if not (np.isfinite(first.constant).all() and np.isfinite(second.constant).all()):
             first, second = self._without_infinities(first, second, lower, upper)
         flawed = (weights > 0) & (np.isfinite(lower) == np.isfinite(upper))
         if flawed.any():
@@ -75,11 +89,13 @@ class PairTable:
 
     def with_fixed_side(self, pairs: Complementarities) -> tuple[Indices, Mask, Mask]:
         """The `numbers`, `may_be_own` and `is_surely_own` of the model's `FixedSides`."""
+        if not self._reader.constants.has_fixed:
+            return np.zeros(0, np.intp), np.zeros(0, bool), np.zeros(0, bool)
         is_constant = (pairs.first.lengths == 0) | (pairs.second.lengths == 0)
         numbers = []
         may_be_own = []
         is_surely_own = []
-        for k in np.flatnonzero(is_constant & self._reader.constants.has_fixed).tolist():
+        for k in np.flatnonzero(is_constant).tolist():
             sides = self._fixed_sides(self.owners[k])
             if sides:
                 numbers.append(k)

@@ -1,5 +1,6 @@
 """The values and declared bounds of the unknowns."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,7 +15,7 @@ from wlcp_plugin.pyomo.reading.constants import EVALUATION_ERRORS, Constants
 
 def values_of(variables: Iterable[Any]) -> Vector:
     """The variables' values, with NaN where they have none."""
-    return np.array([variable.value for variable in variables], dtype=np.float64)
+    return np.array([variable._value for variable in variables], dtype=np.float64)
 
 
 def bounds_of(variable: Any, constants: Constants) -> tuple[Any, Any]:
@@ -32,16 +33,21 @@ class Declarations:
         self.records = constants.new_buffer(2)
         """Each variable's lower and upper bound."""
         # Asking a variable for its bounds takes longer than reading its pair.
-        known: dict[tuple[int, int, int], tuple[Any, Any]] = {}
+        known: dict[Any, tuple[Any, Any]] = {}
+        domains = {}
         numbers = self.records.numbers
         for variable in variables:
-            key = (id(variable._domain), id(variable._lb), id(variable._ub))
-            if key not in known:
+            key: Any = id(variable._domain)
+            if variable._lb is not None or variable._ub is not None:
+                key = key, id(variable._lb), id(variable._ub)
+            ends = known.get(key)
+            if ends is None:
                 lower, upper = bounds_of(variable, constants)
-                known[key] = -np.inf if lower is None else lower, np.inf if upper is None else upper
-            numbers += known[key]
+                ends = -math.inf if lower is None else lower, math.inf if upper is None else upper
+                known[key] = ends
+                domains[id(variable._domain)] = variable
+            numbers += ends
         self._keys = list(map(id, variables))
-        domains = {id(variable._domain): variable for variable in variables}
         kinds = {key for key, variable in domains.items() if not variable.is_continuous()}
         found = enumerate(variables) if kinds else ()
         self._discrete = {j: str(v.domain) for j, v in found if id(v._domain) in kinds}
@@ -60,14 +66,15 @@ class Declarations:
         variables = self._variables
         n = len(self._variables)
         free = np.full(len(tape), np.inf)
-        lower = np.append(self.lower, -free)
-        upper = np.append(self.upper, free)
-        whole = self._integers
-        lower[whole] = np.ceil(lower[whole])
-        upper[whole] = np.floor(upper[whole])
+        lower = np.concatenate([self.lower, -free])
+        upper = np.concatenate([self.upper, free])
         initial = values_of(variables)
-        # An integer that no condition involves keeps its value, which must stay a whole number.
-        initial[whole] = initial[whole].round()
+        whole = self._integers
+        if whole:
+            lower[whole] = np.ceil(lower[whole])
+            upper[whole] = np.floor(upper[whole])
+            # An integer that no condition involves keeps its value, which must stay a whole number.
+            initial[whole] = initial[whole].round()
 
         def name(j: int) -> str:
             return variables[j].name if j < n else tape.describe(j - n)
