@@ -85,7 +85,7 @@ def without_copies(rows: Affine, names: Any, arguments: Indices) -> tuple[Affine
         links = np.count_nonzero(is_copy[matrix.indices])
     own = csr.take_columns(matrix, ~is_copy)
     if not links:
-        return Affine._of_clean(own, constant), kept
+        return Affine.adopt(own, constant), kept
     uses = csr.take_columns(matrix, is_copy)
     sums = _forward_substitution(Affine(own[source], constant[source]), uses[source])
     return Affine(own + uses @ sums.matrix, constant + uses @ sums.constant), kept

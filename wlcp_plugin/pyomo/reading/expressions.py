@@ -153,7 +153,7 @@ class Reader:
         with np.errstate(invalid="ignore", over="ignore"):
             matrix = csr.of_entries(self.coefficients.values, *self.entries(), shape)
         # Adding zero turns -0.0 into 0.0.
-        rows = Affine._of_clean(csr.without_zeros(matrix), self.levels.values + 0.0)
+        rows = Affine.adopt(csr.without_zeros(matrix), self.levels.values + 0.0)
         names = np.array(self._names, dtype=str)
         counts = _indices(list(map(len, self._arguments)))
         return rows, names, _indices(self._first_arguments), counts
