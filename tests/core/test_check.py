@@ -103,6 +103,9 @@ def test_a_nonlinear_slack(function, derivative, weight, x, accepted):
     pair = WLCP([[0]], [0], weight)
     limits = {"lower": pair.lower, "upper": pair.upper, "weights": pair.weights}
     problem = SimpleNamespace(
-        function=function, jacobian=lambda x: np.diag(derivative(x)), terms=np.zeros_like, **limits
+        function=function,
+        sensitivities=lambda x: abs(derivative(x) * x),
+        terms=np.zeros_like,
+        **limits,
     )
     assert Checker(problem).accepts(np.array([x], dtype=float), 1e-8) == accepted

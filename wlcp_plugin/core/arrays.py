@@ -26,10 +26,20 @@ def require_room_to_solve(name: str, dense: Matrix, copies_made: int = 0) -> Non
     )
 
 
+def all_finite(values: NDArray[Any]) -> bool:
+    # On a short array, counting takes a quarter of the time of `all`.
+    return np.count_nonzero(np.isfinite(values)) == values.size
+
+
+def largest(values: Vector) -> float:
+    """Return the largest value, or 0 of none. On a short vector, argmax is much faster than max."""
+    return float(values[values.argmax()]) if values.size else 0.0
+
+
 def own_sizes(x: Vector) -> Vector:
     """Return |x|, but at least 1, or at least the largest if all are smaller and not all 0."""
     sizes = np.abs(x)
-    return np.maximum(sizes, min(sizes.max(initial=0.0), 1.0) or 1.0)
+    return np.maximum(sizes, min(largest(sizes), 1.0) or 1.0)
 
 
 def as_matrix(name: str, value: Any) -> Matrix:

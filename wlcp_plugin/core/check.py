@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg.blas import ddot, dgemv
 from scipy.sparse.csgraph import connected_components
 
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Matrix, Vector, all_finite, largest
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.tolerances import EPS
@@ -63,7 +63,7 @@ class Checker:
     """Judges points for one problem. It knows nothing about how they were found.
 
     The problem has `lower`, `upper` and `weights`. Its s is either `M` x + `q`, or `function(x)`
-    with its `jacobian(x)` and the size of its `terms(x)`.
+    with the size of its `terms(x)`, and with |J||x| as its `sensitivities(x)`.
     `magnitudes` is |M|, for a caller who has it already.
     """
 
@@ -157,8 +157,10 @@ class Checker:
             terms = _multiply(self.magnitudes, np.abs(x)) + self._constants
             return _multiply(problem.M, x) + problem.q, terms
         # A large derivative excuses only the rounding of x: it need not last until s vanishes.
-        sizes = _multiply(abs(problem.jacobian(x)), np.abs(x)) + problem.terms(x)
-        return problem.function(x), ROUNDING_SHARE * np.nan_to_num(sizes, posinf=0.0)
+        sizes = problem.sensitivities(x) + problem.terms(x)
+        if not all_finite(sizes):
+            sizes[~np.isfinite(sizes)] = 0.0
+        return problem.function(x), ROUNDING_SHARE * sizes
 
     def _assess(self, x: Vector) -> Residuals:
         s, terms = self._evaluate(x)
@@ -167,19 +169,14 @@ class Checker:
         rows = residuals(above, below, s, terms + 1.0, self._weights)
         distances = np.minimum(above, -below)
         errors = distances * s if self._weights is None else np.abs(distances * s) - self._weights
-        residual = _largest(rows)
-        size = 1.0 + _largest(terms)
+        residual = largest(rows)
+        size = 1.0 + largest(terms)
         squares = _sum_of_squares(errors)
         if not math.isfinite(residual + size + squares):
             rows[~np.isfinite(rows + terms + s)] = np.inf
-            residual = _largest(rows)
+            residual = largest(rows)
             squares = _sum_of_squares(errors[distances != np.inf])
         return Residuals(s, terms, rows, residual, size, math.sqrt(squares))
-
-
-def _largest(values: Vector) -> float:
-    # On a short vector, argmax takes a fraction of the time of max.
-    return float(values[values.argmax()]) if values.size else 0.0
 
 
 def _multiply(matrix: Matrix, x: Vector) -> Vector:

@@ -8,7 +8,7 @@ import cloudpickle
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, own_sizes
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, all_finite, own_sizes
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.core.problem import BoundedProblem, read_limits
@@ -78,28 +78,45 @@ class MCP(BoundedProblem):
 
     def function(self, x: Any) -> Vector:
         """Return s at x, with NaN where it is undefined."""
-        return self._call("function", self._function, x, (self.n,))
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            return _call("function", self._function, np.array(x, dtype=np.float64), (self.n,))
 
     def jacobian(self, x: Any) -> Matrix:
         """Return the derivative of s at x, as an ndarray or a `csr_array`."""
-        if self._jacobian is not None:
-            return self._call("jacobian", self._jacobian, x, (self.n, self.n))
         x = np.array(x, dtype=np.float64)
-        s = self.function(x)
-        jacobian = np.zeros((self.n, self.n))
+        if self._jacobian is None:
+            return self._differences(x, self.function(x))
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            return _call("jacobian", self._jacobian, x, (self.n, self.n))
+
+    def _differences(self, x: Vector, s: Vector) -> Matrix:
+        """Estimate the Jacobian by one-sided differences, where s is the function's value at x.
+
+        Each variable moves to the side on which it has more room, and to the other if that fails.
+        """
         wanted = _DIFFERENCE * own_sizes(x)
-        above = np.minimum(wanted, self._upper - x)
-        below = np.minimum(wanted, x - self._lower)
-        for j, here in enumerate(x.tolist()):
-            for step in sorted((above[j], -below[j]), key=abs, reverse=True):
-                x[j] = here + step
-                if x[j] != here:
-                    with np.errstate(all="ignore"):
-                        jacobian[:, j] = (self.function(x) - s) / (x[j] - here)
-                x[j] = here
-                if np.isfinite(jacobian[np.isfinite(s), j]).all():
-                    break
-        return jacobian
+        up = np.minimum(wanted, self._upper - x)
+        down = -np.minimum(wanted, x - self._lower)
+        goes_up = up >= -down
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            slopes = self._slopes(x, s, x + np.where(goes_up, up, down))
+            if not all_finite(slopes):
+                has_failed = ~np.isfinite(slopes[:, np.isfinite(s)]).all(axis=1)
+                targets = np.where(has_failed, x + np.where(goes_up, down, up), x)
+                slopes[targets != x] = self._slopes(x, s, targets)[targets != x]
+        return np.ascontiguousarray(slopes.T)
+
+    def _slopes(self, x: Vector, s: Vector, targets: Vector) -> Matrix:
+        """Return in row j the slope of s as xⱼ alone moves to its target, or 0 if it is there."""
+        steps = targets - x
+        slopes = np.zeros((self.n, self.n))
+        for j in steps.nonzero()[0].tolist():
+            point = x.copy()
+            point[j] = targets[j]
+            slopes[j] = _call("function", self._function, point, s.shape) - s
+        steps[steps == 0.0] = 1.0
+        slopes /= steps[:, None]
+        return slopes
 
     def __getstate__(self) -> bytes:
         # Unlike pickle, cloudpickle takes lambdas and closures to the workers of a sweep.
@@ -116,10 +133,6 @@ class MCP(BoundedProblem):
     def _domain(self) -> tuple[Vector, Vector]:
         """Return bounds that every iterate respects."""
         return self._lower, self._upper
-
-    def _terms(self, x: Vector) -> Vector | float:
-        """Return the size of the terms that add up to s, where that is known."""
-        return 0.0
 
     def _sides(self) -> Sides | None:
         """Split s into its sides, or return None if its terms are unknown."""
@@ -147,17 +160,6 @@ class MCP(BoundedProblem):
         i = int(np.isfinite(s).argmin())
         return f"At x = {shown}, row {i} is {s[i]}."
 
-    def _call(self, role: str, function: Callable[[Vector], Any], x: Any, shape: Any) -> Any:
-        try:
-            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                found = function(np.array(x, dtype=np.float64))
-        except ModelError:
-            raise
-        except _UNDEFINED:
-            undefined = np.full(self.n, np.nan)
-            return sp.diags_array(undefined).tocsr() if len(shape) == 2 else undefined
-        return _as_numbers(role, found, shape)
-
 
 class Internals(NamedTuple):
     """What an MCP knows beyond its public interface. `MCP`'s private methods document each part."""
@@ -165,17 +167,37 @@ class Internals(NamedTuple):
     domain: tuple[Vector, Vector]
     sides: Sides | None
     singularities: Singularities
-    terms: Callable[[Vector], Vector | float]
     significant_derivatives: Callable[[Vector, Matrix], Derivatives | None]
     row_name: Callable[[int], str]
     describe_undefined: Callable[[Vector], str]
-    has_jacobian: bool
+    differences: Callable[[Vector, Vector], Matrix] | None
+    """None if the problem has a Jacobian of its own."""
 
     @classmethod
     def of(cls, mcp: MCP) -> "Internals":
-        methods = mcp._terms, mcp._significant_derivatives, mcp._row_name, mcp._describe_undefined
-        has_jacobian = mcp._jacobian is not None
-        return cls(mcp._domain(), mcp._sides(), mcp._singularities(), *methods, has_jacobian)
+        return cls(
+            mcp._domain(),
+            mcp._sides(),
+            mcp._singularities(),
+            mcp._significant_derivatives,
+            mcp._row_name,
+            mcp._describe_undefined,
+            mcp._differences if mcp._jacobian is None else None,
+        )
+
+
+def _call(role: str, function: Callable[[Vector], Any], x: Vector, shape: tuple[int, ...]) -> Any:
+    """Call the user's function, which may spoil x, and return a private copy of its answer."""
+    try:
+        found = function(x)
+    except ModelError:
+        raise
+    except _UNDEFINED:
+        undefined = np.full(shape[0], np.nan)
+        return sp.diags_array(undefined).tocsr() if len(shape) == 2 else undefined
+    if type(found) is np.ndarray and found.shape == shape and found.dtype == np.float64:
+        return found.copy()
+    return _as_numbers(role, found, shape)
 
 
 def _as_numbers(role: str, found: Any, shape: tuple[int, ...]) -> Any:
@@ -183,16 +205,19 @@ def _as_numbers(role: str, found: Any, shape: tuple[int, ...]) -> Any:
         matrix = sp.csr_array(found, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
         return matrix
-    complaint = f"{role} must return numbers of the shape {shape}, but it returned"
     try:
         values = np.asarray(found)
     except ValueError:
-        raise ModelError(f"{complaint} a ragged {type(found).__name__}.") from None
+        raise _wrong_answer(role, shape, f"a ragged {type(found).__name__}") from None
     if values.dtype.kind not in "biufc":
         size = f" of the shape {found.shape}" if sp.issparse(found) else ""
-        raise ModelError(f"{complaint} a {type(found).__name__}{size}.")
-    if values.squeeze().shape != tuple(length for length in shape if length != 1):
-        raise ModelError(f"{complaint} the shape {values.shape}.")
+        raise _wrong_answer(role, shape, f"a {type(found).__name__}{size}")
+    if values.shape != shape and values.squeeze().shape != tuple(k for k in shape if k != 1):
+        raise _wrong_answer(role, shape, f"the shape {values.shape}")
     # Python's power of a negative number is complex.
     real = np.where(values.imag == 0, values.real, np.nan) if values.dtype.kind == "c" else values
     return np.array(real, dtype=np.float64, order="C").reshape(shape)
+
+
+def _wrong_answer(role: str, shape: tuple[int, ...], answer: str) -> ModelError:
+    return ModelError(f"{role} must return numbers of the shape {shape}, but it returned {answer}.")

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, own_sizes
 from wlcp_plugin.core.matching import connected_parts, surplus_rows
 
@@ -85,11 +86,20 @@ def units_of(x: Vector, jacobian: Matrix, sizes: Vector | float) -> Vector:
     That is its own size, unless a smaller move would double the terms of a row that it shares with
     others. A price of 1e-21 is not free to move by 1, if demand depends on its digits.
     """
-    entries = abs(sp.csr_array(jacobian))
-    is_shared = np.diff(entries.indptr) > 1
-    effects = (sp.diags_array(is_shared / (sizes + UNDERFLOW)) @ entries).max(axis=0).toarray()
-    units = np.clip(1.0 / (effects + UNDERFLOW), np.abs(x), own_sizes(x))
-    return np.where(x == 0, own_sizes(x), units)
+    entries = _magnitudes(jacobian)
+    rows = csr.entry_rows(entries)
+    is_shared = csr.row_lengths(entries) > 1
+    effects = np.zeros(len(x))
+    np.maximum.at(effects, entries.indices, (is_shared / (sizes + UNDERFLOW))[rows] * entries.data)
+    own = own_sizes(x)
+    units = np.minimum(np.maximum(1.0 / (effects + UNDERFLOW), np.abs(x)), own)
+    return np.where(x == 0.0, own, units)
+
+
+def _magnitudes(jacobian: Matrix) -> Matrix:
+    """Return |jacobian| as CSR."""
+    entries = csr.of_dense(jacobian) if isinstance(jacobian, np.ndarray) else jacobian.tocsr()
+    return csr.with_values(entries, np.abs(entries.data))
 
 
 def undecided_rows(derivatives: Derivatives, rows: Indices, columns: Indices) -> Indices:
@@ -101,7 +111,7 @@ def undecided_rows(derivatives: Derivatives, rows: Indices, columns: Indices) ->
         # Twins, such as two plants with one cost, lose the same terms. They are one condition.
         firsts = np.unique(derivatives.fingerprints[rows], return_index=True, equal_nan=False)[1]
         rows = rows[np.sort(firsts)]
-    pattern = derivatives.significant[rows][:, columns]
+    pattern = csr.take_columns(csr.take_rows(derivatives.significant, rows), columns)
     surplus = rows[surplus_rows(pattern)[0]]
     if not surplus.size:
         return surplus
@@ -109,7 +119,7 @@ def undecided_rows(derivatives: Derivatives, rows: Indices, columns: Indices) ->
     flat = rows[np.diff(pattern.indptr) == 0]
     if flat.size and derivatives.is_saturated(flat, np.arange(derivatives.significant.shape[1])):
         return flat
-    undetermined = columns[surplus_rows(pattern.T)[0]]
+    undetermined = columns[surplus_rows(csr.transposed(pattern))[0]]
     is_undecided = undetermined.size and derivatives.is_saturated(surplus, undetermined)
     return surplus if is_undecided else surplus[:0]
 
@@ -122,14 +132,21 @@ def rows_on_a_tail(jacobian: Matrix, units: Vector, errors: Vector) -> Indices:
     those can pass an error on to each other, but only a weak derivative removes it. So the error
     over the largest such derivative estimates Newton's step, as a share of the `units`.
     """
-    entries = abs(sp.csr_array(jacobian)) @ sp.diags_array(units)
-    sizes = entries.sum(axis=1) + UNDERFLOW
-    shares = sp.diags_array(1.0 / sizes) @ entries
-    if not (errors.any() and (shares.data < _WEAK).any()):
+    entries = _magnitudes(jacobian)
+    entry_rows = csr.entry_rows(entries)
+    moves = entries.data * units[entries.indices]
+    sizes = np.bincount(entry_rows, moves, len(errors)) + UNDERFLOW
+    values = moves / sizes[entry_rows]
+    # No rows have less reach than the weakest of all derivatives.
+    weakest = values.min(initial=np.inf, where=values > 0.0)
+    if weakest >= _WEAK or not np.count_nonzero(errors / sizes > _TAIL_STEP * weakest):
         return np.zeros(0, dtype=np.intp)
-    strong = shares >= _WEAK
+    shares = csr.with_values(entries, values)
+    strong = csr.keep_entries(shares, values >= _WEAK)
     rows = surplus_rows(strong)[0]
-    undetermined = surplus_rows(strong.T)[0]
+    if not rows.size:
+        return rows
+    undetermined = surplus_rows(csr.transposed(strong))[0]
     count, part = connected_parts(strong[rows])
     part = part[: len(rows)]
     reach = np.zeros(count)
@@ -161,8 +178,10 @@ def of_black_box(problem: "MCP", x: Vector, jacobian: Matrix) -> Derivatives:
             return _numpy_reports_underflow(problem._function, x)
         return any(_ends_by_rounding(change, x, end) for end in ends)
 
-    sizes = abs(sp.csr_array(jacobian)) @ sp.diags_array(1.0 + np.abs(x))
-    return Derivatives(sp.csr_array(sizes > NEGLIGIBLE), is_saturated)
+    entries = _magnitudes(jacobian)
+    is_significant = entries.data * (1.0 + np.abs(x))[entries.indices] > NEGLIGIBLE
+    significant = csr.keep_entries(csr.with_values(entries, is_significant), is_significant)
+    return Derivatives(significant, is_saturated)
 
 
 def _numpy_reports_underflow(function: Callable[[Vector], object], x: Vector) -> bool:

@@ -12,11 +12,12 @@ from wlcp_plugin.backends.monitor import Monitor
 from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.poles import is_false_root, point_near_limit
 from wlcp_plugin.backends.nonlinear.system import System
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Vector, largest
 from wlcp_plugin.core.check import residuals
 from wlcp_plugin.core.saturation import UNDERFLOW, rows_on_a_tail, units_of
 from wlcp_plugin.core.tolerances import TINY
-from wlcp_plugin.linalg.matrices import multiply
+from wlcp_plugin.linalg.matrices import largest_size, multiply
 
 
 class Convergence:
@@ -25,7 +26,7 @@ class Convergence:
     def __init__(self, system: System, monitor: Monitor, start: Vector) -> None:
         self._system = system
         self._monitor = monitor
-        self._extent = float(np.abs(start).max())
+        self._extent = largest_size(start)
         self._first_length = np.inf
         self._least_length = np.inf
         self._stagnant_steps = 0
@@ -44,7 +45,7 @@ class Convergence:
         self.passes = self._monitor.accepts(x)
         if not self.passes:
             return None
-        extent = np.clip(max(self._extent, np.abs(x).max()), settings.MIN_EXTENT, 1.0)
+        extent = min(max(self._extent, largest_size(x), settings.MIN_EXTENT), 1.0)
         floor = settings.MIN_SIZE_SHARE * extent
         units = np.abs(x) + floor
         needed = self._backward_errors(x, units)
@@ -52,7 +53,7 @@ class Convergence:
         if step is not None:
             # Damping, or a tolerance, can make a step shorter than any that would reach a solution.
             allowed = self._allowed_error(np.maximum(np.abs(step), needed * units), units)
-        if needed.max() <= settings.EXACT_ERROR:
+        if largest(needed) <= settings.EXACT_ERROR:
             allowed = max(allowed, settings.NEGLIGIBLE_STEP)
         return self._without_noise(x, allowed, floor) if allowed else None
 
@@ -65,8 +66,8 @@ class Convergence:
 
     def _allowed_error(self, step: Vector, units: Vector) -> float:
         """Return the relative error that may remain after such a step, or 0 if more are due."""
-        length = float(step.max())
-        share = float((step / units).max())
+        length = largest(step)
+        share = largest(step / units)
         if self._first_length == np.inf:
             self._first_length = length
         if length >= settings.SHRINKING_SHARE * self._least_length:
@@ -92,10 +93,10 @@ class Convergence:
             if point is None:
                 continue
             errors = self._backward_errors(point, np.abs(point), limit)
-            is_accurate = errors.max() <= allowed and not self._needs_a_long_move(point)
+            is_accurate = largest(errors) <= allowed and not self._needs_a_long_move(point)
             if not (is_accurate and self._monitor.accepts(point)):
                 continue
-            if is_false_root(system, point, self._monitor.tol, errors.max()):
+            if is_false_root(system, point, self._monitor.tol, largest(errors)):
                 return None
             if not (system.saturated_rows(point).size or self._is_on_tail(point, errors)):
                 return point
@@ -106,10 +107,12 @@ class Convergence:
     def _roundings(self, x: Vector, floor: float) -> Iterator[Vector]:
         """Yield x with more and more of its smallest values set to zero, and no point twice."""
         system = self._system
-        levels = np.abs(x).max() * np.array(settings.NOISE_LEVELS) + UNDERFLOW
+        sizes = np.where(system.is_unweighted, np.abs(x), np.inf)
+        extent = largest_size(x)
+        levels = [share * extent + UNDERFLOW for share in settings.NOISE_LEVELS]
         previous_count = None
         for level in sorted((*levels, floor)):
-            rounded = system.clip(np.where((np.abs(x) <= level) & (system.weights == 0), 0.0, x))
+            rounded = system.clip(np.where(sizes <= level, 0.0, x))
             count = np.count_nonzero(rounded != x)
             if count != previous_count:
                 yield rounded
@@ -122,13 +125,18 @@ class Convergence:
         """
         system = self._system
         is_inside = (system.lower < x) & (x < system.upper)
-        rows = np.flatnonzero(is_inside & (system.weights == 0))
+        rows = (is_inside & system.is_unweighted).nonzero()[0]
         errors = np.abs(system.function(x)[rows])
-        if not errors.any():
+        if not np.count_nonzero(errors):
             return False
-        jacobian = system.jacobian(x)[rows][:, is_inside]
-        units = units_of(x, system.jacobian(x), system.terms(x))
-        return rows_on_a_tail(jacobian, units[is_inside], errors).size > 0
+        magnitudes = system.magnitudes(x)
+        units = units_of(x, magnitudes, system.terms(x))
+        columns = is_inside.nonzero()[0]
+        if isinstance(magnitudes, np.ndarray):
+            binding = magnitudes.take(rows, axis=0).take(columns, axis=1)
+        else:
+            binding = csr.take_columns(csr.take_rows(magnitudes, rows), columns)
+        return rows_on_a_tail(binding, units[columns], errors).size > 0
 
     def _is_on_tail(self, x: Vector, errors: Vector) -> bool:
         """Whether a row that is not quite zero falls on and on, as exp(-x²) does at 25.
@@ -137,11 +145,11 @@ class Convergence:
         """
         system = self._system
         is_inexact = errors > settings.NEGLIGIBLE_STEP
-        if not is_inexact.any():
+        if not np.count_nonzero(is_inexact):
             return False
         s = np.where(is_inexact, system.function(x), 0.0)
         uphill = np.sign(multiply(system.jacobian(x).T, np.where(s, 1.0 / s, 0.0)))
-        beyond = system.clip(x - settings.TAIL_STEPS * errors.max() * np.abs(x) * uphill)
+        beyond = system.clip(x - settings.TAIL_STEPS * largest(errors) * np.abs(x) * uphill)
         return bool((np.abs(system.function(beyond)) < settings.TAIL_DECAY * np.abs(s)).any())
 
     def _backward_errors(self, x: Vector, units: Vector, limit: Vector | None = None) -> Vector:
@@ -152,10 +160,15 @@ class Convergence:
         system = self._system
         sizes = multiply(system.magnitudes(x), units) + TINY
         s = system.function(x)
-        rounding = settings.SUM_ROUNDING * system.terms(x) * (system.weights == 0)
-        s = s - np.clip(s, -rounding, rounding)
-        scales = np.where(system.weights == 0, units + TINY, 1.0)
+        scales = units + TINY
+        rounding = settings.SUM_ROUNDING * system.terms(x)
+        weights = None
+        if system.has_weights:
+            weights = system.weights
+            scales[weights > 0] = 1.0
+            rounding[weights > 0] = 0.0
+        s = s - np.minimum(np.maximum(s, -rounding), rounding)
         x = x if limit is None else limit
         above = (x - system.lower) / scales
         below = (x - system.upper) / scales
-        return residuals(above, below, s, sizes, system.weights)
+        return residuals(above, below, s, sizes, weights)

@@ -1,5 +1,6 @@
 """Two methods that descend on the Fischer-Burmeister merit: Josephy-Newton and least squares."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import TypeAlias
@@ -7,7 +8,6 @@ from typing import TypeAlias
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from wlcp_plugin.backends.fischer_burmeister import fischer_burmeister
 from wlcp_plugin.backends.monitor import Monitor, count_factorization
 from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.convergence import Convergence
@@ -15,7 +15,7 @@ from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core.arrays import Matrix, Vector, own_sizes
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.least_squares import damped_solution
-from wlcp_plugin.linalg.matrices import multiply, plus_diagonal, row_maxima, scaled
+from wlcp_plugin.linalg.matrices import dot, multiply, plus_diagonal, row_maxima, scaled
 
 Subsolver: TypeAlias = Callable[[WLCP, Vector], Vector | None]
 """Solves a linearisation from a start, or gives up early."""
@@ -31,30 +31,28 @@ class _Merit:
     def __init__(self, system: System, x: Vector) -> None:
         self._system = system
         self.columns = own_sizes(x)
-        largest = row_maxima(abs(system.jacobian(x)), self.columns)
+        largest = row_maxima(system.magnitudes(x), self.columns)
         sizes = np.maximum(largest, settings.MERIT_MIN_ROW_SIZE * np.abs(system.function(x)))
         self.rows = 1.0 / (sizes + (largest == 0))
+        self._weights = system.weights * self.rows / self.columns if system.has_weights else None
 
     def __call__(self, x: Vector) -> float:
         """Return the Euclidean norm, which is infinite where s is undefined."""
-        if not self._system.is_defined(x):
-            return np.inf
-        return float(np.nan_to_num(np.sqrt(np.square(self._equations(x)[0]).sum()), nan=np.inf))
+        system = self._system
+        if not system.is_defined(x):
+            return math.inf
+        s = self.rows * system.function(x)
+        values = system.fischer_burmeister.values(x, self.columns, s, self._weights)
+        norm = math.sqrt(dot(values, values))
+        return math.inf if math.isnan(norm) else norm
 
     def linearized(self, x: Vector) -> tuple[Vector, Matrix]:
         """Return the equations, and their derivative in x / columns."""
-        values, in_x, in_s = self._equations(x)
-        jacobian = scaled(self._system.jacobian(x), in_s * self.rows, self.columns)
-        return values, plus_diagonal(jacobian, in_x)
-
-    def _equations(self, x: Vector) -> tuple[Vector, Vector, Vector]:
-        """Return Φ, and the diagonals of its derivatives in the scaled x and the scaled s."""
         system = self._system
-        weights = system.weights * self.rows / self.columns
         s = self.rows * system.function(x)
-        above = (x - system.lower) / self.columns
-        below = (system.upper - x) / self.columns
-        return fischer_burmeister(above, below, s, weights, system.fixed)
+        values, in_x, in_s = system.fischer_burmeister.linearized(x, self.columns, s, self._weights)
+        jacobian = scaled(system.jacobian(x), in_s * self.rows, self.columns)
+        return values, plus_diagonal(jacobian, in_x)
 
 
 def sufficient_merit(reference: float, length: float) -> float:

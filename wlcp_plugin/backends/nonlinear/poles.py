@@ -24,7 +24,7 @@ def point_near_limit(system: System, limit: Vector, x: Vector) -> Vector | None:
     The variables that are singular at zero take a tiny share of their values instead, and xᵢ·sᵢ
     must tend to zero on the way.
     """
-    is_singular = (limit != x) & (system.nearest_singularities(x)[0] == 0) & system.is_paired
+    is_singular = (limit != x) & (system.nearest_singularities(x).centres == 0) & system.is_paired
     nearer = np.where(is_singular, settings.POLE_APPROACH * x, limit)
     is_fit = is_singular.any() and system.is_defined(nearer)
     return nearer if is_fit and _products_vanish(system, nearer, x, 0.0, is_singular) else None
@@ -52,21 +52,22 @@ def _fails_near_known_pole(system: System, x: Vector) -> bool:
     It then holds if sᵢ changes sign as those variables move by their uncertainty, either way. It
     also holds if xᵢ is on the bound that the sign of sᵢ calls for, and dᵢ·sᵢ → 0 at the pole.
     """
-    poles, is_pole = system.nearest_singularities(x)
+    singularities = system.nearest_singularities(x)
+    poles = singularities.centres
     distances = x - poles
-    uncertainty = settings.SOLUTION_UNCERTAINTY * np.abs(x)
-    near = is_pole & (np.abs(distances) < settings.POLE_NEAR_DISTANCE * np.abs(x))
-    if not near.any():
+    near = singularities.is_pole & (np.abs(distances) < settings.POLE_NEAR_DISTANCE * np.abs(x))
+    if not np.count_nonzero(near):
         return False
+    uncertainty = settings.SOLUTION_UNCERTAINTY * np.abs(x)
     farther = system.clip(np.where(near, x + np.sign(distances) * uncertainty, x))
     room = settings.MAX_EDGE_APPROACH * np.abs(distances)
     towards = np.sign(distances) * np.minimum(uncertainty, room)
     nearer = system.clip(np.where(near, x - towards, x))
     s = system.function(x)
     is_on_bound = np.where(s > 0, x - system.lower, system.upper - x) <= uncertainty
-    sizes = multiply(abs(system.jacobian(x)), np.abs(np.where(near, distances, x)))
+    sizes = multiply(system.magnitudes(x), np.abs(np.where(near, distances, x)))
     slight = settings.POLE_SLIGHT_ERROR * (sizes + system.terms(x))
-    is_in_doubt = (np.abs(s) > slight) & (system.weights == 0)
+    is_in_doubt = (np.abs(s) > slight) & system.is_unweighted
     for other in (farther, nearer):
         is_in_doubt &= ~(s * system.function(other) <= 0)
     # Where a row does not depend on these variables, the other tests apply.
@@ -89,8 +90,8 @@ def _steep_row_keeps_sign(system: System, x: Vector, tol: float) -> bool:
     above = x - system.lower
     below = x - system.upper
     errors = residuals(above, below, s, 1.0 + system.terms(x))
-    is_in_doubt = (errors > max(tol, DEFAULT_TOL)) & (system.weights == 0)
-    if not is_in_doubt.any():
+    is_in_doubt = (errors > max(tol, DEFAULT_TOL)) & system.is_unweighted
+    if not np.count_nonzero(is_in_doubt):
         return False
     transpose = system.jacobian(x).T
     growth = settings.POLE_SEARCH_GROWTH
@@ -116,15 +117,14 @@ def _fails_at_pole_on_bound(system: System, x: Vector, tol: float, error: float)
     plus rounding, then the pole is on the bound, and the pair fails unless (xᵢ - b)·sᵢ → 0 there.
     """
     s = system.function(x)
-    jacobian = system.jacobian(x)
     gaps = np.where(s > 0, x - system.lower, system.upper - x)
-    slopes = jacobian.diagonal()
+    slopes = system.jacobian(x).diagonal()
     is_on_bound = (gaps <= tol) & (np.abs(s) > tol * (1.0 + system.terms(x))) & ~system.fixed
-    is_on_bound = is_on_bound & (slopes < 0) & (system.weights == 0)
-    if not is_on_bound.any():
+    is_on_bound = is_on_bound & (slopes < 0) & system.is_unweighted
+    if not np.count_nonzero(is_on_bound):
         return False
     share = settings.POLE_ROUNDING + settings.ERROR_PER_STEP * error
-    noise = share * multiply(abs(jacobian), np.abs(x))
+    noise = share * system.sensitivities(x)
     is_steep = is_on_bound & (np.abs(s) <= 2 * gaps * -slopes + noise)
     if not is_steep.any():
         return False

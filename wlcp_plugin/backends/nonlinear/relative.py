@@ -9,43 +9,54 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wlcp_plugin.backends.fischer_burmeister import fischer_burmeister
 from wlcp_plugin.backends.nonlinear import settings
-from wlcp_plugin.backends.nonlinear.system import System, is_on_pole
-from wlcp_plugin.core.arrays import Mask, Matrix, Vector
-from wlcp_plugin.linalg.matrices import multiply, row_maxima, scaled, stored_values
+from wlcp_plugin.backends.nonlinear.singularities import is_on_pole
+from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite
+from wlcp_plugin.linalg.matrices import as_dense, largest_size, multiply, row_maxima, stored_values
 
 
 def typical_sizes(system: System, x: Vector) -> Vector:
     """Return |x|, or for a zero the least change that would double some row's terms, or else 1."""
-    magnitudes = abs(system.jacobian(x))
     units = np.abs(x)
-    sizes = _half_terms(system, x)
-    for _ in range(settings.RELATIVE_UNIT_PASSES):
-        if units.all():
-            break
-        sizes = np.where(sizes > 0, sizes, multiply(magnitudes, units))
-        transpose = magnitudes.T if isinstance(magnitudes, np.ndarray) else magnitudes.T.tocsr()
-        effects = row_maxima(transpose, np.where(sizes > 0, 1 / sizes, 0.0))
-        units = np.where((units == 0) & (effects > 0), 1 / effects, units)
+    if np.count_nonzero(units) < system.n:
+        units = _with_units_for_zeros(system.magnitudes(x), units, _half_terms(system, x))
     widths = np.where(system.fixed, np.inf, system.upper - system.lower)
-    return np.minimum(np.where((units > 0) & (units < np.inf), units, 1.0), widths)
+    return np.minimum(units, widths)
+
+
+def _with_units_for_zeros(magnitudes: Matrix, units: Vector, sizes: Vector) -> Vector:
+    transpose = magnitudes.T if isinstance(magnitudes, np.ndarray) else csr.transposed(magnitudes)
+    for _ in range(settings.RELATIVE_UNIT_PASSES):
+        sizes = np.where(sizes > 0.0, sizes, multiply(magnitudes, units))
+        effects = row_maxima(transpose, np.where(sizes > 0.0, 1.0 / sizes, 0.0))
+        is_reached = (units == 0.0) & (effects > 0.0)
+        units = np.where(is_reached, 1.0 / effects, units)
+        if not np.count_nonzero(is_reached) or np.count_nonzero(units) == len(units):
+            break
+    return np.where((units > 0.0) & (units < np.inf), units, 1.0)
 
 
 def _half_terms(system: System, x: Vector) -> Vector:
     """Return the mean of each row's two sides, or of its linearisation's if they are unknown."""
     if system.structure.sides is not None:
-        return np.asarray(system.terms(x)) / 2
-    return (np.abs(system.function(x)) + multiply(abs(system.jacobian(x)), np.abs(x))) / 2
+        return 0.5 * system.terms(x)
+    return 0.5 * (np.abs(system.function(x)) + system.sensitivities(x))
 
 
 class NewtonEquations(NamedTuple):
-    """The equations' `values`. Their derivative is diag(in_step) + diag(in_rows) @ jacobian."""
+    """The equations' `values`, whose derivative in the step is
+
+    diag(in_step) + diag(in_rows · row_scales) @ jacobian @ diag(column_scales).
+    """
 
     values: Vector
-    jacobian: Matrix
     in_step: Vector
     in_rows: Vector
+    jacobian: Matrix
+    row_scales: Vector | float
+    column_scales: Vector
 
 
 class RelativeForm:
@@ -58,52 +69,74 @@ class RelativeForm:
     def __init__(self, system: System, x: Vector, typical: Vector) -> None:
         self._system = system
         self.x = x
-        self.centres, is_pole = system.nearest_singularities(x)
-        self._is_logarithmic = np.isfinite(self.centres)
-        distances = x - self.centres
-        self._units = np.maximum(np.abs(x), typical)
-        self._directions = np.sign(distances)
-        self.steps = np.where(self._is_logarithmic, np.abs(distances), self._units)
-        """The derivative of each variable in its step."""
+        self._scale_variables(typical)
+        self._scale_rows()
+        self._own_weights = None
+        if system.has_weights:
+            self._own_weights = system.weights / (self._sizes * self._units)
+        self._rows_at_x = self.rows(x)
 
-        reach = np.where(is_pole, np.minimum(self.steps, self._units), self._units)
-        least = settings.RELATIVE_MIN_SIZE * multiply(abs(system.jacobian(x)), reach)
-        sizes = np.maximum(_half_terms(system, x), least)
-        sizes = np.where(sizes > 0, sizes, 1.0)
-        self._sizes = sizes
-        self._weights = system.weights / (sizes * self._units)
-        self._is_ratio = np.zeros(system.n, dtype=bool)
-        sides = system.structure.sides
-        if sides is not None:
-            self._sides = sides
-            self._values = sides.values(x)
-            positive, negative = self._values
-            self._tangent_below = settings.RELATIVE_TANGENT_SHARE * np.minimum(positive, negative)
-            self._is_ratio = (self._tangent_below > 0) & (np.maximum(positive, negative) >= sizes)
-            self._is_ratio &= sides.is_nonlinear & (system.weights == 0)
+    def _scale_variables(self, typical: Vector) -> None:
+        x = self.x
+        self.singularities = self._system.nearest_singularities(x)
+        self._logarithmic = self.singularities.variables
+        self._units = np.maximum(np.abs(x), typical)
+        self.steps = self._units
+        """The derivative of each variable in its step."""
+        self._reach = self._units
+        if self._logarithmic.size:
+            at = self._logarithmic
+            distances = x[at] - self.singularities.centres[at]
+            self._directions = np.sign(distances)
+            self.steps = self._units.copy()
+            self.steps[at] = np.abs(distances)
+            is_pole = self.singularities.is_pole
+            self._reach = np.where(is_pole, np.minimum(self.steps, self._units), self._units)
+
+    def _scale_rows(self) -> None:
+        system = self._system
+        least = settings.RELATIVE_MIN_SIZE * multiply(system.magnitudes(self.x), self._reach)
+        sizes = np.maximum(_half_terms(system, self.x), least)
+        self._sizes = np.where(sizes > 0.0, sizes, 1.0)
+        self._is_ratio = None
+        if system.structure.sides is None:
+            return
+        sides = system.sides(self.x)
+        self._tangent_below = settings.RELATIVE_TANGENT_SHARE * np.minimum(sides[0], sides[1])
+        is_ratio = (self._tangent_below > 0.0) & (np.maximum(sides[0], sides[1]) >= self._sizes)
+        is_ratio &= system.structure.sides.is_nonlinear & system.is_unweighted
+        if np.count_nonzero(is_ratio):
+            self._is_ratio = is_ratio
 
     def shortened(self, step: Vector) -> Vector:
         """Scale the step so that no variable changes by too large a factor."""
-        longest = np.abs(step[self._is_logarithmic]).max(initial=0.0)
-        return step / max(1.0, longest / settings.RELATIVE_MAX_LOG_STEP)
+        if not self._logarithmic.size:
+            return step
+        excess = largest_size(step[self._logarithmic]) / settings.RELATIVE_MAX_LOG_STEP
+        return step / excess if excess > 1.0 else step
 
-    def vanishing(self, step: Vector) -> Mask:
-        """Mark the variables that the step, if linear, takes over halfway to their singularity."""
-        return self._directions * step < -0.5
+    def vanishing(self, step: Vector) -> Indices:
+        """Find the variables that the step, if linear, takes over halfway to their singularity."""
+        at = self._logarithmic
+        return at[self._directions * step[at] < -0.5] if at.size else at
 
     def is_short(self, step: Vector) -> bool:
         """Whether the step hardly changes any distance from a singularity other than zero.
 
         Such a distance may be far below the variable's size, and still needs its own digits.
         """
-        changes = np.abs(step[self._is_logarithmic & (self.centres != 0)])
-        return not (changes > settings.RELATIVE_SHORT_STEP).any()
+        at = self._logarithmic
+        changes = np.abs(step[at[self.singularities.centres[at] != 0.0]])
+        return not np.count_nonzero(changes > settings.RELATIVE_SHORT_STEP)
 
     def moved(self, step: Vector) -> Vector:
         """Return the point that a step leads to, whatever the bounds."""
-        # Unlike c + (x - c)·exp(d), this keeps the digits of a short step.
-        by_factor = self._directions * np.expm1(self._directions * step)
-        return self.x + self.steps * np.where(self._is_logarithmic, by_factor, step)
+        if self._logarithmic.size:
+            at = self._logarithmic
+            step = step.copy()
+            # Unlike c + (x - c)·exp(d), this keeps the digits of a short step.
+            step[at] = self._directions * np.expm1(self._directions * step[at])
+        return self.x + self.steps * step
 
     def moved_by_factors(self, step: Vector) -> Vector:
         """Move as `moved` does to first order, but every positive variable by a factor.
@@ -112,39 +145,57 @@ class RelativeForm:
         """
         x = self.x
         moved = self.moved(step)
-        is_positive = (self._system.floor == 0) & (x > 0) & ~self._is_logarithmic
+        is_positive = (self._system.floor == 0.0) & (x > 0.0)
+        is_positive[self._logarithmic] = False
         longest = settings.RELATIVE_MAX_LOG_STEP
-        shares = np.clip((moved - x) / x, -longest, longest)
+        shares = np.minimum(np.maximum((moved - x) / x, -longest), longest)
         return np.where(is_positive, x * np.exp(shares), moved)
 
-    def equations(self, y: Vector, smoothing: float = 0.0) -> Vector:
-        """Evaluate the equations at y, with each pair aiming at the product `smoothing`."""
-        return self._equations(y, smoothing)[0]
+    def weights(self, smoothing: float) -> Vector:
+        """Return the products at which the pairs aim: their own weights, or else `smoothing`."""
+        weights = np.zeros(len(self.x)) + smoothing
+        if self._logarithmic.size:
+            # Smoothing would ask a variable that has nearly vanished to grow by a huge factor.
+            weights[self._logarithmic] = 0.0
+        if self._own_weights is None:
+            return weights
+        return np.where(self._own_weights > 0.0, self._own_weights, weights)
 
-    def linearized(self, smoothing: float) -> NewtonEquations:
-        """Return the equations at x, and their derivative in the step."""
+    def errors(self) -> Vector:
+        """Evaluate the equations at x, without smoothing."""
+        equations = self._system.fischer_burmeister
+        return equations.values(self.x, self._units, self._rows_at_x, self._own_weights)
+
+    def equations(self, y: Vector, weights: Vector) -> Vector:
+        """Evaluate the smoothed equations at y."""
+        return self._system.fischer_burmeister.values(y, self._units, self.rows(y), weights)
+
+    def linearized(self, weights: Vector) -> NewtonEquations:
+        """Return the smoothed equations at x, and their derivative in the step."""
         system = self._system
-        ratio = self._is_ratio
-        values, in_x, in_rows = self._equations(self.x, smoothing)
-        jacobian = None
-        if ratio.any():
-            factors = (1 / np.where(ratio, side, self._sizes) for side in self._values)
-            jacobian = scaled(self._sides.jacobian(self.x, *factors), np.ones(system.n), self.steps)
-        if jacobian is None or not np.isfinite(stored_values(jacobian)).all():
-            jacobian = scaled(system.jacobian(self.x), 1 / self._sizes, self.steps)
-        return NewtonEquations(values, jacobian, in_x * self.steps / self._units, in_rows)
+        x = self.x
+        equations = system.fischer_burmeister
+        values, in_x, in_rows = equations.linearized(x, self._units, self._rows_at_x, weights)
+        if self._logarithmic.size:
+            in_x *= self.steps / self._units
+        if self._is_ratio is not None:
+            assert system.structure.sides is not None
+            factors = 1.0 / np.where(self._is_ratio, system.sides(x), self._sizes)
+            jacobian = system.structure.sides.jacobian(x, factors[0], factors[1])
+            if all_finite(stored_values(jacobian)):
+                jacobian = as_dense(jacobian) if system.is_small else jacobian
+                return NewtonEquations(values, in_x, in_rows, jacobian, 1.0, self.steps)
+        jacobian = system.jacobian(x)
+        return NewtonEquations(values, in_x, in_rows, jacobian, 1.0 / self._sizes, self.steps)
 
     def rows(self, y: Vector) -> Vector:
         """Return s at y, without its units."""
         rows = self._system.function(y) / self._sizes
-        if not self._is_ratio.any():
+        if self._is_ratio is None:
             return rows
-        edge = self._tangent_below
-        positive, negative = (
-            np.where(side > edge, np.log(side / edge), side / edge - 1)
-            for side in self._sides.values(y)
-        )
-        return np.where(self._is_ratio, positive - negative, rows)
+        ratios = self._system.sides(y) / self._tangent_below
+        logarithms = np.where(ratios > 1.0, np.log(ratios), ratios - 1.0)
+        return np.where(self._is_ratio, logarithms[0] - logarithms[1], rows)
 
     def on_active_bounds(self, y: Vector) -> Vector:
         """Put each variable of y on the bound that it is nearer to than its row is to zero.
@@ -152,15 +203,10 @@ class RelativeForm:
         A singularity is left out, since s may be undefined there.
         """
         system = self._system
-        rows = np.where(self._weights > 0, 0.0, self.rows(y))
+        rows = np.where(system.is_unweighted, self.rows(y), 0.0)
         above = (y - system.lower) / self._units
         below = (system.upper - y) / self._units
         exact = np.where(above < rows, system.lower, np.where(below < -rows, system.upper, y))
-        return np.where(is_on_pole(exact, self.centres), y, system.clip(exact))
-
-    def _equations(self, y: Vector, smoothing: float) -> tuple[Vector, Vector, Vector]:
-        above = (y - self._system.lower) / self._units
-        below = (self._system.upper - y) / self._units
-        # Smoothing would ask a variable that has nearly vanished to grow by a huge factor.
-        weights = np.where(self._weights > 0, self._weights, smoothing * ~self._is_logarithmic)
-        return fischer_burmeister(above, below, self.rows(y), weights, self._system.fixed)
+        if not self._logarithmic.size:
+            return system.clip(exact)
+        return np.where(is_on_pole(exact, self.singularities.centres), y, system.clip(exact))

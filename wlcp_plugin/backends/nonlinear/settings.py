@@ -23,7 +23,10 @@ SUBPROBLEM_MIN_TOL = 1e-12
 
 # ---- Evaluating the function: system.py
 
+DENSE_ORDER = 100
+"""Up to this order, an operation on a dense Jacobian takes less time than one on a sparse one."""
 CACHED_VALUES = 12
+CACHED_JACOBIANS = 2
 """The line search and the tests for convergence return to points among about so many."""
 JACOBIAN_PERTURBATION = 1e-9
 """Infinite or zero derivatives are replaced by those at this relative distance. It is below the

@@ -6,6 +6,7 @@ shortens the step where the solution is not unique. Both vanish fast enough for 
 converge quadratically.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -18,10 +19,12 @@ from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.convergence import Convergence
 from wlcp_plugin.backends.nonlinear.descent import sufficient_merit
 from wlcp_plugin.backends.nonlinear.relative import NewtonEquations, RelativeForm, typical_sizes
-from wlcp_plugin.backends.nonlinear.system import System, is_on_pole
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Matrix, Vector, all_finite
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.tolerances import TINY
+from wlcp_plugin.linalg.dense import DenseFactor
 from wlcp_plugin.linalg.least_squares import damped_solution
 from wlcp_plugin.linalg.matrices import as_dense, dot, plus_diagonal, scaled
 from wlcp_plugin.linalg.system import NewtonSystem
@@ -43,7 +46,7 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         # 1. Measure the error in percentage changes from x, and give up without progress.
         monitor.check_limits()
         form = RelativeForm(system, x, typical)
-        error = _root_mean_square(form.equations(x))
+        error = _root_mean_square(form.errors())
         if convergence.passes:
             progress_share = settings.NEWTON_FINAL_PROGRESS_SHARE
             max_idle_steps = settings.NEWTON_FINAL_MAX_IDLE_STEPS
@@ -54,14 +57,15 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         if error < least_error:
             best = x
             least_error = error
-        if idle_steps > max_idle_steps or not np.isfinite(error):
+        if idle_steps > max_idle_steps or not math.isfinite(error):
             break
 
         # 2. Smooth the equations, and linearise them.
         t = min(error, 1.0)
         highest = settings.NEWTON_MAX_SMOOTHING_RISE * smoothing
         smoothing = min(settings.NEWTON_SMOOTHING * t**2, highest)
-        linear = form.linearized(smoothing)
+        weights = form.weights(smoothing)
+        linear = form.linearized(weights)
 
         # 3. Search along each direction in turn, for a merit below a mean of the past ones.
         merit = _root_mean_square(linear.values)
@@ -69,7 +73,7 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         mean_merit = max(merit, mean_merit + (merit - mean_merit) / total_weight)
         allowed = np.inf if convergence.passes else mean_merit
         for step in solver.directions(linear, t):
-            moved, length = _line_search(system, form, form.shortened(step), t, smoothing, allowed)
+            moved, length = _line_search(system, form, form.shortened(step), t, weights, allowed)
             if moved is not None:
                 break
         else:
@@ -87,24 +91,23 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
 
 
 def _line_search(
-    system: System, form: RelativeForm, step: Vector, t: float, smoothing: float, reference: float
+    system: System, form: RelativeForm, step: Vector, t: float, weights: Vector, reference: float
 ) -> tuple[Vector | None, float]:
     """Backtrack along the projected step, or else its arc, and return the point and the length."""
     x = form.x
     kept = min(settings.NEWTON_KEPT_DISTANCE, t)
-
-    def short_of(edge: Vector) -> Vector:
-        is_ordinary = np.isfinite(edge) & ~is_on_pole(edge, form.centres)
-        return np.where(is_ordinary, edge + kept * (x - edge), edge)
-
-    floor = short_of(system.floor)
-    ceiling = short_of(system.ceiling)
+    is_regular = form.singularities.has_regular_floor
+    floor = np.where(is_regular, system.floor + kept * (x - system.floor), system.floor)
+    is_regular = form.singularities.has_regular_ceiling
+    ceiling = np.where(is_regular, system.ceiling + kept * (x - system.ceiling), system.ceiling)
 
     def trial(target: Vector) -> tuple[Vector, float]:
-        y = system.move(x, np.clip(target, floor, ceiling))
+        y = np.minimum(np.maximum(target, floor), ceiling)
         if not system.is_defined(y):
-            return y, np.inf
-        return y, _root_mean_square(form.equations(y, smoothing))
+            y = system.move(x, y)
+            if not system.is_defined(y):
+                return y, np.inf
+        return y, _root_mean_square(form.equations(y, weights))
 
     vanishing = form.vanishing(step)
     for halvings in range(settings.NEWTON_MAX_HALVINGS):
@@ -112,16 +115,18 @@ def _line_search(
         enough = sufficient_merit(reference, length)
         target = form.moved(length * step)
         moved, merit = trial(target)
-        if not halvings and t < settings.NEWTON_EXTRAPOLATION_ERROR and vanishing.any():
+        if not halvings and t < settings.NEWTON_EXTRAPOLATION_ERROR and vanishing.size:
             # A step of -100% only divides by e. Extrapolate, by a factor that keeps their ratios.
-            extra = vanishing * np.sign(step) * np.log(max(t, settings.NEWTON_MIN_PROXIMAL))
-            further, further_merit = trial(form.moved(step - extra))
+            extra = -math.log(max(t, settings.NEWTON_MIN_PROXIMAL))
+            longer = step.copy()
+            longer[vanishing] += extra * np.sign(step[vanishing])
+            further, further_merit = trial(form.moved(longer))
             if further_merit < merit:
                 moved = further
                 merit = further_merit
         if not merit < enough:
             on_arc = form.moved_by_factors(length * step)
-            if not np.array_equal(on_arc, target):
+            if np.count_nonzero(on_arc != target):
                 moved, merit = trial(on_arc)
         if merit < enough:
             return moved, length
@@ -141,33 +146,50 @@ class _StepSolver:
         self._damped_steps = 0
         if not (self._is_dense or system.is_paired.all()):
             # Without pivoting, each equation must stand in the row of one of its variables.
-            self._order = align_equations(system.jacobian(x), ~system.is_paired)[0]
+            jacobian = system.jacobian_in_full_pattern(x)
+            self._order = align_equations(jacobian, ~system.is_paired)[0]
 
     def directions(self, linear: NewtonEquations, t: float) -> Iterator[Vector]:
         """Yield Newton's step, and then a damped one, as the matrix may be nearly singular."""
-        matrix = as_dense(linear.jacobian) if self._is_dense else linear.jacobian
-        ones = np.ones(len(linear.values))
-        matrix = scaled(matrix, linear.in_rows, ones)
-        proximal = max(t, settings.NEWTON_MIN_PROXIMAL) * self._system.is_paired * linear.in_rows
+        jacobian = as_dense(linear.jacobian) if self._is_dense else linear.jacobian
+        in_jacobian = linear.in_rows * linear.row_scales
+        proximal = max(t, settings.NEWTON_MIN_PROXIMAL) * (self._system.is_paired * linear.in_rows)
+        diagonal = linear.in_step + proximal
+        # The row of a variable that has nearly vanished is tiny.
+        rows = 1.0 / (diagonal + linear.in_rows + TINY)
+        matrix = scaled(jacobian, rows * in_jacobian, linear.column_scales)
+        solve = self._solve_dense if self._is_dense else self._solve_sparse
         with suppress(LinAlgError):
-            # The row of a variable that has nearly vanished is tiny.
-            diagonal = linear.in_step + proximal
-            rows = 1 / (diagonal + linear.in_rows + TINY)
-            yield self._solve(scaled(matrix, rows, ones), rows * diagonal, -rows * linear.values)
+            yield solve(matrix, rows * diagonal, -rows * linear.values)
         self._damped_steps += 1
         if self._damped_steps <= settings.NEWTON_MAX_DAMPED_STEPS:
             count_factorization(self._monitor)
+            matrix = scaled(jacobian, in_jacobian, linear.column_scales)
             matrix = plus_diagonal(matrix, linear.in_step)
-            fixed = self._system.fixed
             with suppress(LinAlgError):
-                yield damped_solution(matrix, -linear.values, t**2, fixed)
+                yield damped_solution(matrix, -linear.values, t**2, self._system.fixed)
 
-    def _solve(self, matrix: Matrix, diagonal: Vector, rhs: Vector) -> Vector:
+    def _solve_dense(self, matrix: Matrix, diagonal: Vector, rhs: Vector) -> Vector:
+        """Solve by LU with pivoting, in the place of the matrix."""
+        count_factorization(self._monitor)
+        matrix.flat[:: len(rhs) + 1] += diagonal + settings.NEWTON_REGULARIZATION
+        lu = DenseFactor(symmetric=False)
+        lu.factor(matrix)
+        self._monitor.linear_solver = lu.name
+        step = lu.solve(rhs)
+        # One step of iterative refinement removes the regularisation to first order.
+        step += lu.solve(settings.NEWTON_REGULARIZATION * step)
+        if not all_finite(step):
+            raise LinAlgError("The matrix is singular.")
+        return step
+
+    def _solve_sparse(self, matrix: Matrix, diagonal: Vector, rhs: Vector) -> Vector:
+        matrix = csr.take_rows(matrix, self._order)
         if self._newton is None:
             count = partial(count_factorization, self._monitor)
-            self._newton = NewtonSystem(matrix[self._order], ~self._system.is_paired, None, count)
+            self._newton = NewtonSystem(matrix, ~self._system.is_paired, None, count)
         else:
-            self._newton.update(matrix[self._order], None)
+            self._newton.update(matrix, None)
         self._newton.factor(diagonal, settings.NEWTON_REGULARIZATION)
         step = self._newton.solve(rhs[self._order])
         self._monitor.linear_solver = self._newton.name
@@ -175,4 +197,4 @@ class _StepSolver:
 
 
 def _root_mean_square(values: Vector) -> float:
-    return float(np.sqrt(dot(values, values) / len(values)))
+    return math.sqrt(dot(values, values) / len(values))

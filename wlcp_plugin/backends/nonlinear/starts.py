@@ -17,11 +17,13 @@ def within_domain(system: System, x0: Vector | None) -> Vector:
     x = system.clip(given)
     floor, ceiling = system.structure.domain
     is_on_pole = (given <= floor) & (floor < x) | (given >= ceiling) & (x < ceiling)
-    return np.where(is_on_pole, _inside(system, 1.0), x)
+    return np.where(is_on_pole, _inside(system, 1.0), x) if np.count_nonzero(is_on_pole) else x
 
 
 def defined_near(system: System, monitor: Monitor, x: Vector) -> Vector | None:
     """Change the variables of undefined rows until none is left, or else return None."""
+    if system.is_defined(x):
+        return x
     rng = np.random.default_rng(0)
     undefined = ~np.isfinite(system.function(x))
     for attempt in range(1 + len(settings.START_LEVELS) + settings.START_RANDOM_TRIES):
@@ -74,7 +76,7 @@ def _inside(system: System, level: Vector | float) -> Vector:
 
 def _involved(system: System, x: Vector, rows: Mask) -> Mask | bool:
     """Mark the variables in these rows, or all unless a sparse derivative shows which."""
-    jacobian = system.problem.jacobian(x) if system.structure.has_jacobian else None
+    jacobian = None if system.structure.differences else system.problem.jacobian(x)
     if jacobian is None or not sp.issparse(jacobian):
         return True
     return np.bincount(jacobian[np.flatnonzero(rows)].indices, minlength=len(x)) > 0

@@ -1,102 +1,122 @@
-"""An MCP during one solve: its latest values, and the tests that a solution must pass."""
+"""An MCP during one solve: its bounds, and its values and derivatives at the latest points."""
 
-from functools import lru_cache
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.backends.fischer_burmeister import FischerBurmeister
 from wlcp_plugin.backends.nonlinear import settings
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, own_sizes
+from wlcp_plugin.backends.nonlinear.singularities import SingularityFinder, short_of_poles
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite, own_sizes
 from wlcp_plugin.core.mcp import MCP, Internals
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.saturation import UNDERFLOW, undecided_rows
-from wlcp_plugin.linalg.matrices import multiply, stored_values
+from wlcp_plugin.linalg.matrices import as_dense, multiply, stored_values
+
+_T = TypeVar("_T")
+
+
+@dataclass(slots=True)
+class _Values:
+    """s at one point. Its `sides`, and their sum `terms`, are filled in when they are asked for."""
+
+    s: Vector
+    is_defined: bool
+    sides: Matrix | None = None
+    terms: Vector | None = None
+
+
+class _Derivatives(NamedTuple):
+    """The Jacobian at one point, as the problem gives it and as `System` does."""
+
+    given: Matrix
+    jacobian: Matrix
+    magnitudes: Matrix
+    sensitivities: Vector
 
 
 class System:
     """An MCP with its latest evaluations cached, since the methods and the check repeat them.
 
-    Every iterate stays between `floor` and `ceiling`, which may be tighter than the bounds.
+    Every iterate stays between `floor` and `ceiling`, which may be tighter than the bounds. The
+    Jacobians of a problem that `is_small` are dense. No array that is returned may be changed.
     """
 
     def __init__(self, problem: MCP) -> None:
         self.problem = problem
         self.n = problem.n
+        self.is_small = self.n <= settings.DENSE_ORDER
         structure = Internals.of(problem)
         self.structure = structure
-        self.lower, self.upper = _short_of_poles(structure, problem.lower, problem.upper)
-        self.floor, self.ceiling = _short_of_poles(structure, *structure.domain)
-        self.weights = problem.weights
-        self.terms = structure.terms
         self.row_name = structure.row_name
+        singularities = structure.singularities
+        self.lower, self.upper = short_of_poles(singularities, problem.lower, problem.upper)
+        self.floor, self.ceiling = short_of_poles(singularities, *structure.domain)
+        self.weights = problem.weights
+        self.is_unweighted = self.weights == 0.0
+        self.has_weights = bool(np.count_nonzero(self.weights))
         self.is_paired = np.isfinite(self.lower) | np.isfinite(self.upper)
         self.fixed = self.lower == self.upper
-        self._values = lru_cache(settings.CACHED_VALUES)(
-            lambda key: _value(problem, np.frombuffer(key))
-        )
-        self._true_jacobians = lru_cache(2)(lambda key: problem.jacobian(np.frombuffer(key)))
-        self._jacobians = lru_cache(2)(lambda key: self._usable_jacobian(np.frombuffer(key)))
+        self.fischer_burmeister = FischerBurmeister(self.lower, self.upper)
+        finder = SingularityFinder(singularities, self.fixed, self.floor, self.ceiling)
+        self.nearest_singularities = finder.nearest
+        self._unknown_terms = np.zeros(self.n)
+        self._latest_values: dict[bytes, _Values] = {}
+        self._latest_derivatives: dict[bytes, _Derivatives] = {}
 
     def function(self, x: Vector) -> Vector:
-        return self._values(x.tobytes())
-
-    def jacobian(self, x: Vector) -> Matrix:
-        """Return a finite Jacobian, whatever the true derivative is."""
-        return self._jacobians(x.tobytes())
-
-    def magnitudes(self, x: Vector) -> Matrix:
-        """Return |jacobian|, but zero where the true derivative is, which excuses no error."""
-        magnitudes = abs(self.jacobian(x))
-        true = self._true_jacobians(x.tobytes())
-        if sp.issparse(true) and np.array_equal(true.indices, magnitudes.indices):
-            magnitudes.data[true.data == 0] = 0.0
-        return magnitudes
+        return self._values(x).s
 
     def is_defined(self, x: Vector) -> bool:
-        return bool(np.isfinite(x).all() and np.isfinite(self.function(x)).all())
+        return self._values(x).is_defined
 
-    def clip(self, x: Vector) -> Vector:
-        return np.minimum(np.maximum(x, self.floor), self.ceiling)
+    def sides(self, x: Vector) -> Matrix:
+        """Return the two `Sides` of s as the rows of an array. The problem must have them."""
+        values = self._values(x)
+        if values.sides is None:
+            assert self.structure.sides is not None
+            values.sides = np.asarray(self.structure.sides.values(x))
+        return values.sides
 
-    def nearest_singularities(self, x: Vector) -> tuple[Vector, Mask]:
-        """Find each variable's nearest singularity but x, or NaN, and whether that is a pole."""
-        variables, values, is_pole = self.structure.singularities
-        distances = np.abs(x[variables] - values)
-        least = np.full(self.n, np.inf)
-        np.minimum.at(least, variables, distances)
-        is_nearest = (distances == least[variables]) & (distances > 0) & ~self.fixed[variables]
-        nearest = np.full(self.n, np.nan)
-        has_pole = np.zeros(self.n, dtype=bool)
-        nearest[variables[is_nearest]] = values[is_nearest]
-        has_pole[variables[is_nearest & is_pole]] = True
-        return nearest, has_pole
+    def terms(self, x: Vector) -> Vector:
+        """Return the size of the terms that add up to s, or zero where they are unknown."""
+        if self.structure.sides is None:
+            return self._unknown_terms
+        values = self._values(x)
+        if values.terms is None:
+            sides = self.sides(x)
+            values.terms = sides[0] + sides[1]
+        return values.terms
+
+    def jacobian(self, x: Vector) -> Matrix:
+        """Return a finite Jacobian J, whatever the true derivative is."""
+        return self._derivatives(x).jacobian
+
+    def magnitudes(self, x: Vector) -> Matrix:
+        """Return |J|."""
+        return self._derivatives(x).magnitudes
+
+    def sensitivities(self, x: Vector) -> Vector:
+        """Return |J||x|, which is how far each row can move if x changes by its own size."""
+        return self._derivatives(x).sensitivities
+
+    def jacobian_in_full_pattern(self, x: Vector) -> Matrix:
+        """Return J without stored zeros, which would hide the symmetry of a sparse pattern."""
+        jacobian = self.jacobian(x)
+        if isinstance(jacobian, np.ndarray) or jacobian.data.all():
+            return jacobian
+        return self._mended(x, jacobian, jacobian.data != 0.0)
 
     def linearized(self, x: Vector) -> WLCP | None:
         """Return the WLCP of s(x) + J(x)(· - x), or None if its data overflow."""
-        M = self.jacobian(x)
+        M = self.jacobian_in_full_pattern(x)
         q = self.function(x) - multiply(M, x)
-        return WLCP(M, q, self.weights, self.lower, self.upper) if np.isfinite(q).all() else None
+        return WLCP(M, q, self.weights, self.lower, self.upper) if all_finite(q) else None
 
-    def saturated_rows(self, x: Vector) -> Indices:
-        """Find the rows that hold at x through floating point alone, by `saturation`'s rule."""
-        derivatives = self.structure.significant_derivatives(x, self._true_jacobians(x.tobytes()))
-        if derivatives is None:
-            return np.zeros(0, dtype=np.intp)
-        # A weighted row moves with its own variable, through its product.
-        significant = derivatives.significant + sp.diags_array(self.weights > 0, dtype=bool)
-        derivatives = derivatives._replace(significant=sp.csr_array(significant))
-        inside = (self.lower < x) & (x < self.upper)
-        # A row may owe its sign to a variable that is only noise, such as a share of -1e-19.
-        sizes = self.terms(x) + multiply(abs(self.jacobian(x)), own_sizes(x))
-        is_zero = np.abs(self.function(x)) <= settings.SOLUTION_UNCERTAINTY * sizes + UNDERFLOW
-        degenerate = is_zero & ~inside & ~self.fixed
-        # Where both sides of a pair are zero, what is lost may move its variable either way.
-        for binding in (inside | degenerate, inside | degenerate & significant.diagonal()):
-            at = np.flatnonzero(binding)
-            rows = undecided_rows(derivatives, at, at)
-            if rows.size or not degenerate.any():
-                break
-        return rows
+    def clip(self, x: Vector) -> Vector:
+        return np.minimum(np.maximum(x, self.floor), self.ceiling)
 
     def move(self, x: Vector, target: Vector) -> Vector:
         """Clip the target to the domain. If s is undefined on its edge, stop short of that."""
@@ -104,50 +124,89 @@ class System:
         if self.is_defined(moved):
             return moved
         share = settings.MAX_EDGE_APPROACH
-        return np.clip(target, x - share * (x - self.floor), x + share * (self.ceiling - x))
+        return target.clip(x - share * (x - self.floor), x + share * (self.ceiling - x))
 
-    def _usable_jacobian(self, x: Vector) -> Matrix:
-        """Return the Jacobian, with entries from a perturbed point where those at x are unusable.
+    def saturated_rows(self, x: Vector) -> Indices:
+        """Find the rows that hold at x through floating point alone, by `saturation`'s rule."""
+        derivatives = self.structure.significant_derivatives(x, self._derivatives(x).given)
+        if derivatives is None:
+            return np.zeros(0, dtype=np.intp)
+        significant = derivatives.significant
+        if self.has_weights:
+            # A weighted row moves with its own variable, through its product.
+            own = csr.selection(np.arange(self.n), self.n, ~self.is_unweighted)
+            significant = csr.add(significant, own)
+            derivatives = derivatives._replace(significant=significant)
+        inside = (self.lower < x) & (x < self.upper)
+        # A row may owe its sign to a variable that is only noise, such as a share of -1e-19.
+        sizes = self.terms(x) + multiply(self.magnitudes(x), own_sizes(x))
+        is_zero = np.abs(self.function(x)) <= settings.SOLUTION_UNCERTAINTY * sizes + UNDERFLOW
+        degenerate = is_zero & ~inside & ~self.fixed
+        at = (inside | degenerate).nonzero()[0]
+        rows = undecided_rows(derivatives, at, at)
+        if rows.size or not np.count_nonzero(degenerate):
+            return rows
+        # Where both sides of a pair are zero, what is lost may move its variable either way.
+        at = (inside | degenerate & significant.diagonal()).nonzero()[0]
+        return undecided_rows(derivatives, at, at)
 
-        An infinite entry would keep its variable from moving, and a zero would hide the symmetry
-        of a sparse pattern.
-        """
-        jacobian = self._true_jacobians(x.tobytes())
-        is_sparse = sp.issparse(jacobian)
-        entries = stored_values(jacobian)
-        if np.isfinite(entries).all() and not (is_sparse and not entries.all()):
-            return jacobian
+    def _values(self, x: Vector) -> _Values:
+        key = x.tobytes()
+        values = self._latest_values.get(key)
+        if values is None:
+            values = self._evaluate(x)
+            _remember(self._latest_values, key, values, settings.CACHED_VALUES)
+        return values
+
+    def _evaluate(self, x: Vector) -> _Values:
+        s = self.problem.function(x)
+        if all_finite(s):
+            return _Values(s, all_finite(x))
+        # The row of a fixed variable says nothing, so it may be undefined.
+        s = np.where(self.fixed & ~np.isfinite(s), 0.0, s)
+        return _Values(s, all_finite(s) and all_finite(x))
+
+    def _derivatives(self, x: Vector) -> _Derivatives:
+        key = x.tobytes()
+        derivatives = self._latest_derivatives.get(key)
+        if derivatives is None:
+            derivatives = self._differentiate(x)
+            _remember(self._latest_derivatives, key, derivatives, settings.CACHED_JACOBIANS)
+        return derivatives
+
+    def _differentiate(self, x: Vector) -> _Derivatives:
+        differences = self.structure.differences
+        given = differences(x, self.function(x)) if differences else self.problem.jacobian(x)
+        jacobian = given
+        if not all_finite(stored_values(given)):
+            # An infinite entry would keep its variable from moving.
+            jacobian = self._mended(x, given, np.isfinite(stored_values(given)))
+        if self.is_small:
+            jacobian = as_dense(jacobian)
+        if isinstance(jacobian, np.ndarray):
+            magnitudes = np.abs(jacobian)
+        else:
+            magnitudes = csr.with_values(jacobian, np.abs(jacobian.data))
+        return _Derivatives(given, jacobian, magnitudes, multiply(magnitudes, np.abs(x)))
+
+    def _mended(self, x: Vector, jacobian: Matrix, is_usable: Matrix) -> Matrix:
+        """Replace the stored entries that are not usable by finite ones from a perturbed point."""
         shift = settings.JACOBIAN_PERTURBATION * own_sizes(x)
         shift *= 1.0 + np.arange(len(x)) / len(x)
         moved = np.where(x + shift < self.ceiling, x + shift, x - shift)
-        near = self.problem.jacobian(np.clip(moved, self.floor, self.ceiling))
-        if is_sparse and sp.issparse(near) and np.array_equal(jacobian.indices, near.indices):
-            near.data = np.where(np.isfinite(entries) & (entries != 0), entries, near.data)
-        np.nan_to_num(stored_values(near), copy=False, posinf=0.0, neginf=0.0)
-        return near
+        near = self.problem.jacobian(self.clip(moved))
+        entries = stored_values(near)
+        entries = np.where(np.isfinite(entries), entries, 0.0)
+        if isinstance(near, np.ndarray):
+            is_alike = isinstance(jacobian, np.ndarray)
+            return np.where(is_usable, jacobian, entries) if is_alike else entries
+        if not isinstance(jacobian, np.ndarray) and csr.has_same_pattern(jacobian, near):
+            entries = np.where(is_usable, jacobian.data, entries)
+        return csr.with_values(near, entries)
 
 
-def is_on_pole(bounds: Vector, poles: Vector) -> Mask:
-    """Whether each bound lies on its pole, to within rounding and `POLE_MARGIN`."""
-    return np.abs(bounds - poles) <= 2 * settings.POLE_MARGIN * np.abs(poles)
-
-
-def _short_of_poles(structure: Internals, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-    """Move each bound that lies on a pole inwards by a few roundings.
-
-    The root of -log(1 - x) = 50 has no float to itself. It then lies on the moved bound.
-    """
-    variables, values, is_pole = structure.singularities
-    margins = settings.POLE_MARGIN * np.abs(values)
-    bounds = (lower.copy(), upper.copy())
-    has_room = is_pole & (upper[variables] > lower[variables] + 4 * margins)
-    for bound, inwards in zip(bounds, (1.0, -1.0), strict=True):
-        at = has_room & is_on_pole(bound[variables], values)
-        bound[variables[at]] = (values + inwards * margins)[at]
-    return bounds
-
-
-def _value(problem: MCP, x: Vector) -> Vector:
-    s = problem.function(x)
-    # The row of a fixed variable says nothing, so it may be undefined.
-    return np.where((problem.lower == problem.upper) & ~np.isfinite(s), 0.0, s)
+def _remember(cache: dict[bytes, _T], key: bytes, value: _T, capacity: int) -> None:
+    """Add an entry to a cache, and drop the oldest if that is full."""
+    if len(cache) == capacity:
+        del cache[next(iter(cache))]
+    cache[key] = value
