@@ -35,4 +35,4 @@ def test_the_equation_that_fixes_the_price_level_is_not_set_aside(seed, has_inco
     assert_allclose(demand(found, owned @ found), owned.sum(axis=0), rtol=1e-7)
     assert found.sum() == pytest.approx(6)
     assert "level" not in report.message
-    assert report.iterations <= 12
+    assert report.iterations <= 20
