@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from tests.formulation.records import affine, constraints, solve, variables
-from wlcp_plugin.formulation.formulation import form_of
+from wlcp_plugin.formulation.forms import form_of
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Complementarities
 from wlcp_plugin.model.residuals import violations

@@ -16,7 +16,7 @@ import wlcp_plugin as wl
 from tests.pyomo.models import attempt, model, pair, solve, solve_with_bounds_as_limits
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
-from wlcp_plugin.pyomo import Agent, solving
+from wlcp_plugin.pyomo import Agent, parametric, solving
 
 # Each case, and the most factorisations that it may take.
 CASES = {
@@ -73,9 +73,9 @@ def in_other_units(source, rng):
 
 @pytest.mark.parametrize("name", CASES)
 def test_units_do_not_change_the_outcome(name, monkeypatch):
-    formulate, solve_model, found = solving.formulate, solving.solve_formulation, {}
+    formulate, solve_model, found = parametric.formulate, solving.solve_formulation, {}
 
-    def formulate_scaled(source, adapter, budget):
+    def formulate_scaled(source, *_):
         scaled, found["units"] = in_other_units(source, np.random.default_rng(5))
         return formulate(scaled)
 
@@ -83,7 +83,7 @@ def test_units_do_not_change_the_outcome(name, monkeypatch):
         solution = solve_model(*arguments)
         return replace(solution, x=solution.x * found["units"][: len(solution.x)])
 
-    monkeypatch.setattr(solving, "formulate", formulate_scaled)
+    monkeypatch.setattr(parametric, "formulate", formulate_scaled)
     monkeypatch.setattr(solving, "solve_formulation", solve_and_convert)
     solve(m := (case := CASES[name][0](7)).model())
     assert case.error(m) < 1e-8

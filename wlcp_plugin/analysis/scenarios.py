@@ -27,8 +27,8 @@ _MAX_STEPS = 80
 _STOPPED = (Termination.interrupted, Termination.time_limit)
 _DEPEND_ON_START = (*WITHOUT_PROOF, Termination.iteration_limit, Termination.only_stationary)
 
-Parametric: TypeAlias = Callable[[Vector, Callable[[Model], Vector | None], Budget], Formulation]
-"""Formulates a model at some inputs. The second argument gives a point near a model's solution."""
+Parametric: TypeAlias = Callable[[Vector, Budget, Callable[[Model], Vector | None]], Formulation]
+"""Formulates a model at some inputs. The last argument gives a point near a model's solution."""
 
 
 class _Anchor(NamedTuple):
@@ -57,7 +57,7 @@ class ScenarioSolver:
         if self._latest is None or self._latest[0] is not inputs:
             # Even a refusal changes the reading from which the outputs are taken.
             self._latest = None
-            formulation = self._formulate(inputs, lambda model: self._start(model).x, budget)
+            formulation = self._formulate(inputs, budget, lambda model: self._start(model).x)
             self._latest = inputs, formulation
         return self._latest[1]
 

@@ -31,12 +31,31 @@ def with_boxes(model: Model, keep_inequalities: bool = False) -> tuple[Model, In
 
     Every solution of the given model is one of the new model too.
     """
+    if not _has_tighter_bounds(model):
+        return model, np.zeros(0, dtype=np.intp)
     boxes = Boxes.of(model, keep_inequalities)
     if not boxes.changed.any():
-        return model, np.flatnonzero(boxes.changed)
-    count = len(model.pairs)
-    chosen = model.pairs.followed_by(boxes.pairs)[np.arange(count) + count * boxes.changed]
-    return replace(model, pairs=chosen), np.flatnonzero(boxes.changed)
+        return model, np.zeros(0, dtype=np.intp)
+    pairs = boxes.pairs
+    if (boxes.is_turned & ~boxes.changed).any():
+        count = len(pairs)
+        pairs = model.pairs.followed_by(pairs)[np.arange(count) + count * boxes.changed]
+    return replace(model, pairs=pairs), np.flatnonzero(boxes.changed)
+
+
+def _has_tighter_bounds(model: Model) -> bool:
+    """Whether any side that the modeller wrote is one variable with bounds inside its limits."""
+    pairs = model.pairs
+    variables = model.variables
+    if not (np.isfinite(variables.lower).any() or np.isfinite(variables.upper).any()):
+        return False
+    is_written = ~model.is_derived[: len(pairs)]
+    sides = (pairs.first, pairs.lower, pairs.upper), (pairs.second, *pairs.second_limits)
+    for side, lower, upper in sides:
+        low, high = _declared_range(side, variables)
+        if (((low > lower) | (high < upper)) & (side.lengths == 1) & is_written).any():
+            return True
+    return False
 
 
 class Boxes(NamedTuple):
@@ -62,7 +81,8 @@ class Boxes(NamedTuple):
         if changed.any():
             # A pair that becomes a box may give way, so it keeps nothing within a bound.
             pricing = np.flatnonzero(~changed & _prices_its_other_side(model, pairs, own))
-            variables = _without_repeats(variables, pairs[pricing])
+            if pricing.size:
+                variables = _without_repeats(variables, pairs[pricing])
             pairs, changed = _tightened(pairs, variables, may_change, keep_inequalities)
         return cls(pairs, own, is_turned, changed)
 
@@ -87,8 +107,10 @@ def _prices_its_other_side(model: Model, pairs: Complementarities, own: Indices)
     pair_of = np.full(len(model.variables) + 1, -1)
     pair_of[own[own >= 0]] = np.flatnonzero(own >= 0)
     priced = pair_of[pairs.second.bare()[0]]
-    occurs = model.involved(abs(pairs.second.matrix))[priced, own] != 0
-    return occurs & (priced >= 0) & (own >= 0)
+    is_pricing = (priced >= 0) & (own >= 0)
+    if not is_pricing.any():
+        return is_pricing
+    return is_pricing & (model.involved(abs(pairs.second.matrix))[priced, own] != 0)
 
 
 def _without_repeats(variables: Variables, pairs: Complementarities) -> Variables:

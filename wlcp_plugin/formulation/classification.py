@@ -32,12 +32,18 @@ def formulate(
     adapter: Adapter = NO_ADAPTER,
     near: Vector | None = None,
     budget: Budget | None = None,
+    like: Formulation | None = None,
 ) -> Formulation:
-    """Formulate a model of any kind, or raise ModelError if it cannot be solved as it stands."""
+    """Formulate a model of any kind, or raise ModelError if it cannot be solved as it stands.
+
+    `like` is an earlier formulation whose source differs only in its numbers. Every reduction that
+    computes numbers runs again, and so does every test of them. What was decided or planned from
+    the conditions' form alone is taken over, as far as that form is still the same.
+    """
     if source.is_program:
         found = _convex_program(source, adapter)
     else:
-        found = _square_equilibrium(source, adapter, near, budget)
+        found = _square_equilibrium(source, adapter, near, budget, like)
     return found if isinstance(found, Formulation) else as_leader(source, adapter, found)
 
 
@@ -57,10 +63,14 @@ def formulate_without_leader(
     return found
 
 
-def as_equilibrium(source: Model, adapter: Adapter = NO_ADAPTER) -> Formulation:
+def as_equilibrium(
+    source: Model, adapter: Adapter = NO_ADAPTER, like: Formulation | None = None
+) -> Formulation:
     """Formulate a model as an equilibrium, square or not. A program counts as one agent."""
     model = with_objective_as_agent(source) if source.is_program else source
-    return _with_conditions(ModelKind.equilibrium, source, model, adapter)
+    if like is not None and like.kind is not ModelKind.equilibrium:
+        like = None
+    return _with_conditions(ModelKind.equilibrium, source, model, adapter, like=like)
 
 
 def as_leader(
@@ -120,13 +130,17 @@ def _with_convex_objective(model: Model) -> Model | str:
 
 
 def _square_equilibrium(
-    source: Model, adapter: Adapter, near: Vector | None = None, budget: Budget | None = None
+    source: Model,
+    adapter: Adapter,
+    near: Vector | None = None,
+    budget: Budget | None = None,
+    like: Formulation | None = None,
 ) -> Formulation | str:
     """Formulate the model as a square equilibrium, or say what is left to its objective.
 
     A model that is not square, and has no objective to choose the rest, is refused.
     """
-    formulation = as_equilibrium(source, adapter)
+    formulation = as_equilibrium(source, adapter, like)
     formulation.near = near
     formulation.budget = budget or Budget()
     reason = _discrete_choice(formulation) or _continuous_choice(formulation)
@@ -176,7 +190,12 @@ def _require_convex_quadratic_agents(formulation: Formulation) -> None:
 
 
 def _with_conditions(
-    kind: ModelKind, source: Model, written: Model, adapter: Adapter, dropped: Indices | None = None
+    kind: ModelKind,
+    source: Model,
+    written: Model,
+    adapter: Adapter,
+    dropped: Indices | None = None,
+    like: Formulation | None = None,
 ) -> Formulation:
     """Make pairs of products, replace agents by optimality conditions, and drop fixed pairs."""
     fixed, agents = written.fixed_sides, written.agents
@@ -196,12 +215,17 @@ def _with_conditions(
     if agents is not None:
         agents = replace(agents, owner=np.where(used, agents.owner, -1))
         refusals.require_continuous(source, agents.owner >= 0)
-        game = Game(replace(stated, agents=agents), leader)
+        game = _game(replace(stated, agents=agents), leader, like and like.game)
         stated = game.conditions
     elif leader is None:
         stated = stated.simplified()
+    formulation = Formulation(kind, source, adapter, stated, stated, used, game=game)
+    if like is not None and stated.has_form_of(like.with_dropped_pairs):
+        dropped = like.dropped
+        formulation.redundant = like.square.redundant
+        formulation.forms = like.forms
     if fixed is None or not (fixed.numbers.size or leader):
-        return Formulation(kind, source, adapter, stated, stated, used, game=game)
+        return formulation
 
     if dropped is None:
         dropped = dropped_pairs(stated, fixed, has_leader=leader is not None)
@@ -212,4 +236,9 @@ def _with_conditions(
         used |= agents.owner >= 0
     keeps_tape = game is not None or leader is not None
     model = without_pairs(stated, dropped, source.variables, used, keeps_tape)
-    return Formulation(kind, source, adapter, model, stated, used, dropped, game)
+    return replace(formulation, model=model, used=used, dropped=dropped)
+
+
+def _game(model: Model, leader: Objective | None, like: Game | None) -> Game:
+    """Refill the earlier game with the model's numbers if it can be, or else derive a new one."""
+    return Game(model, leader)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,26 +13,16 @@ from wlcp_plugin.diagnosis import refusals
 from wlcp_plugin.formulation.agents.curvature import Curvature
 from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.fixed import has_variable_alone, with_unused_held
-from wlcp_plugin.formulation.linear import LinearForm
-from wlcp_plugin.formulation.nonlinear import NonlinearForm
+from wlcp_plugin.formulation.forms import Form, Forms
 from wlcp_plugin.formulation.redundancy import without_surplus
-from wlcp_plugin.formulation.square import SquareSystem
 from wlcp_plugin.model.adapter import Adapter
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Objective, Variables
 from wlcp_plugin.model.residuals import failing_pairs
 from wlcp_plugin.model.structure import Structure
 
-Form: TypeAlias = LinearForm | NonlinearForm
-
 # A dropped pair that the others imply carries the errors of them all.
 _DROPPED_SLACK = 100.0
-
-
-def form_of(model: Model) -> Form:
-    """Build the form that holds the WLCP or the MCP of a square equilibrium."""
-    system = SquareSystem(model)
-    return LinearForm.of(system) if model.tape is None else NonlinearForm(system)
 
 
 def varying_objective(source: Model) -> Objective | None:
@@ -90,21 +79,9 @@ class Formulation:
     """It limits the search for redundant equations."""
     reason: str = ""
     """For a leader, a sentence on why the model is of neither other kind."""
-
-    def refilled(self, source: Model, adapter: Adapter) -> "Formulation":
-        """Reuse this formulation of a linear equilibrium for a `source` with other numbers.
-
-        The pattern of its coefficients, and their signs, must be the same.
-        """
-        assert isinstance(self.form_as_written, LinearForm)
-        stated = replace(source, tape=None)
-        model = without_pairs(stated, self.dropped, source.variables, self.used, keeps_tape=False)
-        other = replace(
-            self, source=source, adapter=adapter, model=model, with_dropped_pairs=stated
-        )
-        other._nearest_square = replace(model, redundant=self.square.redundant), None
-        other.form_as_written = self.form_as_written.refilled(other.square)
-        return other
+    redundant: tuple[int, ...] | None = None
+    """What an earlier formulation of the same form set aside to become square, if there was one."""
+    forms: Forms = field(default_factory=Forms)
 
     @property
     def is_program(self) -> bool:
@@ -129,7 +106,7 @@ class Formulation:
     def is_nonlinear(self) -> bool:
         return self.model.tape is not None
 
-    @property
+    @cached_property
     def idle_objective(self) -> Objective | None:
         """The objective of a model that is no program, unless it is constant.
 
@@ -224,7 +201,10 @@ class Formulation:
     @cached_property
     def _nearest_square(self) -> tuple[Model, ModelError | None]:
         """The model with its redundant equations set aside, and the error if it is not square."""
-        model, game = self.model, self.game
+        model = self.model
+        game = self.game
+        if self.redundant is not None:
+            return replace(model, redundant=self.redundant), None
         if game is not None:
             error = refusals.underdetermined(model, Structure.of(model), self.unchosen)
             if error is not None:
@@ -247,7 +227,7 @@ class Formulation:
     @cached_property
     def form_as_written(self) -> Form:
         """The form of an equilibrium's conditions as they were written."""
-        return form_of(self.square)
+        return self.forms.of(self.square)
 
     def without_optimality(self) -> Model:
         """The pairs and constraints that the modeller of a game wrote."""

@@ -17,7 +17,9 @@ from wlcp_plugin.model.names import listing
 class _TapeMCP(MCP):
     """The square system, whose rows are affine in its unknowns and in the tape's operations."""
 
-    def __init__(self, model: Model, system: SquareSystem | None) -> None:
+    def __init__(
+        self, model: Model, system: SquareSystem | None, like: "_TapeMCP | None" = None
+    ) -> None:
         assert model.tape is not None
         system = system or SquareSystem(model)
         self._model = model
@@ -25,7 +27,8 @@ class _TapeMCP(MCP):
         self._tape = model.tape
         n = len(system.rows)
         super().__init__(self.function, n, self.jacobian, *system.limits(n))
-        self._rows = NonlinearRows(system, self._tape)
+        make_rows = NonlinearRows if like is None else like._rows.refilled
+        self._rows: NonlinearRows = make_rows(system, self._tape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the names, which would take the whole of the user's model along.
@@ -88,11 +91,15 @@ class _TapeMCP(MCP):
 class NonlinearForm:
     """The MCP of a square system whose model has a tape."""
 
-    def __init__(self, system: SquareSystem) -> None:
+    def __init__(self, system: SquareSystem, like: "NonlinearForm | None" = None) -> None:
         self.model = system.model
         self.system = system
         self.invert = system.invert
-        self.problem = _TapeMCP(system.model, system)
+        self.problem: _TapeMCP = _TapeMCP(system.model, system, like and like.problem)
+
+    def refilled(self, model: Model) -> "NonlinearForm":
+        """Build the form of a model that differs only in its numbers."""
+        return NonlinearForm(self.system.refilled(model), self)
 
     def apply(self, x: Vector) -> Vector:
         """Map x to the unknowns. An undefined side gets a finite value, which a start needs."""

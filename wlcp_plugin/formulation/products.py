@@ -25,6 +25,8 @@ def with_weighted_pairs(model: Model, certain: Complementarities, only_zero: boo
     column, multiple = constraints.body.bare()
     is_wanted = (constraints.lower == constraints.body.constant) | (not only_zero)
     rows = np.flatnonzero(constraints.is_equation & (column >= tape.n) & is_wanted)
+    if not rows.size:
+        return model
     is_product, first, second = patterns.products(tape, column[rows] - tape.n)
     rows = rows[is_product]
     if not rows.size:

@@ -5,6 +5,7 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Model
@@ -49,18 +50,25 @@ class SquareSystem:
         balances = count + np.append(unlimited, equations)
         self._sources = np.concatenate([others, balances, self._own_sides[lifted]])
         sides = model.pairs.first, model.pairs.second, model.constraints.body
-        everything = Affine.stack(*sides).matrix
+        everything = csr.stack([side.matrix for side in sides])
         self._own_entries = everything.indptr[self._own_sides]
         # Each entry of the rows is one of theirs, or else the -1 of a new unknown, which is last.
-        everything.data = np.arange(1.0, everything.nnz + 1)
         size = len(self._sources)
-        new = len(lifted)
-        minus = (everything.nnz + 1.0) * sp.eye_array(size, new, k=new - size, format="csr")
-        places = sp.hstack([everything[self._sources], minus], format="csr")
-        order = np.append(self._variables, np.arange(n, columns))
-        self.rows = Affine(places[:, order], np.zeros(size))
+        new = np.arange(len(lifted))
+        entries, pointers = csr.row_entries(everything, self._sources)
+        rows = np.arange(size).repeat(pointers[1:] - pointers[:-1])
+        order = np.concatenate([self._variables, np.arange(n, columns)])
+        place = np.zeros(columns + len(lifted), dtype=np.intp)
+        place[order] = np.arange(len(order))
+        positions = csr.of_entries(
+            np.concatenate([entries, np.full(len(new), len(everything.data))]),
+            np.concatenate([rows, size - len(new) + new]),
+            place[np.concatenate([everything.indices[entries], columns + new])],
+            (size, len(order)),
+        )
+        self._entries = positions.data
+        self.rows = Affine(csr.with_values(positions, np.ones(positions.nnz)), np.zeros(size))
         """Their columns are the unknowns, and then the operations of the model's tape."""
-        self._entries = self.rows.matrix.data.astype(np.intp) - 1
         self._fill(model)
 
     def refilled(self, model: Model) -> "SquareSystem":

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.expressions.graph import Graph
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.model.findings import Syntax
 from wlcp_plugin.model.records import (
@@ -30,6 +31,18 @@ class FixedSides(NamedTuple):
     """Whether that side is written as a pair's own variable is, such as `x >= 0`."""
     is_surely_own: Mask
     """Whether it can hardly be anything else: the variable alone, in a range, or `x >= 0`."""
+
+
+class Pattern(NamedTuple):
+    """Where a model's conditions have entries. The values in its matrices mean nothing."""
+
+    sides: tuple[Matrix, ...]
+    graph: Graph | None
+
+    def equals(self, other: "Pattern") -> bool:
+        """Tapes count as equal only if one is the other with new numbers."""
+        has_same_tape = self.graph is other.graph
+        return has_same_tape and all(map(csr.has_same_pattern, self.sides, other.sides))
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +66,8 @@ class Model:
     """The conditions that are only checked, since there are too many."""
     derived: int = 0
     """So many pairs, the last ones, are agents' optimality conditions."""
+    structures: list[Any] = field(default_factory=list, compare=False, repr=False)
+    """What `Structure.of` has found lately. Reductions pass it on, as most keep the pattern."""
 
     @classmethod
     def of_program(
@@ -89,7 +104,7 @@ class Model:
     def is_equation(self) -> Mask:
         """For each condition, whether it is an equation, as a pair without limits is."""
         unlimited = np.isinf(self.pairs.lower) & np.isinf(self.pairs.upper)
-        return np.append(unlimited, self.constraints.is_equation)
+        return np.concatenate([unlimited, self.constraints.is_equation])
 
     @property
     def is_derived(self) -> Mask:
@@ -97,6 +112,45 @@ class Model:
         count = len(self.pairs)
         numbers = np.arange(count + len(self.constraints.body))
         return (count - self.derived <= numbers) & (numbers < count)
+
+    @property
+    def all_rows(self) -> list[Affine]:
+        """The expressions of all the pairs, constraints, agents and objectives."""
+        rows = [self.pairs.first, self.pairs.second, self.constraints.body]
+        if self.agents is not None:
+            rows += [self.agents.objectives, self.agents.constraints.body]
+        if isinstance(self.objective, Objective):
+            rows.append(self.objective.row)
+        return rows
+
+    @property
+    def pattern(self) -> "Pattern":
+        sides = self.pairs.first, self.pairs.second, self.constraints.body
+        graph = None if self.tape is None else self.tape.graph
+        return Pattern(tuple(side.matrix for side in sides), graph)
+
+    def has_form_of(self, other: "Model") -> bool:
+        """Whether the conditions differ only in numbers that decide nothing in a reduction."""
+        if self.redundant != other.redundant or self.derived != other.derived:
+            return False
+        return self.pattern.equals(other.pattern) and self._traits() == other._traits()
+
+    def _traits(self) -> bytes:
+        """Encode the numbers' signs, which of them are finite, and which limits are met."""
+        pairs = self.pairs
+        first = pairs.first
+        entries = [side.matrix.data for side in (first, pairs.second, self.constraints.body)]
+        of_pairs = [first.constant, pairs.second.constant, pairs.lower, pairs.upper, pairs.weights]
+        numbers = np.concatenate(entries + of_pairs)
+        traits = [
+            numbers == 0,
+            np.isfinite(numbers),
+            np.concatenate(entries) > 0,
+            first.constant == pairs.lower,
+            first.constant == pairs.upper,
+            self.constraints.is_equation,
+        ]
+        return np.concatenate(traits).tobytes()
 
     def constraints_and_bounds(self) -> Constraints:
         return self.constraints.followed_by(self.variables.as_constraints())
@@ -124,7 +178,9 @@ class Model:
             columns[part.matrix.indices] = 1.0
         if self.tape is None or not columns[self.n :].any():
             return columns[: self.n] > 0
-        return self.involved(sp.csr_array(columns[None])).toarray()[0] > 0
+        is_involved = np.zeros(self.n, dtype=bool)
+        is_involved[self.involved(csr.of_dense(columns[None])).indices] = True
+        return is_involved
 
     def linearized(self, x: Vector) -> "Model":
         """The conditions' first-order Taylor expansion at x."""

@@ -1,8 +1,8 @@
 """Decide which variable, if any, is each pair's own."""
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.core.matching import largest_matching
 from wlcp_plugin.expressions.affine import Affine
@@ -34,7 +34,7 @@ def choose_sides(
     first, second = (side.bare()[0] for side in (pairs.first, pairs.second))
     first[(first >= n) | (np.isinf(pairs.lower) & np.isinf(pairs.upper))] = -1
     second[(second >= n) | ~reversible | keep] = -1
-    lead = np.clip(preference, -_MAX_PREFERENCE, _MAX_PREFERENCE)
+    lead = np.minimum(np.maximum(preference, -_MAX_PREFERENCE), _MAX_PREFERENCE)
     own = _claim_variables(first, second, occurrences, lead)
     sparser = (pairs.second.lengths < pairs.first.lengths) & reversible
     return np.where(own < 0, sparser, own != first), own
@@ -50,6 +50,8 @@ def _claim_variables(
     n = len(occurrences)
     candidates = np.concatenate([first, second])
     rivals = np.bincount(candidates[candidates >= 0], minlength=n)
+    if rivals.max(initial=0) <= 1 and not ((first >= 0) & (second >= 0)).any():
+        return np.maximum(first, second)
     merit = np.minimum(occurrences, _MAX_OCCURRENCES) - _PER_RIVAL_PAIR * rivals
     merit = np.append(merit, -np.inf)  # That of the candidate -1, which is none.
     prefers_second = merit[second] + lead > merit[first]
@@ -60,13 +62,15 @@ def _claim_variables(
     taken[-1] = True
     for wanted in (np.where(other < 0, best, -1), best, other):
         claimants = np.flatnonzero((own < 0) & ~taken[wanted])
-        variables, winners = np.unique(wanted[claimants], return_index=True)
-        own[claimants[winners]] = variables
+        winner = np.full(n, len(first))
+        np.minimum.at(winner, wanted[claimants], claimants)
+        variables = np.flatnonzero(winner < len(first))
+        own[winner[variables]] = variables
         taken[variables] = True
     if ((own < 0) & (best >= 0)).any():
         edges = np.flatnonzero(candidates >= 0)
-        entries = (np.ones(len(edges)), (edges % len(first), candidates[edges]))
-        largest = largest_matching(sp.csr_array(entries, shape=(len(first), n)))
+        places = edges % len(first), candidates[edges]
+        largest = largest_matching(csr.of_entries(np.ones(len(edges)), *places, (len(first), n)))
         if (largest >= 0).sum() > (own >= 0).sum():
             return largest
     return own

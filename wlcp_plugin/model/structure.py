@@ -3,11 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix
+from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.sides import choose_sides
+
+# A solve needs those of the model without the pairs that may drop out, without those that do, and
+# without its redundant equations.
+_MAX_KNOWN = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,16 +28,32 @@ class Structure:
 
     @classmethod
     def of(cls, model: Model) -> "Structure":
-        pairs, constraints = model.pairs, model.constraints
-        sides = [abs(pairs.first.matrix) + abs(pairs.second.matrix), abs(constraints.body.matrix)]
-        incidence = model.involved(sp.vstack(sides, format="csr"))
-        determines = np.concatenate([np.ones(len(pairs), dtype=bool), constraints.is_equation])
+        """Find the model's structure, unless one of the same pattern has had it found."""
+        is_pair = np.ones(len(model.pairs), dtype=bool)
+        determines = np.concatenate([is_pair, model.constraints.is_equation])
         determines[list(model.redundant)] = False
-        conditions = np.flatnonzero(determines & (np.diff(incidence.indptr) > 0))
+        key = determines.tobytes()
+        pattern = model.pattern
+        for known_key, known_pattern, structure in model.structures:
+            if key == known_key and pattern.equals(known_pattern):
+                return structure
+        structure = cls._found(model, determines)
+        model.structures[:] = [(key, pattern, structure), *model.structures[: _MAX_KNOWN - 1]]
+        return structure
+
+    @classmethod
+    def _found(cls, model: Model, determines: Mask) -> "Structure":
+        pairs = model.pairs
+        of_pairs = csr.add(_marks(pairs.first), _marks(pairs.second))
+        incidence = model.involved(csr.stack([of_pairs, _marks(model.constraints.body)]))
+        conditions = np.flatnonzero(determines & (csr.row_lengths(incidence) > 0))
         unknowns = np.flatnonzero(np.bincount(incidence.indices))
-        incidence = incidence[conditions]
+        if len(conditions) < len(determines):
+            incidence = csr.take_rows(incidence, conditions)
         occurrences = np.bincount(incidence.indices, minlength=model.n)
-        return cls(conditions, unknowns, incidence[:, unknowns], occurrences)
+        if len(unknowns) < model.n:
+            incidence = csr.take_columns(incidence, unknowns)
+        return cls(conditions, unknowns, incidence, occurrences)
 
     @property
     def is_square(self) -> bool:
@@ -60,6 +81,10 @@ class Structure:
         without_price = _outnumbered(of_rows, of_rows[is_equation], of_columns[unowned])
         without_market = _outnumbered(of_columns, of_columns[unowned], of_rows[is_equation])
         return is_equation & without_price, unowned & without_market, unowned
+
+
+def _marks(rows: Affine) -> Matrix:
+    return csr.with_values(rows.matrix, np.ones(len(rows.matrix.data)))
 
 
 def _outnumbered(marks: Indices, ours: Indices, theirs: Indices) -> Mask:

@@ -11,12 +11,12 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from wlcp_plugin.core.log import announcing
 from wlcp_plugin.diagnosis.messages import warnings_among
-from wlcp_plugin.formulation.classification import formulate
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.model.findings import Kind
 from wlcp_plugin.model.records import Objective
 from wlcp_plugin.model.solution import NO_START, Solution, Start
 from wlcp_plugin.pyomo.environment import environment, timed
+from wlcp_plugin.pyomo.kept import kept_model
 from wlcp_plugin.pyomo.loader import Loader
 from wlcp_plugin.pyomo.reading.model import Reading
 from wlcp_plugin.pyomo.solver import STATISTICS
@@ -55,11 +55,15 @@ def solve(
     Only a solution is loaded into the model, or at a limit a leader's best feasible point.
     """
     timer = config.timer or HierarchicalTimer()
-    with environment(config) as log, announcing(options.get("verbose")):
+    with (
+        environment(config) as log,
+        announcing(options.get("verbose")),
+        kept_model(solver, model) as kept,
+    ):
         with timed(timer, "translate"):
-            reading = Reading(model)
             budget = budget_of(options)
-            formulation = formulate(reading.model, reading.adapter, budget=budget)
+            formulation = kept.formulate(budget)
+            reading = kept.reading
         last_solves = _LAST_SOLVES.setdefault(solver, WeakKeyDictionary())
         is_warm = (
             takes_start(formulation, options) if config.warmstart is None else config.warmstart
@@ -82,7 +86,7 @@ def solve(
         if config.load_solutions:
             with timed(timer, "load"):
                 results.solution_loader.load_solution()
-    return results, warnings_among(solution.findings, reading.model.syntax)
+    return results, warnings_among(solution.findings, formulation.source.syntax)
 
 
 def _start(model: Any, reading: Reading, formulation: Formulation, last_solve: Any) -> Start:
@@ -104,7 +108,7 @@ def _start(model: Any, reading: Reading, formulation: Formulation, last_solve: A
 def _results(model: Any, reading: Reading, formulation: Formulation, solution: Solution) -> Results:
     """Translate the solution into Pyomo's results, and decide whether it may be loaded."""
     results = Results()
-    objective = reading.model.objective
+    objective = formulation.source.objective
     results.termination_condition, results.solution_status = _OUTCOMES[solution.verdict]
     results.solution_loader = Loader(model, reading, formulation, solution)
     info = results.extra_info
@@ -122,7 +126,7 @@ def _results(model: Any, reading: Reading, formulation: Formulation, solution: S
         info.is_loadable = solution.verdict in _LIMITS
     if isinstance(objective, Objective) and (solution.is_solved or solution.is_feasible):
         with np.errstate(all="ignore"):
-            value = objective.sense * float(objective.row(reading.model.extend(solution.x))[0])
+            value = objective.sense * float(objective.row(formulation.source.extend(solution.x))[0])
         if np.isfinite(value):
             results.incumbent_objective = results.objective_bound = value
         if solution.bound is not None and not solution.has(Kind.global_optimum):

@@ -8,7 +8,7 @@ from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.diagnosis.conflict import conflict_findings, side_findings, smallest_conflict
 from wlcp_plugin.diagnosis.refusals import imbalance
-from wlcp_plugin.formulation.formulation import Form
+from wlcp_plugin.formulation.forms import Form
 from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.model.findings import Finding, Kind

@@ -12,7 +12,8 @@ from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.formulation.boxes import with_boxes
-from wlcp_plugin.formulation.formulation import Form, Formulation, form_of
+from wlcp_plugin.formulation.forms import Form, form_of
+from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.formulation.nonlinear import NonlinearForm
 from wlcp_plugin.formulation.products import implied_bounds
@@ -52,7 +53,7 @@ def _written_then_boxes(
     if first.verdict in (Termination.solved, Termination.interrupted, Termination.time_limit):
         return formulation.square, first
     boxes, changed = with_boxes(formulation.square)
-    second = _solve_if_accepted(boxes, solver, z) if changed.size else first
+    second = _solve_if_accepted(formulation.forms.of(boxes), solver, z) if changed.size else first
     if second is None:
         return boxes, first
     if first.verdict is Termination.infeasible and not second.is_solved:
@@ -69,11 +70,9 @@ def _boxes_then_written(
     """Solve a nonlinear model with bounds as limits, and only then as it was written.
 
     Bounds come first because, if one binds, the model as written fails only after every method.
-
-    Bounds come first because, if one binds, the model as written fails only after every method.
     """
     boxes, changed = with_boxes(formulation.square)
-    solution = _solve_if_accepted(boxes, solver, z) if changed.size else None
+    solution = _solve_if_accepted(formulation.forms.of(boxes), solver, z) if changed.size else None
     if solution is not None:
         return _preferring_written(formulation, boxes, changed, solution, solver, [z])
     return formulation.square, _solve_varying_redundant(formulation.form_as_written, solver, z)
@@ -120,7 +119,7 @@ def _preferring_written(
         return boxes, solution.noting(Finding(Kind.tighter_limits, failed, pairs.name))
     if narrower.size and not solver.is_out_of_iterations:
         brief = solver.with_iteration_limit(FEW_ITERATIONS)
-        within = _solve_if_accepted(tightened, brief, solution.x)
+        within = _solve_if_accepted(form_of(tightened), brief, solution.x)
         if within is not None and within.is_solved:
             return _preferring_written(formulation, tightened, narrower, within, solver, [])
     finding = judgement.broken_by_bounds(formulation, broken)
@@ -153,8 +152,7 @@ def _after_newton_step(form: Form, solver: BackendRunner, x: Vector) -> Vector:
     return form.invert(result.x) if result.status is Status.solved else x
 
 
-def _solve_if_accepted(model: Model, solver: BackendRunner, z: Vector | None) -> Solution | None:
-    form = form_of(model)
+def _solve_if_accepted(form: Form, solver: BackendRunner, z: Vector | None) -> Solution | None:
     return _solve_varying_redundant(form, solver, z) if solver.accepts(form, z) else None
 
 

@@ -8,7 +8,7 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.formulation.agents.convexified import convexified
 from wlcp_plugin.formulation.agents.game import Game
-from wlcp_plugin.formulation.formulation import form_of
+from wlcp_plugin.formulation.forms import form_of
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.residuals import typical_sizes
 from wlcp_plugin.model.solution import Solution

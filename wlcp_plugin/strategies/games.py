@@ -9,7 +9,8 @@ from wlcp_plugin.backends.dispatch import STOPPED
 from wlcp_plugin.backends.monitor import Stop
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.result import Status
-from wlcp_plugin.formulation.formulation import Formulation, form_of
+from wlcp_plugin.formulation.forms import form_of
+from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.other_numeraire import OtherNumeraire
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.model import Model

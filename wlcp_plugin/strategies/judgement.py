@@ -10,7 +10,8 @@ from wlcp_plugin.diagnosis.conflict import range_details
 from wlcp_plugin.diagnosis.uniqueness import free_variables, has_convex_solution_set
 from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.boxes import Boxes, with_boxes
-from wlcp_plugin.formulation.formulation import Formulation, form_of
+from wlcp_plugin.formulation.forms import form_of
+from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.formulation.numeraire import require_no_redundant_market, uncleared_markets
 from wlcp_plugin.model.findings import Finding, Kind

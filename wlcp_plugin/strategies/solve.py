@@ -5,12 +5,15 @@ from typing import Any
 
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.formulation.boxes import with_boxes
-from wlcp_plugin.formulation.classification import as_leader
+from wlcp_plugin.formulation.classification import as_leader, formulate
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.model.findings import Kind
 from wlcp_plugin.model.solution import Solution, Start, Termination
+from wlcp_plugin.strategies.conditions import WITHOUT_PROOF
 from wlcp_plugin.strategies.retries import solve_model
 from wlcp_plugin.strategies.solver import budget_of, takes_bounds_as_limits, without_model_options
+
+_MAY_BE_FOR_REDUNDANCY = (*WITHOUT_PROOF, Termination.infeasible)
 
 
 def solve_formulation(
@@ -25,6 +28,11 @@ def solve_formulation(
     if formulation.has_leader:
         return _solve_leader(formulation, options, budget)
     solution = solve_model(formulation, options, start, budget)
+    if formulation.redundant and solution.verdict in _MAY_BE_FOR_REDUNDANCY:
+        # What was redundant at other numbers may not be so now, and the model not be square.
+        fresh = formulate(formulation.source, formulation.adapter, formulation.near, budget)
+        if fresh.has_leader or fresh.square.redundant != formulation.redundant:
+            return solve_formulation(fresh, options, start, budget)
     if formulation.idle_objective is None or solution.has(Kind.numeraire_fails):
         return solution
 

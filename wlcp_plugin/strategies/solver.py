@@ -14,7 +14,7 @@ from wlcp_plugin.core.options import DEFAULT_TOL, Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.diagnosis.messages import message
-from wlcp_plugin.formulation.formulation import Form
+from wlcp_plugin.formulation.forms import Form
 from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.model.findings import Finding, Kind, Syntax
 from wlcp_plugin.model.solution import Solution, Termination

@@ -18,7 +18,8 @@ from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.formulation.boxes import Boxes, with_boxes
 from wlcp_plugin.formulation.classification import as_leader, formulate
-from wlcp_plugin.formulation.formulation import Form, Formulation, form_of
+from wlcp_plugin.formulation.forms import Form, form_of
+from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.formulation.nonlinear import NonlinearForm
 from wlcp_plugin.formulation.numeraire import UnclearedMarket, uncleared_markets

@@ -23,7 +23,8 @@ from wlcp_plugin.diagnosis.messages import message
 from wlcp_plugin.pyomo.analysis.cases import Case, Cases
 from wlcp_plugin.pyomo.analysis.frames import data_frame
 from wlcp_plugin.pyomo.analysis.names import Catalogue, current_values
-from wlcp_plugin.pyomo.analysis.parametric import ParametricModel
+from wlcp_plugin.pyomo.analysis.outputs import Outputs
+from wlcp_plugin.pyomo.parametric import ParametricModel
 from wlcp_plugin.pyomo.reading.model import SYNTAX
 from wlcp_plugin.strategies.solver import budget_of, takes_bounds_as_limits, without_model_options
 from wlcp_plugin.sweeps.job import INTERRUPTED, Failure, Job, JobResult, failure, run_on
@@ -85,7 +86,8 @@ class _Study:
     """A model with its `inputs`, their `base` values and its `outputs`, ready for any scenario."""
 
     def __init__(self, block: Any, inputs: list[Any], base: Vector, outputs: list[Any]) -> None:
-        self.model = ParametricModel(block, inputs, outputs)
+        self.model = ParametricModel(block, inputs)
+        self.outputs = Outputs(outputs, inputs)
         self.base = base
         self.solver = ScenarioSolver(self.model.formulate, base)
 
@@ -135,7 +137,9 @@ class _Batch(Job):
         try:
             values = study.values(case)
             solution = study.solver.solve(values, self.start_solve())
-            outputs = study.model.outputs(values, solution.x) if solution.is_solved else None
+            outputs = None
+            if solution.is_solved:
+                outputs = study.outputs(study.model.reading, values, solution.x)
         except KeyboardInterrupt:
             return _ScenarioRow(str(INTERRUPTED.status), INTERRUPTED.message, stops_sweep=True)
         except ModelError as error:

@@ -15,7 +15,7 @@ from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.formulation.agents.curvature import Curvature
 from wlcp_plugin.formulation.agents.game import Game, with_objective_as_agent
 from wlcp_plugin.formulation.classification import formulate
-from wlcp_plugin.formulation.formulation import form_of
+from wlcp_plugin.formulation.forms import form_of
 from wlcp_plugin.formulation.mpec import MPEC
 from wlcp_plugin.model.findings import Finding
 from wlcp_plugin.model.model import Model

@@ -1,0 +1,110 @@
+"""What a solver keeps of a model from one solve to the next, so that it need not be read again."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import compress
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Mask
+from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.pyomo.parametric import ParametricModel
+from wlcp_plugin.pyomo.reading.components import require_concrete
+from wlcp_plugin.pyomo.reading.model import Reading
+from wlcp_plugin.pyomo.snapshot import Snapshot
+
+# To follow a Param slows its reading. So unless a model has no more Params and fixed variables than
+# this, only the components that have been seen to change are followed.
+_MAX_FOLLOWED_AT_ONCE = 100
+# A loop that keeps adding and deleting blocks must not fill the memory.
+_MAX_BLOCKS = 64
+
+
+@contextmanager
+def kept_model(solver: Any, block: Any) -> Iterator["KeptModel"]:
+    """Lend out what this solver has kept of the block. It is lost unless the solve returns.
+
+    Meanwhile, another thread that solves the same block starts afresh.
+
+    A reading refers to its model, so a solver that held it would keep the model alive. It hangs on
+    the model's record of solutions instead, from which Pyomo neither clones nor pickles it, and it
+    goes with the solver or with the model, whichever goes first.
+    """
+    require_concrete(block)
+    solutions = getattr(block.model(), "solutions", None)
+    by_block = {}
+    if hasattr(solutions, "symbol_map"):
+        by_solver = vars(solutions).setdefault("_wlcp_kept", WeakKeyDictionary())
+        by_block = by_solver.setdefault(solver, {})
+    kept = by_block.pop(id(block), None) or KeptModel(block)
+    yield kept
+    by_block[id(block)] = kept
+    for oldest in list(by_block)[:-_MAX_BLOCKS]:
+        by_block.pop(oldest, None)
+
+
+class KeptModel:
+    """Formulates a block as it is now, by a refill if only Params and fixed values have changed."""
+
+    def __init__(self, block: Any) -> None:
+        self._block = block
+        self._outsiders: list[Any] = []
+        self._changed: set[int] = set()
+        """The ids of the Params and Vars of which a member has been seen to change."""
+        self._follows_all = True
+        self._restart(Snapshot(block))
+        self._is_new = True
+
+    @property
+    def reading(self) -> Reading:
+        """The reading of the latest formulation."""
+        return self._parametric.reading
+
+    def formulate(self, budget: Budget) -> Formulation:
+        snapshot = self._snapshot if self._is_new else self._updated()
+        self._is_new = False
+        formulation = self._parametric.formulate(snapshot.values[self._is_followed], budget)
+        self._follows_all &= self._parametric.is_refillable
+        return formulation
+
+    def _updated(self) -> Snapshot:
+        """Take a snapshot, and start a new reading unless the last one can be refilled."""
+        old = self._snapshot
+        new = Snapshot(self._block, self._outsiders)
+        if not new.has_form_of(old):
+            return self._restart(new)
+        has_changed = (new.values != old.values) & ~(np.isnan(new.values) & np.isnan(old.values))
+        is_unforeseen = has_changed & ~self._is_followed
+        if is_unforeseen.any() or not self._parametric.is_refillable:
+            members = compress(new.data, has_changed.tolist())
+            self._changed.update(id(member.parent_component()) for member in members)
+            return self._restart(new, self._is_whole)
+        # The test that a snapshot is whole is slow, so a first solve does without it.
+        if not self._is_whole:
+            missing = new.missing()
+            if missing is None:
+                return self._restart(new)
+            if missing:
+                self._outsiders += missing
+                return self._restart(Snapshot(self._block, self._outsiders))
+            self._is_whole = True
+        return new
+
+    def _restart(self, snapshot: Snapshot, is_whole: bool = False) -> Snapshot:
+        self._snapshot = snapshot
+        self._is_whole = is_whole
+        """Whether the snapshot is known to record all that the reading depends on."""
+        self._is_followed = self._to_follow(snapshot.data)
+        inputs = list(compress(snapshot.data, self._is_followed.tolist()))
+        self._parametric = ParametricModel(self._block, inputs)
+        return snapshot
+
+    def _to_follow(self, data: list[Any]) -> Mask:
+        if self._follows_all and len(data) <= _MAX_FOLLOWED_AT_ONCE:
+            return np.ones(len(data), dtype=bool)
+        if not self._changed:
+            return np.zeros(len(data), dtype=bool)
+        return np.array([id(member.parent_component()) in self._changed for member in data], bool)

@@ -1,0 +1,124 @@
+"""One reading and one formulation of a Pyomo model, which serve for any values of some inputs."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.diagnosis.refusals import unless_refused
+from wlcp_plugin.formulation.classification import formulate
+from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.model.model import Model
+from wlcp_plugin.pyomo.analysis.parameters import ParameterMap, traced
+from wlcp_plugin.pyomo.reading.model import PyomoAdapter, Reading
+
+
+class ParametricModel:
+    """The model is read again only if the inputs' values change its form, not just its numbers.
+
+    The inputs are Params and fixed variables. Nothing else may change, except the start.
+    """
+
+    reading: Reading
+    """The reading of the latest formulation."""
+
+    def __init__(self, block: Any, inputs: list[Any]) -> None:
+        self._block = block
+        self._inputs = inputs
+        self._traced: _TracedReading | None = None
+        self._like: Formulation | None = None
+
+    @property
+    def is_refillable(self) -> bool:
+        """Whether the latest reading follows the inputs."""
+        return self._traced is not None
+
+    def formulate(
+        self, values: Vector, budget: Budget, near: Callable[[Model], Vector | None] | None = None
+    ) -> Formulation:
+        """Formulate the model at these inputs. `near` gives a point near a model's solution."""
+        given = dict(zip(map(id, self._inputs), values.tolist(), strict=True))
+        like = self._like
+        self._like = None
+        source = None if self._traced is None else self._traced.refilled(values)
+        if source is None:
+            like = None
+            source = self._read(values, given)
+        adapter = PyomoAdapter(self.reading, given)
+        formulation = formulate(source, adapter, near and near(source), budget, like)
+        # At the time limit, any equations are set aside as redundant.
+        self._like = formulation if budget.seconds_left else None
+        return formulation
+
+    def _read(self, values: Vector, given: dict[int, float]) -> Model:
+        """Read the model so that it follows the inputs, or failing that with plain numbers."""
+        self._traced = None
+        try:
+            found = _TracedReading(self._block, self._inputs, values)
+        except ModelError:
+            # With plain numbers more may be possible, such as an external function of a Param.
+            if not self._inputs:
+                raise
+            found = None
+        if found is None or found.has_foldable_operations(found.reading.model):
+            self.reading = Reading(self._block, given=given)
+        else:
+            self._traced = found
+            self.reading = found.reading
+        return self.reading.model
+
+
+class _TracedReading:
+    """A reading whose numbers are known as functions of the inputs."""
+
+    def __init__(self, block: Any, inputs: list[Any], values: Vector) -> None:
+        self.reading = Reading(block, given=traced(inputs, values))
+        self._inputs = inputs
+
+    def refilled(self, values: Vector) -> Model | None:
+        """Return the model at these values, or None if a new reading would have another form."""
+        if self._inputs and not self._parameters.move_to(values):
+            return None
+        model = self.reading.refilled()
+        if model is None:
+            model = unless_refused(self.reading.assemble, *self.reading.reader.finish())
+            return None if model is None or self.has_foldable_operations(model) else model
+        return None if self._inputs and _has_trivial_power(model) else model
+
+    def has_foldable_operations(self, model: Model) -> bool:
+        """Whether plain numbers would leave fewer operations, as in (0·x)·y, 0·log(x) or x¹.
+
+        The model might then be of another kind, such as a linear one.
+        """
+        tape = model.tape
+        if not (self._inputs and tape):
+            return False
+        is_constant = tape.arguments.lengths == 0
+        has_constant_first = is_constant[tape.starts]
+        has_constant_last = is_constant[tape.starts + tape.counts - 1]
+        is_foldable = np.logical_and.reduceat(is_constant, tape.starts)
+        is_foldable |= has_constant_first & ((tape.names == "prod") | (tape.names == "Expr_if"))
+        is_foldable |= has_constant_last & ((tape.names == "prod") | (tape.names == "div"))
+        is_used = np.zeros(len(model.variables), dtype=bool)
+        for rows in (*model.all_rows, tape.arguments):
+            is_used[rows.matrix.indices] = True
+        is_foldable |= ~is_used[tape.n :]
+        return bool(is_foldable.any()) or _has_trivial_power(model)
+
+    @cached_property
+    def _parameters(self) -> ParameterMap:
+        return ParameterMap(self.reading.reader, self._inputs)
+
+
+def _has_trivial_power(model: Model) -> bool:
+    """Whether any exponent is the constant 0 or 1."""
+    tape = model.tape
+    if not tape:
+        return False
+    rows = tape.starts[tape.names == "pow"] + 1
+    exponents = tape.arguments.constant[rows[tape.arguments.lengths[rows] == 0]]
+    return bool(((exponents == 0) | (exponents == 1)).any())
