@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import ComplementarityList, complements
 
-from wlcp_plugin.pyomo import Agent
+from wlcp_plugin.pyomo import Agent, WeightedComplementarity
 from wlcp_plugin.pyomo.analysis.parameters import ParameterMap, traced
 from wlcp_plugin.pyomo.reading.model import Reading
 
@@ -74,7 +74,8 @@ def numbers(model, x):
 
 
 def traced_reading(m, inputs):
-    reading = Reading(m, given=traced(inputs, np.array([source.value for source in inputs])))
+    values = np.array([source.value for source in inputs], dtype=float)
+    reading = Reading(m, given=traced(inputs, values))
     return reading, ParameterMap(reading.reader, inputs)
 
 
@@ -117,3 +118,46 @@ def test_a_change_of_form_is_not_refilled(before, after, term):
     m.row = pyo.Constraint(expr=m.x[0] + term(m.p, m.x[1]) == 1)
     reading, parameters = traced_reading(m, [m.p])
     assert not parameters.move_to(np.array([after])) or reading.refilled() is None
+
+
+def test_what_keeps_its_numbers_is_shared():
+    m = pyo.ConcreteModel()
+    m.p = pyo.Param(range(2), initialize=1, mutable=True)
+    m.x = pyo.Var(range(2))
+    m.pairs = ComplementarityList()
+    m.pairs.add(complements(m.x[0] >= 0, m.p[0] * m.x[0] >= pyo.exp(m.p[1] * m.x[1])))
+    m.row = pyo.Constraint(expr=m.x[0] + m.x[1] == 1)
+    reading, parameters = traced_reading(m, list(m.p.values()))
+    old = reading.model
+    assert parameters.move_to(np.array([2.0, 1.0]))
+    new = reading.refilled()
+    assert new.pairs.second.matrix.data.tolist() == [2, -1]
+    assert new.pairs.second.matrix.indices is old.pairs.second.matrix.indices
+    assert new.pairs.first is old.pairs.first
+    assert new.constraints is old.constraints and new.tape is old.tape
+    assert parameters.move_to(np.array([1.0, 2.0]))
+    new = reading.refilled()
+    assert new.tape.arguments.matrix.data.tolist() == [2]
+    assert new.pairs is old.pairs and new.tape.graph is old.tape.graph
+
+
+def test_a_weight_that_a_range_cannot_take_is_not_refilled():
+    m = pyo.ConcreteModel()
+    m.p = pyo.Param(initialize=0, mutable=True)
+    m.x = pyo.Var()
+    m.pair = WeightedComplementarity(expr=(pyo.inequality(0, m.x, 1), m.x - 2, m.p))
+    reading, parameters = traced_reading(m, [m.p])
+    assert not parameters.move_to(np.array([1.0])) or reading.refilled() is None
+
+
+def test_an_infinite_limit_survives_a_refill():
+    m = pyo.ConcreteModel()
+    m.p = pyo.Param(range(2), initialize={0: 1, 1: np.inf}, mutable=True)
+    m.x = pyo.Var()
+    m.pair = ComplementarityList()
+    m.pair.add(complements(m.x <= m.p[1], m.x >= m.p[0]))
+    reading, parameters = traced_reading(m, list(m.p.values()))
+    assert parameters.move_to(np.array([3.0, np.inf]))
+    pairs = reading.refilled().pairs
+    assert pairs.second.constant.tolist() == [-3]
+    assert (pairs.lower[0], pairs.upper[0]) == (-np.inf, np.inf)

@@ -74,6 +74,12 @@ class ParameterMap:
             if found:
                 table = np.array(found, dtype=np.float64).T
                 self._places[buffer] = _Places(*table[:2].astype(np.intp), *table[2:])
+        self._all_places = _Places(
+            *map(np.concatenate, zip(_NOWHERE, *self._places.values(), strict=True))
+        )
+        varying = [buffer.values[places.positions] for buffer, places in self._places.items()]
+        self._as_read = np.concatenate([np.zeros(0), *varying])
+        self._were_finite = bool(np.isfinite(self._as_read).all())
         expressions = [node for _, node in nodes.values()]
         self._formulas = Formulas(expressions, [_DATA] * len(expressions), inputs)
         # Any other variable in them is pinned, or is multiplied by zero.
@@ -84,16 +90,21 @@ class ParameterMap:
     def move_to(self, inputs: Vector) -> bool:
         """Rewrite the buffers. False if the reading would have gone otherwise at these values."""
         values = self._formulas(inputs, self._others)
-        changed = {}
+        _, formulas, factors, offsets = self._all_places
         with np.errstate(all="ignore"):
-            for buffer, (positions, formulas, factors, offsets) in self._places.items():
-                old = buffer.values[positions]
-                new = offsets + factors * values[formulas]
-                is_same = (old == new) | np.isnan(old) & np.isnan(new)
-                if not (np.isfinite(old) & np.isfinite(new) | is_same).all():
-                    return False
-                changed[buffer] = buffer.values.copy()
-                changed[buffer][positions] = new
+            new = offsets + factors * values[formulas]
+        if not (self._were_finite and np.isfinite(new).all()):
+            old = self._as_read
+            is_same = (old == new) | np.isnan(old) & np.isnan(new)
+            if not (np.isfinite(old) & np.isfinite(new) | is_same).all():
+                return False
+        changed = {}
+        start = 0
+        for buffer, places in self._places.items():
+            end = start + len(places.positions)
+            changed[buffer] = buffer.values.copy()
+            changed[buffer][places.positions] = new[start:end]
+            start = end
         comparisons = changed.get(self._reader.constants.comparisons)
         if comparisons is not None and (_decisions(comparisons) != self._decided).any():
             return False

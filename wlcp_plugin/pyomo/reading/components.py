@@ -1,6 +1,6 @@
 """Find every active component and its agent, and refuse those that cannot be translated."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
@@ -23,6 +23,8 @@ _RESTATEMENTS = frozenset(
 )
 # Until a model is discretised, nothing ties these to the variables that they come from.
 _UNDISCRETISED = frozenset({"DerivativeVar", "Integral"})
+# Between two looks at the clock. They take about a millisecond to read.
+_COMPONENTS_PER_TICK = 100
 _children = attrgetter("_decl")
 
 
@@ -191,6 +193,13 @@ class Components:
                 f"{component.name} is a {kind.__name__}, which wlcp_pc cannot solve. It takes "
                 "pairs, constraints and one objective. Deactivate or transform the component."
             )
+
+
+def with_ticks(members: list[Any], tick: Callable[[], None]) -> Iterator[list[Any]]:
+    """Yield the members a few at a time, each time after a call of `tick`."""
+    for start in range(0, len(members), _COMPONENTS_PER_TICK):
+        tick()
+        yield members[start : start + _COMPONENTS_PER_TICK]
 
 
 def _require_unscaled(pairs: list[Any], factors: Any) -> None:

@@ -10,7 +10,8 @@ from pyomo.mpec.complementarity import ComplementarityData
 
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.records import Agents, Constraints
-from wlcp_plugin.pyomo.reading.components import Components
+from wlcp_plugin.pyomo.reading.components import Components, with_ticks
+from wlcp_plugin.pyomo.reading.constants import NUMBERS
 from wlcp_plugin.pyomo.reading.expressions import Reader
 from wlcp_plugin.pyomo.reading.messages import not_a_number
 
@@ -24,25 +25,26 @@ class ConstraintTable:
         """For each constraint: its row and its limits."""
         self.owners: list[Any] = []
 
-    def read(self, constraint: Any) -> None:
-        relation: Any = getattr(constraint, "_expr", None)
-        kind = type(relation)
-        if kind is EqualityExpression or kind is InequalityExpression:
-            # Pyomo's own method copies or extends a sum to subtract from it.
-            left, right = relation.args
-            is_equation = kind is EqualityExpression
-            if not _may_vary(right):
-                self._add(constraint, right if is_equation else None, left, None, right)
-            elif not _may_vary(left):
-                self._add(constraint, left, right, None, left if is_equation else None)
-            else:
-                self._add(constraint, 0 if is_equation else None, left, right, 0)
-            return
-        # For a range, Pyomo's own method would walk the limits.
-        is_range = kind is RangedExpression
-        low, body, high = relation.args if is_range else constraint.to_bounded_expression()
-        if body is not None:
-            self._add(constraint, low, body, None, high)
+    def read(self, constraints: list[Any]) -> None:
+        for constraint in constraints:
+            relation: Any = getattr(constraint, "_expr", None)
+            kind = type(relation)
+            if kind is EqualityExpression or kind is InequalityExpression:
+                # Pyomo's own method copies or extends a sum to subtract from it.
+                left, right = relation.args
+                is_equation = kind is EqualityExpression
+                if type(right) in NUMBERS or not _may_vary(right):
+                    self._add(constraint, right if is_equation else None, left, None, right)
+                elif type(left) in NUMBERS or not _may_vary(left):
+                    self._add(constraint, left, right, None, left if is_equation else None)
+                else:
+                    self._add(constraint, 0 if is_equation else None, left, right, 0)
+                continue
+            # For a range, Pyomo's own method would walk the limits.
+            is_range = kind is RangedExpression
+            low, body, high = relation.args if is_range else constraint.to_bounded_expression()
+            if body is not None:
+                self._add(constraint, low, body, None, high)
 
     def read_side(self, pair: Any, inequality: Any) -> None:
         """The inequality that stands beside an equation in a pair."""
@@ -62,7 +64,10 @@ class ConstraintTable:
         """Read low <= left - right <= high, with None for what is absent."""
         reader = self._reader
         lower = -math.inf if low is None else reader.number(constraint, low, "lower limit")
-        upper = math.inf if high is None else reader.number(constraint, high, "upper limit")
+        if high is None:
+            upper = math.inf
+        else:
+            upper = lower if high is low else reader.number(constraint, high, "upper limit")
         if lower == math.inf or upper == -math.inf:
             raise not_a_number(constraint)
         # A row's `minus` is read first, and the variables are numbered from left to right.
@@ -108,11 +113,10 @@ class PlayerTable:
         self._ends = [0]
         objectives = [player.objective for player in self._players]
         self._senses = np.array([int(o.sense) for o in objectives], dtype=np.float64)
-        self._rows = np.array([reader.cost_row(o) for o in objectives], np.intp)
+        self.objective_rows = np.array([reader.cost_row(o) for o in objectives], np.intp)
         for members in (*(player.constraints for player in self._players), components.shared):
-            for member in members:
-                tick()
-                self.constraints.read(member)
+            for constraints in with_ticks(members, tick):
+                self.constraints.read(constraints)
             self._ends.append(len(self.constraints.owners))
 
     def to_agents(self, rows: Affine) -> Agents | None:
@@ -120,7 +124,7 @@ class PlayerTable:
         if not players:
             return None
         return Agents(
-            reader.require_numbers(rows[self._rows], self._rows),
+            reader.require_numbers(rows[self.objective_rows], self.objective_rows),
             np.array([self._chosen.get(id(v), -1) for v in reader.variables], np.intp),
             self.constraints.to_constraints(rows),
             np.repeat(np.arange(len(players) + 1), np.diff(self._ends)),

@@ -46,6 +46,9 @@ _SHORT_SUM = 32
 # These cost little to reach again: they have no linear parts, or are shared in their own right.
 _CHAIN_ENDS = VARIABLES | {LinearExpression, MonomialTermExpression, SumExpression}
 _NAMES = {ProductExpression: "prod", DivisionExpression: "div", PowExpression: "pow"}
+# The getters of `args`, which Python 3.11 calls in half the time that the properties take.
+_factors_of = ProductExpression.args.fget
+_terms_of = SumExpression.args.fget
 
 
 class Reader:
@@ -62,7 +65,6 @@ class Reader:
         self.variables: list[Any] = []
         self.owners: list[Any] = []
         """The component that each row was read for."""
-        self._owner: Any = None
         # The column of each unknown, operation and shared part, by its id. Operation k has the
         # column ~k until the unknowns are counted.
         self._column_of: dict[int, int] = {}
@@ -87,21 +89,24 @@ class Reader:
     def row(self, owner: Any, plus: Any, minus: Any = 0, scale: float = 1.0) -> int:
         """Read scale * (plus - minus), and return the number of its row."""
         number = len(self.owners)
-        self._owner = owner
-        self._roots += plus, minus
+        self.owners.append(owner)
+        self._roots.append(plus)
         try:
             if type(minus) in NUMBERS:
                 level = -scale * minus
             else:
+                self._roots.append(minus)
                 level = self._add((minus,), -scale, 0.0, 0)
-            level = self._add((plus,), scale, level, 0)
+            if type(plus) is LinearExpression and plus._nargs <= _SHORT_SUM:
+                level = self._add(_terms_of(plus), scale, level, 0)
+            else:
+                level = self._add((plus,), scale, level, 0)
             if self._too_deep:
                 level = self._add_deep_parts(level)
             self._ends.append(len(self._columns))
             self._levels.append(level)
-            self.owners.append(owner)
             if self._unread:
-                self._read_arguments()
+                self._read_arguments(owner)
         except WholeComponentError:
             raise whole_component(owner) from None
         return number
@@ -143,8 +148,13 @@ class Reader:
             columns = np.where(columns < 0, len(self.variables) - 1 - columns, columns)
         return np.arange(len(self.owners)).repeat(ends[1:] - ends[:-1]), columns
 
+    def operations(self) -> tuple[Any, Indices, Indices]:
+        """Each operation's name, the row of its first argument, and its number of arguments."""
+        counts = _indices(list(map(len, self._arguments)))
+        return np.array(self._names, dtype=str), _indices(self._first_arguments), counts
+
     def as_read(self) -> tuple[Affine, Any, Indices, Indices]:
-        """The rows; and each operation's name, first argument and number of arguments."""
+        """The rows and the `operations`, among which each shared sum is still one."""
         # Variables with zero coefficients still get values, within their bounds.
         for part in self.constants.vanished:
             self.note_variables(part)
@@ -154,9 +164,7 @@ class Reader:
             matrix = csr.of_entries(self.coefficients.values, *self.entries(), shape)
         # Adding zero turns -0.0 into 0.0.
         rows = Affine.adopt(csr.without_zeros(matrix), self.levels.values + 0.0)
-        names = np.array(self._names, dtype=str)
-        counts = _indices(list(map(len, self._arguments)))
-        return rows, names, _indices(self._first_arguments), counts
+        return rows, *self.operations()
 
     def finish(self) -> tuple[Affine, Tape]:
         rows, names, first, counts = self.as_read()
@@ -186,7 +194,7 @@ class Reader:
             raise self._refusals.get(id(owner)) or not_a_number(owner)
         return rows
 
-    def _read_arguments(self) -> None:
+    def _read_arguments(self, owner: Any) -> None:
         """Give a row to each argument of the new operations, and of those found in them."""
         while self._unread:
             self._first_arguments.append(len(self.owners))
@@ -198,7 +206,7 @@ class Reader:
                         level = self._add_deep_parts(level)
                 self._ends.append(len(self._columns))
                 self._levels.append(level)
-                self.owners.append(self._owner)
+                self.owners.append(owner)
 
     def _add(self, terms: Any, scale: float, level: float, depth: int) -> float:
         """Add scale * sum(terms) to the row being read, and return its new constant, `level`.
@@ -208,43 +216,44 @@ class Reader:
         for node in terms:
             kind = type(node)
             factor = scale
-            if kind is MonomialTermExpression:
-                multiple, variable = node.args
-                if type(multiple) not in NUMBERS:
-                    multiple = self.constants.evaluate(multiple)
-                if multiple is not None:
-                    node = variable
-                    kind = type(node)
-                    factor = scale * multiple
-            elif kind is ProductExpression:
-                multiple, part = node.args
-                if type(multiple) in NUMBERS and multiple:
-                    node = part
-                    kind = type(node)
-                    factor = scale * multiple
-            elif kind is NegationExpression:
-                (node,) = node.args
-                kind = type(node)
-                factor = -scale
-
             if kind is not VarData:
-                if kind in NUMBERS:
-                    level += factor * node
+                # Take off a constant multiple.
+                if kind is MonomialTermExpression:
+                    multiple, variable = _factors_of(node)
+                    if type(multiple) not in NUMBERS:
+                        multiple = self.constants.evaluate(multiple)
+                    if multiple is not None:
+                        node = variable
+                        factor = scale * multiple
+                elif kind in NUMBERS:
+                    level += scale * node
                     continue
-                if kind is LinearExpression and node._nargs <= _SHORT_SUM and depth < MAX_DEPTH:
-                    level = self._add(node.args, factor, level, depth + 1)
-                    continue
+                else:
+                    if kind is ProductExpression:
+                        multiple, part = _factors_of(node)
+                        if type(multiple) in NUMBERS and multiple:
+                            node = part
+                            factor = scale * multiple
+                    elif kind is NegationExpression:
+                        (node,) = node.args
+                        factor = -scale
+                    is_linear = type(node) is LinearExpression
+                    if is_linear and node._nargs <= _SHORT_SUM and depth < MAX_DEPTH:
+                        level = self._add(_terms_of(node), factor, level, depth + 1)
+                        continue
 
             column = self._column_of.get(id(node))
             if column is None:
-                if kind is not VarData:
+                if type(node) is not VarData:
                     level = self._expand(node, factor, level, depth + 1)
                     continue
-                value = self.constants.of_variable(node)
-                if value is not None:
-                    level += factor and factor * value
-                    continue
-                column = self._new_variable(node)
+                if node._fixed or node._lb is not None or node._ub is not None:
+                    value = self.constants.of_variable(node)
+                    if value is not None:
+                        level += factor and factor * value
+                        continue
+                column = self._column_of[id(node)] = len(self.variables)
+                self.variables.append(node)
             self._columns.append(column)
             self._coefficients.append(factor)
         return level
@@ -309,7 +318,7 @@ class Reader:
         return self._add((part,), scale * multiple, level, depth)
 
     def _add_operation(self, node: Any, scale: float, level: float) -> float:
-        owner = self._owner
+        owner = self.owners[-1]
         try:
             name = _NAMES.get(type(node)) or _name(owner, node)
         except ModelError as error:

@@ -20,12 +20,13 @@ from wlcp_plugin.model.model import FixedSides, Model
 from wlcp_plugin.model.names import listing
 from wlcp_plugin.model.records import Agents, Complementarities, Constraints, Objective
 from wlcp_plugin.model.residuals import undefined_rows
-from wlcp_plugin.pyomo.reading.components import Components, owners
+from wlcp_plugin.pyomo.reading.components import Components, owners, with_ticks
 from wlcp_plugin.pyomo.reading.constants import Constants
 from wlcp_plugin.pyomo.reading.constraints import ConstraintTable, PlayerTable
 from wlcp_plugin.pyomo.reading.expressions import Reader, is_defined
 from wlcp_plugin.pyomo.reading.messages import quote
 from wlcp_plugin.pyomo.reading.pairs import PairTable
+from wlcp_plugin.pyomo.reading.refill import Refill
 from wlcp_plugin.pyomo.reading.variables import Declarations
 
 SYNTAX = Syntax(
@@ -38,9 +39,9 @@ SYNTAX = Syntax(
 class Reading:
     """Reads a block into `model`, whose columns are `variables` and whose duals are `constraints`.
 
-    `tick` is called before each component is read, and may raise to end the reading. Unless `pins`
-    is off, an equilibrium takes a variable with equal bounds as fixed. `given` and `inputs` are
-    for `Constants`. The pairs whose ids are `omitted` are not read.
+    `tick` is called between components, and may raise to end the reading. Unless `pins` is off, an
+    equilibrium takes a variable with equal bounds as fixed. `given` and `inputs` are for
+    `Constants`. The pairs whose ids are `omitted` are not read.
     """
 
     def __init__(
@@ -82,16 +83,17 @@ class Reading:
         self.pairs = PairTable(reader)
         self.limits = ConstraintTable(reader)
         self.players = PlayerTable(reader, components, chosen, tick)
-        tables = (self.pairs, components.pairs), (self.limits, components.constraints)
-        for table, members in tables:
-            for member in members:
-                tick()
-                table.read(member)
+        for pairs in with_ticks(components.pairs, tick):
+            self.pairs.read(pairs)
+        for constraints in with_ticks(components.constraints, tick):
+            self.limits.read(constraints)
         for pair, inequality in self.pairs.side_conditions:
             self.limits.read_side(pair, inequality)
         self._objective_rows = [reader.cost_row(o) for o in components.objectives]
         rows, tape = reader.finish()
         self._rows = rows
+        self._refill: Refill | None = None
+        self.objective_row = self._objective_row(rows)
         self.variables = list(reader.variables)
         self.pinned = reader.constants.pinned
         self.constraints = (self.players.constraints if components.players else self.limits).owners
@@ -107,17 +109,13 @@ class Reading:
     def refilled(self) -> Model | None:
         """The model with the numbers that a `ParameterMap` has moved to, and the present start.
 
-        It has the sparsity pattern of `model`, which stays as it was read. The result is None if
-        the pattern would change or data are undefined, so that the block must be read again.
+        It shares the sparsity patterns of `model`, which stays as it was read, and each part of it
+        whose numbers are the same. The result is None if a pattern would change or data would be
+        refused, so that the block must be read again.
         """
-        rows, tape = self.reader.finish()
-        old = self._rows.matrix
-        new = rows.matrix
-        if not (
-            np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)
-        ):
-            return None
-        return unless_refused(self.assemble, rows, tape)
+        if self._refill is None:
+            self._refill = Refill(self, self._rows)
+        return self._refill(self)
 
     def parts(
         self, rows: Affine
@@ -145,7 +143,7 @@ class Reading:
         )
         needed = [] if agents is None else [agents.objectives, agents.constraints.body]
         if objective is not None and model.is_program:
-            needed.append(self.reader.require_numbers(objective.row, self._objective_row(rows)))
+            needed.append(self.reader.require_numbers(objective.row, self.objective_row))
         self.require_defined(model, candidates, constraints.body, *needed)
         return model
 

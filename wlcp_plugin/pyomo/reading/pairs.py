@@ -1,16 +1,23 @@
 """Read complementarity conditions, in every form that Pyomo lets them take."""
 
-import math
+from math import inf, isfinite
 from typing import Any, TypeAlias
 
 import numpy as np
-from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
+from pyomo.core.expr import (
+    EqualityExpression,
+    InequalityExpression,
+    LinearExpression,
+    RangedExpression,
+    SumExpression,
+)
+from pyomo.mpec.complementarity import ComplementarityData
 
 from wlcp_plugin.core.arrays import Indices, Mask
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.records import Complementarities
-from wlcp_plugin.pyomo.reading.constants import NUMBERS
+from wlcp_plugin.pyomo.reading.constants import NUMBERS, VARIABLES
 from wlcp_plugin.pyomo.reading.expressions import RELATIONS, Reader
 from wlcp_plugin.pyomo.reading.messages import not_a_number, quote, quote_difference
 from wlcp_plugin.pyomo.reading.traversal import Summaries
@@ -20,7 +27,9 @@ from wlcp_plugin.pyomo.weighted import WeightedComplementarityData
 _Side: TypeAlias = tuple[Any, Any, float, float]
 """(plus, minus, lower, upper), which says that lower <= plus - minus <= upper."""
 
-_INF = math.inf
+# The getter of `args`, which Python 3.11 calls in half the time that the property takes.
+_sides_of = InequalityExpression.args.fget
+_USUAL_FREE_SIDES = VARIABLES | {LinearExpression, SumExpression}
 # A lower limit of up to this stands for zero, and keeps a division or a logarithm defined.
 _LARGEST_GUARD = 1e-2
 
@@ -37,31 +46,36 @@ class PairTable:
         """Each pair in which an inequality stands beside an equation, and that inequality."""
         self._summary = Summaries(reader.constants.has_fixed_value)
 
-    def read(self, pair: Any) -> None:
-        left, right = pair._args
+    def read(self, pairs: list[Any]) -> None:
         row = self._reader.row
-        weight = self._weight(pair) if isinstance(pair, WeightedComplementarityData) else 0.0
-        self.owners.append(pair)
-        if type(left) is InequalityExpression and type(right) is InequalityExpression:
-            lower, body = left.args
-            smaller, larger = right.args
-            # Most pairs are `x >= 0` and `f >= 0`, whose limits need no further thought.
-            if (
-                type(lower) in NUMBERS
-                and -_INF < lower < _INF
-                and (type(smaller) not in NUMBERS or -_INF < smaller < _INF)
-                and type(larger) not in NUMBERS
-                and not (left._strict or right._strict)
+        records = self.records.numbers
+        self.owners += pairs
+        for pair in pairs:
+            left, right = pair._args
+            weight = 0.0
+            if type(pair) is not ComplementarityData and isinstance(
+                pair, WeightedComplementarityData
             ):
-                first = row(pair, body)
-                self.records.numbers += first, row(pair, larger, smaller), lower, _INF, weight
-                return
-        if type(left) is EqualityExpression or type(right) is EqualityExpression:
-            one, other, sign = self._equality(pair)
-        else:
-            one, other, sign = self._sides(pair, left, right)
-        first = row(pair, one[0], one[1])
-        self.records.numbers += first, row(pair, other[0], other[1], sign), one[2], one[3], weight
+                weight = self._weight(pair)
+            if type(left) is InequalityExpression and type(right) is InequalityExpression:
+                lower, body = _sides_of(left)
+                smaller, larger = _sides_of(right)
+                # Most pairs are `x >= 0` and `f >= 0`, whose limits need no further thought.
+                if (
+                    type(lower) in NUMBERS
+                    and isfinite(lower)
+                    and (type(smaller) not in NUMBERS or isfinite(smaller))
+                    and type(larger) not in NUMBERS
+                    and not (left._strict or right._strict)
+                ):
+                    records += row(pair, body), row(pair, larger, smaller), lower, inf, weight
+                    continue
+            if type(left) is EqualityExpression or type(right) is EqualityExpression:
+                first, second, sign = self._equality(pair)
+            else:
+                first, second, sign = self._sides(pair, left, right)
+            records += row(pair, first[0], first[1]), row(pair, second[0], second[1], sign)
+            records += first[2], first[3], weight
 
     def to_pairs(self, rows: Affine) -> Complementarities:
         """Build the pairs from the rows. `require_numbers` checks their data later."""
@@ -73,14 +87,15 @@ class PairTable:
         second = rows[numbers[1]]
         if not (np.isfinite(first.constant).all() and np.isfinite(second.constant).all()):
             first, second = self._without_infinities(first, second, lower, upper)
-        flawed = (weights > 0) & (np.isfinite(lower) == np.isfinite(upper))
+        pairs = Complementarities(first, second, lower, upper, weights, lambda k: owners[k].name)
+        flawed = misplaced_weights(pairs)
         if flawed.any():
             k = flawed.argmax()
             raise ModelError(
                 f"{owners[k].name} has the weight {weights[k]:g}, which needs two single "
                 "inequalities with finite limits. An equality or a range takes no weight."
             )
-        return Complementarities(first, second, lower, upper, weights, lambda k: owners[k].name)
+        return pairs
 
     def require_numbers(self, pairs: Complementarities, ignored: Indices) -> None:
         """Refuse undefined data in the pairs from `to_pairs`, except in those `ignored`."""
@@ -136,7 +151,7 @@ class PairTable:
         """
         sign = np.isfinite(lower) - 1.0 * np.isfinite(upper)
         with np.errstate(invalid="ignore"):
-            loose = [sign * side.constant == _INF for side in (first, second)]
+            loose = [sign * side.constant == inf for side in (first, second)]
         loose[1] &= [all(isinstance(a, RELATIONS) for a in pair._args) for pair in self.owners]
         both = loose[0] & loose[1]
         if both.any():
@@ -144,8 +159,8 @@ class PairTable:
         count = len(first)
         either = loose[0] | loose[1]
         tight = first.minus(np.where(loose[1], np.where(sign > 0, lower, upper), 0.0))
-        lower[either] = -_INF
-        upper[either] = _INF
+        lower[either] = -inf
+        upper[either] = inf
         emptied = Affine(first.matrix, np.where(either, 0.0, first.constant)).times(1.0 - either)
         return emptied, Affine.stack(second, tight)[np.arange(count) + count * loose[1]]
 
@@ -155,7 +170,7 @@ class PairTable:
         second = self._side(pair, right)
         if first is None or second is None:
             limited, free = (right, left) if first is None and second is not None else (left, right)
-            if is_variable(left) and is_variable(right):
+            if first is None and second is None and is_variable(left) and is_variable(right):
                 raise ModelError(
                     f"{pair.name} pairs two bare variables, and either one's bounds could decide. "
                     "Write one side as an inequality, or as an equality if the other is free."
@@ -163,8 +178,8 @@ class PairTable:
             if first is None and second is None and not is_variable(left):
                 limited = right
                 free = left
-            return self._box(pair, limited, first or second), (free, 0, -_INF, _INF), 1.0
-        limits = [(first[2] > -_INF) + (first[3] < _INF), (second[2] > -_INF) + (second[3] < _INF)]
+            return self._box(pair, limited, first or second), (free, 0, -inf, inf), 1.0
+        limits = [(first[2] > -inf) + (first[3] < inf), (second[2] > -inf) + (second[3] < inf)]
         if limits == [0, 0]:
             raise _no_finite_limit(pair)
         if 2 in limits:
@@ -174,11 +189,11 @@ class PairTable:
             )
         if 0 in limits:
             second = first if limits[0] else second
-            first = 0, 0, -_INF, _INF
+            first = 0, 0, -inf, inf
         plus, minus, lower, upper = second
-        minus = (upper if lower == -_INF else lower) or minus
-        sign = 1.0 if (first[3] == _INF) == (upper == _INF) else -1.0
-        return first, (plus, minus, 0.0, _INF), sign
+        minus = (upper if lower == -inf else lower) or minus
+        sign = 1.0 if (first[3] == inf) == (upper == inf) else -1.0
+        return first, (plus, minus, 0.0, inf), sign
 
     def _box(self, pair: Any, expression: Any, side: _Side | None) -> _Side:
         """Read the limits of the side that stands opposite a free expression.
@@ -219,21 +234,25 @@ class PairTable:
                 f"{pair.name} pairs two equalities. Make each a Constraint if both must hold, "
                 "or pair two inequalities if one of them must be tight."
             )
-        # The summary also tells the reader's constants of each variable that is fixed.
-        if not self._summary(partner).is_fixed and isinstance(partner, RELATIONS):
+        # Either test also tells the reader's constants of each variable that is fixed.
+        if type(partner) in VARIABLES:
+            self._reader.constants.of_variable(partner)
+        elif not self._summary(partner).is_fixed and isinstance(partner, RELATIONS):
             self.side_conditions.append((pair, partner))
-        return (0, 0, -_INF, _INF), (equality.arg(0), equality.arg(1), 0.0, 0.0), 1.0
+        return (0, 0, -inf, inf), (equality.arg(0), equality.arg(1), 0.0, 0.0), 1.0
 
     def _side(self, pair: Any, expression: Any) -> _Side | None:
         """Read a side's expression and limits, or return None if it is a free expression."""
         kind = expression.__class__
         if kind is InequalityExpression and not expression.strict:
             smaller, larger = expression.args
-            if smaller.__class__ in NUMBERS and smaller < _INF:
-                return larger, 0, smaller, _INF
-            if larger.__class__ in NUMBERS and larger > -_INF:
-                return smaller, 0, -_INF, larger
-            return larger, smaller, 0.0, _INF
+            if smaller.__class__ in NUMBERS and smaller < inf:
+                return larger, 0, smaller, inf
+            if larger.__class__ in NUMBERS and larger > -inf:
+                return smaller, 0, -inf, larger
+            return larger, smaller, 0.0, inf
+        if kind in _USUAL_FREE_SIDES:
+            return None
         if kind is RangedExpression and not any(expression.strict):
             return self._range(pair, *expression.args)
         if kind in RELATIONS:
@@ -245,15 +264,15 @@ class PairTable:
             )
         if isinstance(expression, bool | np.bool_):
             # Python has already compared two numbers, as it does with an empty sum.
-            return 1.0 if expression else -1.0, 0, 0.0, _INF
+            return 1.0 if expression else -1.0, 0, 0.0, inf
         if expression is None:
             raise not_a_number(pair)
         return None
 
     def _range(self, pair: Any, low: Any, body: Any, high: Any) -> _Side:
-        lower = -_INF if low is None else self._reader.number(pair, low, "lower limit")
-        upper = _INF if high is None else self._reader.number(pair, high, "upper limit")
-        if self._reader.constants.exceeds(lower, upper) or _INF in (lower, -upper):
+        lower = -inf if low is None else self._reader.number(pair, low, "lower limit")
+        upper = inf if high is None else self._reader.number(pair, high, "upper limit")
+        if self._reader.constants.exceeds(lower, upper) or lower == inf or upper == -inf:
             raise ModelError(
                 f"The limits of {pair.name} are crossed or leave no finite value: "
                 f"[{lower:g}, {upper:g}]."
@@ -262,14 +281,21 @@ class PairTable:
 
     def _weight(self, pair: Any) -> float:
         weight = self._reader.number(pair, pair.weight, "weight")
-        if self._reader.constants.exceeds(0.0, weight) or weight == _INF:
+        if self._reader.constants.exceeds(0.0, weight) or weight == inf:
             raise ModelError(
                 f"The weight of {pair.name} is {weight:g}; it must be finite and not negative."
             )
         return weight
 
 
+def misplaced_weights(pairs: Complementarities) -> Mask:
+    """Mark the pairs that have a weight, but not exactly one finite limit."""
+    return (pairs.weights > 0) & (np.isfinite(pairs.lower) == np.isfinite(pairs.upper))
+
+
 def is_variable(expression: Any) -> bool:
+    if type(expression) in VARIABLES:
+        return True
     is_pyomos = hasattr(expression, "is_variable_type")
     return is_pyomos and expression.is_variable_type() and not expression.is_indexed()
 
