@@ -13,7 +13,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.mpec import Complementarity, ComplementarityList, complements
 from pytest import approx
 
-from wlcp_plugin import ModelError
+from wlcp_plugin import ModelError, available_backends
 from wlcp_plugin.pyomo import Agent, WeightedComplementarity, weighted_complements
 from wlcp_plugin.pyomo.reading.model import Reading
 
@@ -375,7 +375,7 @@ def test_a_solver_keeps_no_model_alive_nor_a_model_any_reading(factory, readings
     assert model() is None
 
     m = echo()
-    reading = weakref.ref(solver._run(m, {}).solution_loader._reading)
+    reading = weakref.ref(solver._run(m, solver._configure({})).loader._reading)
     gc.collect()
     assert reading() is not None
     del solver
@@ -416,3 +416,23 @@ def test_threads_share_a_solver():
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(loop, [10, 200, 3000, 40000]))
+
+
+@pytest.mark.parametrize("backend", available_backends())
+def test_every_backend_solves_again_what_it_solved_once(backend):
+    m = pyo.ConcreteModel()
+    m.level = pyo.Param(initialize=1.0, mutable=True)
+    m.x = pyo.Var(range(2))
+    m.s = pyo.Var(range(2))
+    m.slack = pyo.Constraint(
+        range(2), rule=lambda m, i: m.s[i] == 2 * m.x[i] + m.x[1 - i] + m.level
+    )
+    m.pair = WeightedComplementarity(
+        range(2), rule=lambda m, i: weighted_complements(m.x[i] >= 0, m.s[i] >= 0, 2)
+    )
+    solver = pyo.SolverFactory("wlcp_pc", backend=backend)
+    for level in (1.0, 1.5, 2.0):
+        m.level = level
+        expected = pyo.SolverFactory("wlcp_pc", backend=backend).solve(m.clone()).solver
+        assert solver.solve(m).solver.iterations <= expected.iterations
+        assert m.x[0].value * (3 * m.x[0].value + level) == approx(2, abs=1e-6)

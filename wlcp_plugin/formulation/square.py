@@ -119,13 +119,13 @@ class SquareSystem:
 
     def _lifted_sides(self, point: Vector) -> Vector:
         pairs = self.model.pairs
-        if not self._lifted.size:
-            return np.zeros(0)
         with np.errstate(all="ignore"):
             return np.append(pairs.first(point), pairs.second(point))[self._own_sides[self._lifted]]
 
     def apply(self, x: Vector) -> Vector:
         """Map the model's variables to the unknowns. A new unknown gets the value of its side."""
+        if not self._lifted.size:
+            return x[self._variables]
         point = self.model.extend(x)
         return np.concatenate([point, self._lifted_sides(point)])[self._variables]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Pattern(NamedTuple):
         return has_same_tape and all(map(csr.has_same_pattern, self.sides, other.sides))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Model:
     """An equilibrium, a game, a program or a leader's problem. Reductions make new ones.
 
@@ -123,7 +124,7 @@ class Model:
             rows.append(self.objective.row)
         return rows
 
-    @property
+    @cached_property
     def pattern(self) -> "Pattern":
         sides = self.pairs.first, self.pairs.second, self.constraints.body
         graph = None if self.tape is None else self.tape.graph
@@ -133,8 +134,9 @@ class Model:
         """Whether the conditions differ only in numbers that decide nothing in a reduction."""
         if self.redundant != other.redundant or self.derived != other.derived:
             return False
-        return self.pattern.equals(other.pattern) and self._traits() == other._traits()
+        return self.pattern.equals(other.pattern) and self._traits == other._traits
 
+    @cached_property
     def _traits(self) -> bytes:
         """Encode the numbers' signs, which of them are finite, and which limits are met."""
         pairs = self.pairs
@@ -173,14 +175,17 @@ class Model:
 
     def variables_in(self, *parts: Affine) -> Mask:
         """The variables that any of these rows depends on."""
-        columns = np.zeros(len(self.variables))
+        is_reached = np.zeros(len(self.variables), dtype=bool)
         for part in parts:
-            columns[part.matrix.indices] = 1.0
-        if self.tape is None or not columns[self.n :].any():
-            return columns[: self.n] > 0
-        is_involved = np.zeros(self.n, dtype=bool)
-        is_involved[self.involved(csr.of_dense(columns[None])).indices] = True
-        return is_involved
+            is_reached[part.matrix.indices] = True
+        n = self.n
+        if self.tape is None or not is_reached[n:].any():
+            return is_reached[:n]
+        gradients = self.tape.pattern
+        is_used = csr.transposed_times(gradients.local, is_reached) > 0
+        if gradients.shared is None:
+            return is_used
+        return csr.transposed_times(gradients.shared, is_used) > 0
 
     def linearized(self, x: Vector) -> "Model":
         """The conditions' first-order Taylor expansion at x."""
@@ -197,7 +202,9 @@ class Model:
     def simplified(self) -> "Model":
         """Drop the tape, unless a condition needs it."""
         sides = self.pairs.first, self.pairs.second, self.constraints.body
-        if self.tape is None or any(side.reaches(self.n).any() for side in sides):
+        if self.tape is None or (
+            len(self.tape) and any(side.reaches(self.n).any() for side in sides)
+        ):
             return self
         return self._without_tape(lambda rows: rows.cut(self.n))
 

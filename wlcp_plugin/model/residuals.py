@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.check import ROUNDING_SHARE, residuals
 from wlcp_plugin.expressions.affine import Affine, Namer
 from wlcp_plugin.model.findings import Finding, Kind
@@ -57,22 +58,9 @@ def violations(model: Model, point: Vector, enforced: Indices | None = None) -> 
     constraints = model.constraints
     variables = model.variables
     count = len(model.pairs)
-    lower = np.append(constraints.lower, variables.lower)
-    upper = np.append(constraints.upper, variables.upper)
-    is_enforced = lower == upper
-    floor = np.ones(len(lower))
-    is_enforced[[k - count for k in model.redundant if k >= count]] = False
-    with np.errstate(all="ignore"):
-        values = np.append(constraints.body(point), point)
-        terms = np.append(constraints.body.size(point), point)
-    if (((values < lower) | (values > upper)) & ~is_enforced).any():
-        # Nothing enforces a side condition, so one written in small units must not pass unseen.
-        units = typical_sizes(model, point)
-        floor = np.minimum(1.0, np.append(abs(constraints.body.matrix) @ units, units))
-        floor[is_enforced | (floor == 0)] = 1.0
-    errors = limit_residuals(values, floor + np.abs(terms), lower, upper)
+    errors = np.zeros(len(constraints.body) + len(variables))
     # An operation has no bounds, and may be undefined in a branch that is not taken.
-    errors[len(constraints.body) + model.n :] = 0.0
+    errors[: len(constraints.body) + model.n] = _constraint_residuals(model, point)
 
     def name(k: int) -> str:
         j = k - count - len(constraints.body)
@@ -82,6 +70,33 @@ def violations(model: Model, point: Vector, enforced: Indices | None = None) -> 
     if enforced is not None and model.tape is not None and (found[enforced] > _EXACT).any():
         found[enforced] = np.minimum(found, _within_rounding(model, point, len(found)))[enforced]
     return Violations(found, name)
+
+
+def _constraint_residuals(model: Model, point: Vector) -> Vector | float:
+    """The residuals of the constraints, and then of the bounds of the variables."""
+    constraints = model.constraints
+    body = constraints.body
+    n = model.n
+    x = point[:n]
+    lower = np.concatenate([constraints.lower, model.variables.lower[:n]])
+    upper = np.concatenate([constraints.upper, model.variables.upper[:n]])
+    with np.errstate(all="ignore"):
+        values = np.concatenate([body(point), x]) if len(body) else x
+    is_outside = (values < lower) | (values > upper)
+    if np.isfinite(values).all() and not is_outside.any():
+        return 0.0
+    is_enforced = lower == upper
+    count = len(model.pairs)
+    is_enforced[[k - count for k in model.redundant if k >= count]] = False
+    floor = np.ones(len(lower))
+    if (is_outside & ~is_enforced).any():
+        # Nothing enforces a side condition, so one written in small units must not pass unseen.
+        units = typical_sizes(model, point)
+        floor = np.minimum(1.0, np.concatenate([_magnitudes(body) @ units, units[:n]]))
+        floor[is_enforced | (floor == 0)] = 1.0
+    with np.errstate(all="ignore"):
+        terms = np.concatenate([body.size(point), np.abs(x)])
+    return limit_residuals(values, floor + terms, lower, upper)
 
 
 def _within_rounding(model: Model, point: Vector, count: int) -> Vector:
@@ -157,6 +172,8 @@ def pair_residuals(
     A size is at least 1, unless the variables' `units` show that the side is written in less.
     The `sizes` of the columns are by default their magnitudes.
     """
+    if not len(pairs):
+        return np.zeros(0)
     sizes = x if sizes is None else sizes
     first_floor, second_floor = (
         1.0 if units is None else _floor(side, units) for side in (pairs.first, pairs.second)
@@ -198,15 +215,22 @@ def sizes_in(rows: Affine, x: Vector) -> Vector:
     """size_j = max_i Σ_k |a_ik| size_k / |a_ij|, starting from |x| and capped at max |x|."""
     sizes = np.where(np.isfinite(x), np.abs(x), 0.0)
     largest = _largest(x)
+    magnitudes = _magnitudes(rows)
+    levels = np.abs(rows.constant)
+    lengths = rows.lengths
     for _ in range(_UNIT_PASSES):
         with np.errstate(all="ignore"):
-            rivals = np.repeat(rows.size(sizes), rows.lengths) / np.abs(rows.matrix.data)
+            rivals = (magnitudes @ sizes + levels).repeat(lengths) / magnitudes.data
         np.maximum.at(sizes, rows.matrix.indices, np.fmin(rivals, largest))
     return np.where(sizes > 0, sizes, largest)
 
 
 def _floor(side: Affine, units: Vector) -> Vector:
-    return np.where(side.lengths, np.minimum(abs(side.matrix) @ units, 1.0), _CONSTANT_FLOOR)
+    return np.where(side.lengths, np.minimum(_magnitudes(side) @ units, 1.0), _CONSTANT_FLOOR)
+
+
+def _magnitudes(rows: Affine) -> Matrix:
+    return csr.with_values(rows.matrix, np.abs(rows.matrix.data))
 
 
 def _largest(x: Vector) -> float:
@@ -220,5 +244,7 @@ def _nan_as_infinite(residuals: Vector) -> Vector:
 def undefined_rows(rows: Affine) -> Mask:
     """Those with a coefficient or a constant that is not finite."""
     flawed = ~np.isfinite(rows.constant)
-    flawed[np.repeat(np.arange(len(rows)), rows.lengths)[~np.isfinite(rows.matrix.data)]] = True
+    is_finite = np.isfinite(rows.matrix.data)
+    if not is_finite.all():
+        flawed[csr.entry_rows(rows.matrix)[~is_finite]] = True
     return flawed

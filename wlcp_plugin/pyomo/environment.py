@@ -7,6 +7,7 @@ from typing import Any
 
 from wlcp_plugin.core import log
 from wlcp_plugin.core.threads import blas_threads
+from wlcp_plugin.pyomo.solver import Call
 
 
 class _Log(io.StringIO):
@@ -34,14 +35,14 @@ def timed(timer: Any, stage: str) -> Iterator[None]:
 
 
 @contextmanager
-def environment(config: Any) -> Iterator[_Log]:
+def environment(call: Call) -> Iterator[_Log]:
     """Send the log where the configuration says, and keep to its number of threads."""
     with ExitStack() as stack:
-        if config.threads:
-            stack.enter_context(blas_threads(config.threads))
-        streams = list(config.tee)
-        if config.logfile is not None:
-            file = stack.enter_context(open(config.logfile, "w", encoding="utf-8"))
+        if call.config.threads:
+            stack.enter_context(blas_threads(call.config.threads))
+        streams = list(call.streams)
+        if call.logfile is not None:
+            file = stack.enter_context(open(call.logfile, "w", encoding="utf-8"))
             streams.append(file)
         record = _Log(streams)
         if streams:

@@ -13,7 +13,6 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import (
-    Results,
     legacy_solution_status_map,
     legacy_solver_status_map,
     legacy_termination_condition_map,
@@ -25,7 +24,8 @@ from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationConditio
 from pyomo.opt.results.solution import SolutionSet
 
 from wlcp_plugin.core.interrupts import entry_point
-from wlcp_plugin.pyomo.solver import STATISTICS, Solver, as_options
+from wlcp_plugin.pyomo.answer import Answer
+from wlcp_plugin.pyomo.solver import Solver, as_options
 
 _STRICT = "raise_exception_on_nonoptimal_result"
 _logger = logging.getLogger("pyomo.solvers.wlcp_pc")
@@ -80,27 +80,28 @@ class LegacySolver(LegacySolverWrapper, Solver):
         The one exception is a leader's problem at a limit, whose best feasible point is loaded.
         """
         strict = settings.get(_STRICT, self._is_strict)
-        results = self._run(model, _in_new_names(settings))
-        legacy = _legacy_results(model, results)
-        info = results.extra_info
-        loader = results.solution_loader
-        solved = info.status == "solved"
-        if strict and not solved:
-            raise NoOptimalSolutionError(info.message)
+        call = self._configure(_in_new_names(settings))
+        answer = self._run(model, call)
+        legacy = _legacy_results(self.name, model, answer)
+        message = answer.result.message
+        is_solved = answer.status == "solved"
+        loads = call.config.load_solutions
+        if strict and not is_solved:
+            raise NoOptimalSolutionError(message)
         with PauseGC():
-            if solved and results.solver_config.load_solutions:
-                _remember_in_model(model, results)
+            if is_solved and loads:
+                _remember_in_model(model, answer)
                 if self._on_command_line:
                     _give_values_to_unused(model)
             elif self._on_command_line:
                 object.__setattr__(legacy.solution, "__class__", _NoSolutions)
-            elif loader.get_number_of_solutions():
-                _attach_solution(legacy, results)
-        if not solved and results.solver_config.load_solutions:
-            loaded = "a point that may not be optimal" if info.is_loadable else "no values"
-            _logger.warning("wlcp_pc loaded %s into %s. %s", loaded, model.name, info.message)
+            elif answer.loader.get_number_of_solutions():
+                _attach_solution(legacy, answer, call.config.symbolic_solver_labels)
+        if loads and not is_solved:
+            loaded = "a point that may not be optimal" if answer.is_loadable else "no values"
+            _logger.warning("wlcp_pc loaded %s into %s. %s", loaded, model.name, message)
         if report_timing:
-            print(results.timing_info.timer)
+            print(answer.timer)
         return legacy
 
 
@@ -120,21 +121,21 @@ class _NoSolutions(SolutionSet):
 class _StoredSolution(ModelSolution):
     """Makes its entries on first use. They are seldom read, and take a tenth of reading's time."""
 
-    def __init__(self, results: Results) -> None:
-        loader = results.solution_loader
-        status = legacy_solution_status_map(results)
-        self._metadata = {"status": status, "message": results.extra_info.message, "gap": None}
+    def __init__(self, answer: Answer) -> None:
+        loader = answer.loader
+        status = legacy_solution_status_map(answer)
+        self._metadata = {"status": status, "message": answer.result.message, "gap": None}
         self._point = loader.point()
-        self._costs = loader.get_reduced_costs() if loader.has_duals else {}
-        self._duals = loader.get_duals() if loader.has_duals else {}
+        self._costs = loader.reduced_costs() if loader.has_duals else []
+        self._duals = loader.duals() if loader.has_duals else []
 
     @cached_property
     def _entry(self) -> dict[str, dict[int, Any]]:
         """The variables and the constraints, each by id and with what Pyomo stores about it."""
         variables = {id(v): (v, {"Value": value}) for v, value in zip(*self._point, strict=True)}
-        for variable, cost in self._costs.items():
+        for variable, cost in self._costs:
             variables[id(variable)][1]["Rc"] = cost
-        rows = {id(row): (row, {"Dual": dual}) for row, dual in self._duals.items()}
+        rows = {id(row): (row, {"Dual": dual}) for row, dual in self._duals}
         return {"objective": {}, "variable": variables, "constraint": rows, "problem": {}}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -155,46 +156,44 @@ def _in_new_names(settings: dict[str, Any]) -> dict[str, Any]:
     return given | {"solver_options": options}
 
 
-def _legacy_results(model: Any, results: Results) -> SolverResults:
+def _legacy_results(solver_name: str, model: Any, answer: Answer) -> SolverResults:
     legacy = SolverResults()
-    info = results.extra_info
-    solver = legacy.solver
-    problem = legacy.problem
-    solver.name = results.solver_name
-    solver.status = legacy_solver_status_map[results.termination_condition]
-    solver.termination_condition = legacy_termination_condition_map[results.termination_condition]
-    if info.status in _FINISHED_WITHOUT_SOLUTION:
+    solver = legacy.solver.add()
+    solver.name = solver_name
+    solver.status = legacy_solver_status_map[answer.termination_condition]
+    solver.termination_condition = legacy_termination_condition_map[answer.termination_condition]
+    if answer.status in _FINISHED_WITHOUT_SOLUTION:
         solver.status = SolverStatus.warning
-    if info.status in _REJECTED_POINT:
+    if answer.status in _REJECTED_POINT:
         solver.termination_condition = TerminationCondition.other
-    if info.is_local:
+    if answer.is_local:
         solver.termination_condition = TerminationCondition.locallyOptimal
-    if info.status == "interrupted":
+    if answer.status == "interrupted":
         solver.termination_condition = TerminationCondition.userInterrupt
-    solver.message = solver.termination_message = info.message
-    solver.wallclock_time = results.timing_info.wall_time
-    solver.time = results.timing_info.solve_time
-    for name in STATISTICS:
-        setattr(solver, name, info[name])
+    solver.message = solver.termination_message = answer.result.message
+    solver.wallclock_time = answer.wall_time
+    solver.time = answer.result.solve_time
+    for name, value in answer.statistics.items():
+        solver[name] = value
+    problem = legacy.problem.add()
     problem.name = model.name
-    problem.number_of_variables = info._variables
-    problem.number_of_constraints = info._conditions
-    problem.number_of_objectives = int(info._sense is not None)
-    if info._sense is not None:
-        problem.sense = minimize if info._sense > 0 else maximize
-    if results.incumbent_objective is not None:
-        bounds = results.incumbent_objective, results.objective_bound
-        problem.lower_bound = min(bounds)
-        problem.upper_bound = max(bounds)
+    problem.number_of_variables = answer.variables
+    problem.number_of_constraints = answer.conditions
+    problem.number_of_objectives = int(answer.sense is not None)
+    if answer.sense is not None:
+        problem.sense = minimize if answer.sense > 0 else maximize
+    if answer.objective is not None and answer.bound is not None:
+        problem.lower_bound = min(answer.objective, answer.bound)
+        problem.upper_bound = max(answer.objective, answer.bound)
     legacy._smap_id = None
     return legacy
 
 
-def _remember_in_model(model: Any, results: Results) -> None:
+def _remember_in_model(model: Any, answer: Answer) -> None:
     """Leave what `load_from` would, for `model.solutions.store_to` and so for `pyomo solve`."""
     if hasattr(model, "solutions"):
         model.solutions.clear(clear_symbol_maps=False)
-        model.solutions.solutions.append(_StoredSolution(results))
+        model.solutions.solutions.append(_StoredSolution(answer))
         model.solutions.index = 0
 
 
@@ -206,16 +205,16 @@ def _give_values_to_unused(model: Any) -> None:
             variable.set_value(max(lower or 0, 0) + min(upper or 0, 0), skip_validation=True)
 
 
-def _attach_solution(legacy: SolverResults, results: Results) -> None:
+def _attach_solution(legacy: SolverResults, answer: Answer, has_names: bool) -> None:
     """Put the point in the results, for `model.solutions.load_from`."""
     solution = Solution()
     symbols = SymbolMap()
-    solution.status = legacy_solution_status_map(results)
-    solution.message = results.extra_info.message
-    stored = _StoredSolution(results)._entry
+    solution.status = legacy_solution_status_map(answer)
+    solution.message = answer.result.message
+    stored = _StoredSolution(answer)._entry
     for table, kind in ((solution.variable, "variable"), (solution.constraint, "constraint")):
         for component, entry in stored[kind].values():
-            symbol = component.name if results.solver_config.symbolic_solver_labels else None
+            symbol = component.name if has_names else None
             symbol = symbol or f"x{len(symbols.bySymbol) + 1}"
             symbols.addSymbol(component, symbol)
             table[symbol] = entry

@@ -69,20 +69,26 @@ class Loader(SolutionLoader):
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
         return _select(ComponentMap(self.values()), vars_to_load)
 
-    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+    def duals(self) -> list[tuple[Any, float]]:
         if not self.has_duals:
             raise self._missing(NoDualsError)
-        duals = dict(_rates(self._reading.constraints, self._senses[0], self._solution.duals))
-        return _select(duals, cons_to_load)
+        return list(_rates(self._reading.constraints, self._senses[0], self._solution.duals))
 
-    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+    def reduced_costs(self) -> list[tuple[Any, float]]:
         if not self.has_duals:
             raise self._missing(NoReducedCostsError)
-        costs = ComponentMap()
-        if self._reading.pinned and self._formulation.game is None:
-            costs.update(self._reading.pinned_costs(self._solution.x, self._solution.duals))
-        costs.update(_rates(self._reading.variables, self._senses[1], self._solution.reduced_costs))
-        return _select(costs, vars_to_load)
+        reading = self._reading
+        solution = self._solution
+        costs = []
+        if reading.pinned and self._formulation.game is None:
+            costs = reading.pinned_costs(solution.x, solution.duals)
+        return costs + list(_rates(reading.variables, self._senses[1], solution.reduced_costs))
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        return _select(dict(self.duals()), cons_to_load)
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        return _select(ComponentMap(self.reduced_costs()), vars_to_load)
 
     @cached_property
     def _senses(self) -> tuple[Any, Any]:

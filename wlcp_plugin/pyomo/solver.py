@@ -5,9 +5,10 @@ import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
+from functools import cache
+from importlib import import_module
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.common.config import Bool, ConfigValue
 from pyomo.contrib.solver.common.base import Availability, SolverBase
@@ -20,8 +21,22 @@ from wlcp_plugin._imports import collector_paused
 from wlcp_plugin._version import __version__
 from wlcp_plugin.core.errors import ModelError, unknown_name
 from wlcp_plugin.core.interrupts import entry_point
+from wlcp_plugin.pyomo.answer import Answer
 
-STATISTICS = ("residual", "iterations", "factorizations", "backend", "method", "linear_solver")
+
+class Call(NamedTuple):
+    """The settings of one solve."""
+
+    config: Any
+    """Pyomo's own. This may be the solver's lasting object, which must not be changed."""
+    given_options: dict[str, Any]
+    options: dict[str, Any]
+    """The given options, as `wlcp_plugin.solve` takes them."""
+    streams: list[Any]
+    """Where the log goes, besides the `logfile`."""
+    logfile: Any
+    notes: list[str]
+    """Warnings on the options."""
 
 
 class Config(SolverConfig):
@@ -56,41 +71,34 @@ class Solver(SolverBase):
 
     @entry_point
     def solve(self, model: Any, **settings: Any) -> Results:
-        results = self._run(model, settings)
-        config = results.solver_config
-        message = results.extra_info.message
-        if results.solution_status is not SolutionStatus.optimal:
-            if config.raise_exception_on_nonoptimal_result:
+        call = self._configure(settings)
+        answer = self._run(model, call)
+        message = answer.result.message
+        if answer.solution_status is not SolutionStatus.optimal:
+            if call.config.raise_exception_on_nonoptimal_result:
                 raise NoOptimalSolutionError(f"{message} {NoOptimalSolutionError.default_message}")
-            if config.load_solutions and not results.extra_info.is_loadable:
+            if call.config.load_solutions and not answer.is_loadable:
                 raise NoFeasibleSolutionError(
                     f"{message} {NoFeasibleSolutionError.default_message}"
                 )
-        return results
-
-    def _run(self, model: Any, settings: dict[str, Any]) -> Results:
-        """Solve, and load the answer only if it is a solution. `settings` hold for this call."""
-        # Every `pyomo` command imports this module, so the numerical code loads on first use.
-        with collector_paused():
-            from wlcp_plugin.pyomo.solving import solve
-
-        timestamp = datetime.now(UTC)
-        started = perf_counter()
-        config, options, notes = self._configure(settings)
-        results, remarks = solve(self, model, config, options)
+        results = answer.as_results()
         results.solver_name = self.name
         results.solver_version = self.version()
-        timing = results.timing_info
-        timing.start_timestamp = timestamp
-        timing.wall_time = perf_counter() - started
-        for note in (*notes, *remarks):
-            warnings.warn(note, stacklevel=4)
+        results.solver_config = call.config(preserve_implicit=True)
+        results.solver_config.solver_options.set_value(call.given_options)
         return results
 
-    def _configure(self, settings: dict[str, Any]) -> tuple[Any, dict[str, Any], list[str]]:
-        """Return one call's configuration, its options for `wlcp_plugin.solve`, and any warning."""
-        from wlcp_plugin.pyomo.foreign_options import TranslatedOptions
+    def _run(self, model: Any, call: Call) -> Answer:
+        """Solve, and load the answer only if it is a solution."""
+        started = perf_counter()
+        answer, remarks = _loaded("solving").solve(self, model, call)
+        answer.wall_time = perf_counter() - started
+        for note in (*call.notes, *remarks):
+            warnings.warn(note, stacklevel=4)
+        return answer
 
+    def _configure(self, settings: dict[str, Any]) -> Call:
+        """Combine the solver's own settings with those that hold for one call."""
         own = as_options(settings.pop("solver_options", None))
         if "timelimit" in settings:
             settings["time_limit"] = settings.pop("timelimit")
@@ -98,21 +106,26 @@ class Solver(SolverBase):
             if name not in self.config:
                 raise unknown_name("argument of solve:", name, self.config.keys())
         try:
-            config = self.config(value=settings, preserve_implicit=True)
+            config = self.config(settings, preserve_implicit=True) if settings else self.config
         except ValueError as error:
             raise ModelError(f"solve was given a bad argument: {error}") from error
         lasting = as_options(self.config.solver_options)
-        config.solver_options.set_value(lasting | own)
-        translated = TranslatedOptions(lasting, own)
+        translated = _loaded("foreign_options").TranslatedOptions(lasting, own)
         options = translated.options
         if "time_limit" in settings or "time_limit" not in options:
             options["time_limit"] = config.time_limit
-        config.logfile = translated.logfile or config.logfile
-        if translated.is_quiet:
-            config.tee = False
-        if config.tee or config.logfile is not None:
+        logfile = translated.logfile or config.logfile
+        streams = [] if translated.is_quiet else list(config.tee)
+        if streams or logfile is not None:
             options.setdefault("verbose", True)
-        return config, options, translated.warnings()
+        return Call(config, lasting | own, options, streams, logfile, translated.warnings())
+
+
+@cache
+def _loaded(module: str) -> Any:
+    """Every `pyomo` command imports this module, so the numerical code loads on first use."""
+    with collector_paused():
+        return import_module(f"wlcp_plugin.pyomo.{module}")
 
 
 def as_options(options: Any) -> dict[str, Any]:

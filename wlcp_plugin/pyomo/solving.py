@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyomo.common.timing import HierarchicalTimer
-from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
@@ -15,11 +15,12 @@ from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.model.findings import Kind
 from wlcp_plugin.model.records import Objective
 from wlcp_plugin.model.solution import NO_START, Solution, Start
+from wlcp_plugin.pyomo.answer import Answer
 from wlcp_plugin.pyomo.environment import environment, timed
 from wlcp_plugin.pyomo.kept import kept_model
 from wlcp_plugin.pyomo.loader import Loader
 from wlcp_plugin.pyomo.reading.model import Reading
-from wlcp_plugin.pyomo.solver import STATISTICS
+from wlcp_plugin.pyomo.solver import Call
 from wlcp_plugin.strategies.retries import takes_start
 from wlcp_plugin.strategies.solve import solve_formulation
 from wlcp_plugin.strategies.solver import budget_of
@@ -47,16 +48,16 @@ _LIMITS = ("time_limit", "iteration_limit")
 _LAST_SOLVES: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
-def solve(
-    solver: Any, model: Any, config: Any, options: dict[str, Any]
-) -> tuple[Results, list[str]]:
-    """Read the model, solve it and load the answer. Return Pyomo's results and any warnings.
+def solve(solver: Any, model: Any, call: Call) -> tuple[Answer, list[str]]:
+    """Read the model, solve it and load the solution. Return the answer and any warnings.
 
     Only a solution is loaded into the model, or at a limit a leader's best feasible point.
     """
+    config = call.config
+    options = call.options
     timer = config.timer or HierarchicalTimer()
     with (
-        environment(config) as log,
+        environment(call) as log,
         announcing(options.get("verbose")),
         kept_model(solver, model) as kept,
     ):
@@ -73,20 +74,18 @@ def solve(
         start = _start(model, reading, formulation, last_solve) if is_warm else NO_START
         with timed(timer, "solve"):
             solution = solve_formulation(formulation, options, start, budget)
-    results = _results(model, reading, formulation, solution)
-    results.solver_config = config
-    results.solver_log = log.getvalue() or solution.result.message
-    results.timing_info.solve_time = solution.result.solve_time
-    results.timing_info.timer = timer
+    answer = _answer(model, reading, formulation, solution)
+    answer.log = log.getvalue()
+    answer.timer = timer
     if solution.duals is not None:
         duals = dict(zip(map(id, reading.constraints), solution.duals.tolist(), strict=True))
         last_solves[top] = duals, solution.log_derivatives
-    if results.extra_info.is_loadable:
+    if answer.is_loadable:
         StaleFlagManager.mark_all_as_stale()
         if config.load_solutions:
             with timed(timer, "load"):
-                results.solution_loader.load_solution()
-    return results, warnings_among(solution.findings, formulation.source.syntax)
+                answer.loader.load_solution()
+    return answer, warnings_among(solution.findings, formulation.source.syntax)
 
 
 def _start(model: Any, reading: Reading, formulation: Formulation, last_solve: Any) -> Start:
@@ -105,30 +104,29 @@ def _start(model: Any, reading: Reading, formulation: Formulation, last_solve: A
     return Start(formulation.initial_point(), duals, log_derivatives)
 
 
-def _results(model: Any, reading: Reading, formulation: Formulation, solution: Solution) -> Results:
-    """Translate the solution into Pyomo's results, and decide whether it may be loaded."""
-    results = Results()
-    objective = formulation.source.objective
-    results.termination_condition, results.solution_status = _OUTCOMES[solution.verdict]
-    results.solution_loader = Loader(model, reading, formulation, solution)
-    info = results.extra_info
-    info.status = str(solution.verdict)
-    info.message = solution.result.message
-    info._variables = int(formulation.used.sum())
-    info._conditions = reading.conditions
-    info._sense = objective.sense if isinstance(objective, Objective) else None
-    for name in STATISTICS:
-        info[name] = getattr(solution.result, name)
-    info.is_loadable = solution.is_solved
-    info.is_local = solution.has(Kind.local_optimum, Kind.isolated_solution)
+def _answer(model: Any, reading: Reading, formulation: Formulation, solution: Solution) -> Answer:
+    """Translate the solution into Pyomo's terms, and decide whether it may be loaded."""
+    source = formulation.source
+    objective = source.objective
+    answer = Answer(
+        *_OUTCOMES[solution.verdict],
+        status=str(solution.verdict),
+        result=solution.result,
+        loader=Loader(model, reading, formulation, solution),
+        variables=int(np.count_nonzero(formulation.used)),
+        conditions=reading.conditions,
+        sense=objective.sense if isinstance(objective, Objective) else None,
+        is_loadable=solution.is_solved,
+        is_local=solution.has(Kind.local_optimum, Kind.isolated_solution),
+    )
     if solution.is_feasible and not solution.is_solved:
-        results.solution_status = SolutionStatus.feasible
-        info.is_loadable = solution.verdict in _LIMITS
+        answer.solution_status = SolutionStatus.feasible
+        answer.is_loadable = solution.verdict in _LIMITS
     if isinstance(objective, Objective) and (solution.is_solved or solution.is_feasible):
         with np.errstate(all="ignore"):
-            value = objective.sense * float(objective.row(formulation.source.extend(solution.x))[0])
+            value = objective.sense * float(objective.row(source.extend(solution.x))[0])
         if np.isfinite(value):
-            results.incumbent_objective = results.objective_bound = value
+            answer.objective = answer.bound = value
         if solution.bound is not None and not solution.has(Kind.global_optimum):
-            results.objective_bound = objective.sense * solution.bound
-    return results
+            answer.bound = objective.sense * solution.bound
+    return answer

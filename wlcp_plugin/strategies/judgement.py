@@ -110,12 +110,11 @@ def failing_dropped_pairs(formulation: Formulation, solution: Solution, tol: flo
     return formulation.failing_dropped_pairs(solution.x, tol)
 
 
-def by_dropped_pairs(formulation: Formulation, solution: Solution, tol: float) -> Solution:
+def by_dropped_pairs(formulation: Formulation, solution: Solution, failing: Indices) -> Solution:
     """Fail a solution if a numéraire's market does not clear, and note other failing dropped pairs.
 
     A fixed variable's pair need not hold, unless that variable is a numéraire.
     """
-    failing = failing_dropped_pairs(formulation, solution, tol)
     if not failing.size:
         return solution
     markets = uncleared_markets(formulation, solution.x, failing)

@@ -64,9 +64,12 @@ def solve_model(
         solve = solve_conditions if formulation.game is None else solve_game
         model, solution = solve(formulation, solver, z)
         solution = _with_proof_of_infeasibility(formulation, model, solution, solver)
-    solution = _with_equal_bounds_as_unknowns(formulation, solution, solver, is_warm=z is not None)
+    failing = judgement.failing_dropped_pairs(formulation, solution, solver.tol)
+    if failing.size or solution.verdict in WITHOUT_PROOF:
+        solution = _with_equal_bounds_as_unknowns(formulation, solution, solver, z is not None)
+        failing = judgement.failing_dropped_pairs(formulation, solution, solver.tol)
     solution = judgement.require_enough_equations(formulation, solution)
-    solution = judgement.by_dropped_pairs(formulation, solution, solver.tol)
+    solution = judgement.by_dropped_pairs(formulation, solution, failing)
     solution = judgement.by_objective(formulation, solution, solver)
     return solver.finish(replace(solution, x=solution.x[: source.n]), source.syntax)
 
@@ -116,10 +119,8 @@ def _with_equal_bounds_as_unknowns(
     formulation: Formulation, solution: Solution, solver: BackendRunner, is_warm: bool
 ) -> Solution:
     """If variables with equal bounds lost their pairs, seek a point at which those hold too."""
-    source, game = formulation.source, formulation.game
-    failing = judgement.failing_dropped_pairs(formulation, solution, solver.tol)
-    if not (failing.size or solution.verdict in WITHOUT_PROOF):
-        return solution
+    source = formulation.source
+    game = formulation.game
     model = formulation.adapter.with_equal_bounds_as_unknowns()
     if model is None:
         return solution

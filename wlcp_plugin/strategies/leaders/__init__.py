@@ -60,7 +60,8 @@ def solve_leader(formulation: Formulation, options: dict[str, Any], budget: Budg
     solver.count(solution.result)
     count = _choices(formulation, solution, budget)
     choices = {"objective": formulation.objective.name, "choices": counted(count, "choice")}
-    solution = judgement.by_dropped_pairs(formulation, solution, shared.tol)
+    failing = judgement.failing_dropped_pairs(formulation, solution, shared.tol)
+    solution = judgement.by_dropped_pairs(formulation, solution, failing)
     kind = Kind.leaders_choices if count else Kind.choice_among_solutions
     solution = solution.noting(Finding(kind, details=choices))
     return solver.finish(replace(solution, x=solution.x[: source.n]), source.syntax)
