@@ -8,7 +8,8 @@ from pytest import approx
 from scipy.linalg import null_space
 
 from tests.pyomo.models import model
-from wlcp_plugin.expressions.derivatives import Hessian, Influence, lagrangian_gradients
+from wlcp_plugin.expressions.derivatives import Hessian
+from wlcp_plugin.expressions.lagrangians import Influence, LagrangianGradients
 from wlcp_plugin.linalg.inertia import nonconvex_along
 from wlcp_plugin.pyomo.reading.expressions import Reader
 from wlcp_plugin.pyomo.writing import Writer
@@ -32,9 +33,11 @@ def test_each_operation(term):
     numbers = np.array([reader.row(m, part) for part in parts])
     rows, tape = reader.finish()
     owner = np.array([{"x": 0, "y": 1, "p": -1}[v.name] for v in reader.variables])
-    gradient, longer = lagrangian_gradients(
-        Influence(tape, owner, 2), rows[numbers[:2]], rows[numbers[2:]], np.array([2]), str
+    derived = LagrangianGradients(
+        tape, Influence(tape, owner, 2), rows[numbers[:2]], rows[numbers[2:]], np.array([2]), str
     )
+    gradient = derived.gradient()
+    longer = derived.tape()
     found = gradient(longer.extend(np.array([v.value for v in (*reader.variables, m.z)])))
     written = Writer([*reader.variables, m.z, *reader.nodes], longer).write(gradient)
     assert [pyo.value(slope) for slope in written] == approx(found)

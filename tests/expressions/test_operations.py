@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.special import erf
 
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.expressions.derivatives import TapeBuilder, symbolic_partials
+from wlcp_plugin.expressions.derivatives import with_partials
 from wlcp_plugin.expressions.operations import MAX_NEW_OPERATIONS, OPERATIONS, Kink, _smooth, _step
 from wlcp_plugin.expressions.singularities import find_kinks
 from wlcp_plugin.expressions.tape import Tape
@@ -20,11 +20,9 @@ def tape_of(name, arity=1):
 
 
 def symbolic_derivative(tape, x, position=0):
-    builder = TapeBuilder(tape, 0, MAX_NEW_OPERATIONS)
-    rows, _ = symbolic_partials(builder, tape, np.arange(tape.n) == position)
-    longer = builder.finish()
+    longer, rows = with_partials(tape, np.arange(tape.n) == position)
     assert len(longer) <= 1 + MAX_NEW_OPERATIONS
-    return rows.cut(longer.n + len(longer))(longer.extend(x))[position]
+    return rows(longer.extend(x))[position]
 
 
 @pytest.mark.parametrize("name", [name for name, record in OPERATIONS.items() if record.symbolic])

@@ -14,12 +14,14 @@ Sums and multiples are therefore sparse matrices, and a linear model has an empt
     tape           `Tape`: values and Jacobians at a point
     graph          `Graph`: a tape without its numbers, and the order of evaluation
     chain_rule     the plan of forward-mode differentiation
-    derivatives    symbolic partials, the gradients of agents' Lagrangians, and Hessians
+    derivatives    symbolic partials and Hessians
+    lagrangians    the symbolic gradients of agents' Lagrangians
+    recording      the arithmetic of a symbolic derivation, to be repeated on other numbers
     singularities  poles, roots and kinks, where a tape has no derivative
     saturation     which derivatives floating point has spoilt
     patterns       products, squares and logarithms, which a reduction can treat exactly
     sharing        substitution of shared sums, and merging of equal operations
-    copies         many points, or many agents' deviations, on one tape
+    copies         all agents' deviations on one tape
     sparse         planned and factored sparse products
 
 To add an operation, add one record to `OPERATIONS`, under the name of Pyomo's node. If Pyomo

@@ -1,18 +1,15 @@
-"""Symbolic derivatives, which are appended to a tape: partials, agents' gradients and Hessians."""
+"""Symbolic derivatives, which are appended to a tape: partials and Hessians."""
 
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
-from wlcp_plugin.core.csr import ranges
-from wlcp_plugin.core.errors import ModelError
-from wlcp_plugin.core.memory import require_memory
-from wlcp_plugin.expressions.affine import Affine, Namer
+from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.operations import MAX_NEW_OPERATIONS, OPERATIONS
-from wlcp_plugin.expressions.sparse import FEWER_LINKS, FactoredJacobian, checked_product
+from wlcp_plugin.expressions.recording import MINUS_ONE, ONE, ZERO, Recording
+from wlcp_plugin.expressions.sparse import FactoredJacobian, checked_product
 from wlcp_plugin.expressions.tape import Tape
 
 
@@ -34,7 +31,7 @@ class TapeBuilder:
         return Affine.of_columns(columns, self.width)
 
     def constants(self, values: Vector) -> Affine:
-        return Affine(sp.csr_array((len(values), self.width)), values)
+        return Affine.adopt(csr.empty(len(values), self.width), values)
 
     def add(self, name: str, arguments: list[Affine], origins: Indices) -> Affine:
         """Append one operation for each row of the arguments, and return their values as rows.
@@ -63,11 +60,15 @@ class TapeBuilder:
 class Terms:
     """A vector of symbolic expressions, on which arithmetic acts entry by entry.
 
-    A result that is not affine is appended to the builder's tape as a new operation.
+    A result that is not affine is appended to the builder's tape as a new operation. The rows, and
+    that tape's, hold references to the numbers of the `recording`.
     """
 
-    def __init__(self, builder: TapeBuilder, rows: Affine, origins: Indices) -> None:
+    def __init__(
+        self, builder: TapeBuilder, recording: Recording, rows: Affine, origins: Indices
+    ) -> None:
         self._builder = builder
+        self._recording = recording
         self.rows = rows
         self._origins = origins
 
@@ -82,17 +83,15 @@ class Terms:
         return self._as_terms(first).apply(names[ufunc], *others)
 
     def __add__(self, other: Any) -> "Terms":
-        ours = self.rows
-        theirs = self._as_terms(other).rows
-        return self._as_terms(Affine(ours.matrix + theirs.matrix, ours.constant + theirs.constant))
+        return self._plus(ONE, other)
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "Terms":
-        return self + -other
+        return self._plus(MINUS_ONE, other)
 
     def __rsub__(self, other: Any) -> "Terms":
-        return -self + other
+        return self._as_terms(other) - self
 
     def __neg__(self) -> "Terms":
         return self * -1.0
@@ -100,10 +99,13 @@ class Terms:
     def __mul__(self, other: Any) -> "Terms":
         ours = self.rows
         theirs = self._as_terms(other).rows
-        is_affine = (ours.lengths == 0) | (theirs.lengths == 0)
-        scaled = ours.times(theirs.constant * is_affine)
-        matrix = scaled.matrix + theirs.times(ours.constant * is_affine).matrix
-        return self._where(~is_affine, "prod", theirs) + Affine(matrix, scaled.constant)
+        by_theirs = theirs.lengths == 0
+        by_ours = ours.lengths == 0
+        factors = np.where(by_theirs, theirs.constant, np.where(by_ours, ours.constant, ONE))
+        rows = self._either(by_theirs, by_ours, theirs, "prod", theirs)
+        if np.count_nonzero(factors != ONE):
+            rows = self._recording.sums(rows, np.arange(len(rows)), factors, len(rows))
+        return self._as_terms(rows)
 
     __rmul__ = __mul__
 
@@ -115,188 +117,81 @@ class Terms:
 
     def __pow__(self, other: Any) -> "Terms":
         exponent = self._as_terms(other).rows
-        is_zero, is_one = ((exponent.lengths == 0) & (exponent.constant == k) for k in (0, 1))
-        affine_powers = self.rows.times(1.0 * is_one).minus(-1.0 * is_zero)
-        return self._where(~(is_zero | is_one), "pow", exponent) + affine_powers
+        constants = np.where(exponent.lengths == 0, exponent.constant, MINUS_ONE)
+        is_one = self._recording.equals(constants, 1.0)
+        is_zero = self._recording.equals(constants, 0.0)
+        ones = self._builder.constants(np.full(len(exponent), ONE))
+        return self._as_terms(self._either(is_one, is_zero, ones, "pow", exponent))
 
-    def _where(self, chosen: Mask, name: str, second: Affine) -> "Terms":
-        """Apply the operation in the chosen rows, and give zero in the others."""
-        rows = np.flatnonzero(chosen)
-        added = self._builder.add(name, [self.rows[rows], second[rows]], self._origins[rows]).matrix
-        entries = added.data, added.indices, np.append(0, np.cumsum(chosen))
-        matrix = sp.csr_array(entries, self.rows.matrix.shape)
-        return self._as_terms(Affine(matrix, np.zeros(len(chosen))))
+    def _plus(self, weight: float, other: Any) -> "Terms":
+        count = len(self.rows)
+        rows = Affine.stack(self.rows, self._as_terms(other).rows)
+        weights = np.array([ONE, weight]).repeat(count)
+        targets = np.arange(2 * count) % count
+        return self._as_terms(self._recording.sums(rows, targets, weights, count))
+
+    def _either(
+        self, is_ours: Mask, is_other: Mask, other: Affine, name: str, second: Affine
+    ) -> Affine:
+        """Take our row, or else the other, or else a new operation on ours and the `second`."""
+        count = len(other)
+        parts = [self.rows, other]
+        places = np.arange(count) + count * ~is_ours
+        new = (~(is_ours | is_other)).nonzero()[0]
+        if len(new) == count:
+            return self._builder.add(name, [self.rows, second], self._origins)
+        if len(new):
+            parts.append(self._builder.add(name, [self.rows[new], second[new]], self._origins[new]))
+            places[new] = 2 * count + np.arange(len(new))
+        return Affine.stack(*parts)[places]
 
     def _as_terms(self, value: Any) -> "Terms":
+        if isinstance(value, Terms):
+            return value
         if isinstance(value, int | float):
-            value = self._builder.constants(np.full(len(self.rows), float(value)))
-        return value if isinstance(value, Terms) else Terms(self._builder, value, self._origins)
+            references = np.full(len(self.rows), self._recording.literal(value))
+            value = self._builder.constants(references)
+        return Terms(self._builder, self._recording, value, self._origins)
 
 
-def symbolic_partials(builder: TapeBuilder, tape: Tape, wanted: Mask) -> tuple[Affine, Mask]:
+def symbolic_partials(
+    builder: TapeBuilder, recording: Recording, tape: Tape, wanted: Mask
+) -> tuple[Affine, Mask]:
     """Form the partial derivative of each operation in each of its arguments, as a row.
 
     The mask tells which were formed. The other rows are zero: the argument is not `wanted`, or its
     operation is not smooth in it.
     """
-    found = [builder.constants(np.zeros(1))]
+    found = [builder.constants(np.array([ZERO]))]
     place = np.zeros(len(wanted), dtype=np.intp)
     end = 1
-    for name in np.unique(tape.names):
-        alike = np.flatnonzero(tape.names == name)
-        formulas = OPERATIONS[name].symbolic
-        for position, formula in enumerate(formulas):
-            chosen = alike[wanted[tape.starts[alike] + position]]
-            if formula is None or not chosen.size:
+    for operation, columns, positions in tape.graph.groups:
+        selection = None
+        for rows, formula in zip(positions, operation.symbolic, strict=False):
+            is_wanted = wanted[rows]
+            if formula is None or not np.count_nonzero(is_wanted):
                 continue
-            given = [builder.arguments[tape.starts[chosen] + k] for k in range(len(formulas))]
-            values = builder.columns(builder.n + chosen)
-            found.append(formula(*(Terms(builder, r, chosen) for r in (values, *given))).rows)
-            place[tape.starts[chosen] + position] = end + np.arange(len(chosen))
+            if selection is None or np.count_nonzero(is_wanted != selection):
+                selection = is_wanted
+                chosen = columns[selection] - tape.n
+                given = [builder.arguments[arguments[selection]] for arguments in positions]
+                values = builder.columns(builder.n + chosen)
+                terms = [Terms(builder, recording, part, chosen) for part in (values, *given)]
+            found.append(formula(*terms).rows)
+            place[rows[selection]] = np.arange(end, end + len(chosen))
             end += len(chosen)
     return Affine.stack(*found)[place], place > 0
 
 
-class Influence:
-    """Which entries of the extended point depend on each agent's variables.
-
-    `matrix` has a row for each entry and a column for each agent. One more agent, the last, stands
-    for all of them together.
-    """
-
-    def __init__(self, tape: Tape, owner: Indices, count: int) -> None:
-        self.tape = tape
-        self.count = count + 1
-        chosen = np.flatnonzero(owner >= 0)
-        owners = np.append(owner[chosen], np.full(len(chosen), count))
-        places = np.tile(chosen, 2), owners
-        direct = sp.csr_array((np.ones(len(owners)), places), (tape.n, self.count))
-        self.matrix: Matrix = sp.csr_array(tape.pattern @ direct).sorted_indices()
-        entries = self.matrix.tocoo()
-        self._keys = np.append(self.keys(entries.row, entries.col), np.iinfo(np.int64).max)
-
-    def keys(self, columns: Indices, agents: Indices) -> Indices:
-        """Number each pair of a column and an agent, ordered by column."""
-        return columns.astype(np.int64) * self.count + agents
-
-    def entries(self, rows: Affine, agents: Indices) -> Mask:
-        """For each stored entry of the rows, whether it depends on its row's agent."""
-        keys = self.keys(rows.matrix.indices, np.repeat(agents, rows.lengths))
-        return self._keys[np.searchsorted(self._keys, keys)] == keys
-
-    def moves(self, rows: Affine, agents: Indices) -> Mask:
-        """For each row, whether it depends on the variables of its agent."""
-        moved = np.append(0, np.cumsum(self.entries(rows, agents)))
-        return np.diff(moved[rows.matrix.indptr]) > 0
-
-
-def lagrangian_gradients(
-    influence: Influence, goals: Affine, rows: Affine, holders: Indices, name: Namer
-) -> tuple[Affine, Tape]:
-    """Differentiate each agent's Lagrangian in its own variables, as rows over a longer tape.
-
-    Agent i's Lagrangian is goals[i] − Σ_k λ_k·rows[k]. The sum is over the rows whose entry in
-    `holders` is i, or is `len(goals)` for a constraint that all agents share. The multipliers λ are
-    new variables, placed after the tape's own.
-    """
-    return _ReverseSweep(influence, len(rows), name).run(goals, rows, holders)
-
-
-class _ReverseSweep:
-    """Propagates adjoints from the Lagrangians down to the variables.
-
-    This is reverse-mode differentiation, done symbolically. One sweep serves all the agents, a
-    level of the tape at a time. For linear and quadratic terms it comes to a few products of sparse
-    matrices, and adds no operation.
-
-    An adjoint is the derivative of one agent's Lagrangian in one entry of the extended point, as a
-    symbolic row. It is complete once all deeper operations have contributed to it.
-    """
-
-    def __init__(self, influence: Influence, multipliers: int, name: Namer) -> None:
-        self._influence = influence
-        tape = influence.tape
-        self._tape = tape
-        self._name = name
-        agent_counts = np.diff((abs(tape.arguments.matrix) @ influence.matrix).indptr)
-        # An argument needs its partial derivative once, and a product with each agent's adjoint.
-        room = int(agent_counts.sum() + MAX_NEW_OPERATIONS * np.count_nonzero(agent_counts))
-        self._builder = TapeBuilder(tape, multipliers, room)
-        self._partials, self._is_smooth = symbolic_partials(self._builder, tape, agent_counts > 0)
-        # The variables are at depth 0.
-        self._depth = np.zeros(tape.n + len(tape), dtype=np.intp)
-        for depth, members in enumerate(tape.by_depth(), 1):
-            self._depth[tape.n + members] = depth
-        self._pending: dict[int, list[tuple[Indices, Affine]]] = defaultdict(list)
-
-    def run(self, goals: Affine, rows: Affine, holders: Indices) -> tuple[Affine, Tape]:
-        builder = self._builder
-        n = self._tape.n
-        count = len(goals)
-        ones = builder.constants(np.ones(count))
-        self._pending[0].append((holders[:0], ones[holders[:0]]))
-        self._propagate(goals, np.arange(count), ones)
-        multipliers = builder.columns(np.arange(n, builder.n))
-        self._propagate(rows, holders, multipliers.times(-np.ones(len(rows))))
-        for depth in range(self._depth.max(initial=0), 0, -1):
-            if depth in self._pending:
-                self._chain_rule(*self._collect(depth))
-        variables, _, adjoints = self._collect(0)
-        tape = builder.finish()
-        gradient = _sums(adjoints, variables, np.arange(len(adjoints)), np.ones(len(adjoints)), n)
-        return gradient.cut(tape.n + len(tape)), tape
-
-    def _propagate(self, rows: Affine, agents: Indices, adjoints: Affine) -> None:
-        """Add adjoint × coefficient to each column of a row that depends on the row's agent."""
-        influence = self._influence
-        entries = rows.matrix.tocoo()
-        moved = influence.entries(rows, agents)
-        sources = entries.row[moved]
-        columns = entries.col[moved]
-        keys, targets = np.unique(influence.keys(columns, agents[sources]), return_inverse=True)
-        sums = _sums(adjoints, targets, sources, entries.data[moved], len(keys))
-        depths = self._depth[keys // influence.count]
-        for depth in np.unique(depths).tolist():
-            alike = np.flatnonzero(depths == depth)
-            self._pending[depth].append((keys[alike], sums[alike]))
-
-    def _collect(self, depth: int) -> tuple[Indices, Indices, Affine]:
-        """Return the columns of one depth, their agents, and the complete adjoint of each."""
-        keys, parts = zip(*self._pending.pop(depth), strict=True)
-        distinct, targets = np.unique(np.concatenate(keys), return_inverse=True)
-        sources = np.arange(len(targets))
-        ones = np.ones(len(targets))
-        adjoints = _sums(Affine.stack(*parts), targets, sources, ones, len(distinct))
-        return *np.divmod(distinct, self._influence.count), adjoints
-
-    def _chain_rule(self, columns: Indices, agents: Indices, adjoints: Affine) -> None:
-        """Pass adjoint × ∂f/∂a from each operation f to each of its arguments a."""
-        tape = self._tape
-        operations = columns - self._tape.n
-        sources = np.repeat(np.arange(len(operations)), tape.counts[operations])
-        arguments = ranges(tape.starts[operations], tape.counts[operations])
-        moved = self._influence.moves(tape.arguments[arguments], agents[sources])
-        sources = sources[moved]
-        arguments = arguments[moved]
-        is_smooth = self._is_smooth[arguments]
-        if not is_smooth.all():
-            k = sources[is_smooth.argmin()]
-            raise ModelError(
-                f"{tape.describe(int(operations[k]))} has a kink or a jump in the choices of "
-                f"{self._name(int(agents[k]))}, whose problem must be smooth. Give the term a "
-                "variable of its own, and an inequality for each of its pieces."
-            )
-        outer = Terms(self._builder, adjoints[sources], operations[sources])
-        products = outer * self._partials[arguments]
-        self._propagate(tape.arguments[arguments], agents[sources], products.rows)
-
-
-def _sums(rows: Affine, targets: Indices, sources: Indices, weights: Vector, count: int) -> Affine:
-    """Form `count` sums, in which `targets[k]` gets `weights[k] * rows[sources[k]]`."""
-    needed = 40.0 * rows.lengths[sources].sum()
-    require_memory(needed, "Deriving the agents' conditions", FEWER_LINKS)
-    matrix = sp.csr_array((weights, (targets, sources)), (count, len(rows)))
-    return Affine(matrix @ rows.matrix, matrix @ rows.constant)
+def with_partials(tape: Tape, wanted: Mask) -> tuple[Tape, Affine]:
+    """Return a longer tape, and the `symbolic_partials` as rows over it."""
+    recording = Recording(tape.arguments)
+    tape = tape.with_arguments(*recording.given)
+    builder = TapeBuilder(tape, 0, MAX_NEW_OPERATIONS * int(wanted.sum()))
+    partials = symbolic_partials(builder, recording, tape, wanted)[0]
+    longer = builder.finish()
+    longer = longer.with_arguments(recording.numbers(longer.arguments))
+    return longer, recording.numbers(partials).cut(longer.n + len(longer))
 
 
 class Hessian:
@@ -310,16 +205,12 @@ class Hessian:
 
     def __init__(self, tape: Tape) -> None:
         self._tape = tape
-        varies = tape.arguments.lengths > 0
-        builder = TapeBuilder(tape, 0, MAX_NEW_OPERATIONS * int(varies.sum()))
-        partials = symbolic_partials(builder, tape, varies)[0]
-        longer = builder.finish()
+        longer, partials = with_partials(tape, tape.arguments.lengths > 0)
         self._longer = longer
         curved = np.flatnonzero(partials.lengths)
-        width = longer.n + len(longer)
-        self._operations = tape.n + np.repeat(np.arange(len(tape)), tape.counts)[curved]
-        self._partials = partials[curved].cut(width).matrix
-        self._arguments = builder.arguments[curved].cut(width).matrix
+        self._operations = tape.n + tape.graph.operations[curved]
+        self._partials = partials[curved].matrix
+        self._arguments = longer.arguments[curved].matrix
         magnitudes = abs(self._partials), abs(self._arguments)
         self.pattern = _sum_of_products(longer.pattern, *magnitudes)
         """Positive wherever an entry may be nonzero."""
@@ -328,10 +219,11 @@ class Hessian:
         """Evaluate the Hessian of `weights` @ the extended point."""
         point = self._longer.extend(x)
         adjoints = self._tape.adjoints(point[: len(weights)], weights)[self._operations]
-        weighted = sp.diags_array(adjoints) @ self._partials
+        with np.errstate(all="ignore"):
+            weighted = csr.without_zeros(csr.scale_rows(self._partials, adjoints))
         return _sum_of_products(self._longer.jacobian(point), weighted, self._arguments)
 
 
 def _sum_of_products(jacobian: FactoredJacobian, left: Matrix, right: Matrix) -> Matrix:
     """Return Σ ∇left[i] ∇right[i]', for rows that are linear in the extended point."""
-    return checked_product(jacobian.of(left).T.tocsr(), jacobian.of(right))
+    return checked_product(csr.transposed(jacobian.of(left)), jacobian.of(right))

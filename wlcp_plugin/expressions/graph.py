@@ -71,6 +71,12 @@ class Graph:
         return (self.n + self.operations)[self.entry_arguments]
 
     @cached_property
+    def is_nested(self) -> Mask:
+        """For each operation, whether an argument holds another operation."""
+        users = self.entry_owners[self._pattern.indices >= self.n]
+        return np.bincount(users, minlength=self.size)[self.n :] > 0
+
+    @cached_property
     def by_depth(self) -> list[Indices]:
         """The operations in groups that need only earlier groups, by Kahn's algorithm."""
         count = len(self._names)
@@ -100,12 +106,19 @@ class Graph:
             of_operations[members] = depth
         return depths
 
+    def is_named(self, *names: str) -> Mask:
+        """Mark the operations that have one of these names."""
+        return np.array([name in names for name in OPERATIONS])[self._name_numbers]
+
+    @cached_property
+    def _name_numbers(self) -> Indices:
+        numbers = {name: number for number, name in enumerate(OPERATIONS)}
+        return np.fromiter(map(numbers.__getitem__, self._names.tolist()), np.intp)
+
     @cached_property
     def _kinds(self) -> Indices:
         """A number for each operation, which those of the same name and arity share."""
-        numbers = {name: number for number, name in enumerate(OPERATIONS)}
-        of_names = np.fromiter(map(numbers.__getitem__, self._names.tolist()), np.intp)
-        return of_names + len(numbers) * self._counts
+        return self._name_numbers + len(OPERATIONS) * self._counts
 
     @cached_property
     def levels(self) -> list[Level]:

@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
@@ -31,10 +31,13 @@ def products(tape: Tape, operations: Indices) -> tuple[Mask, Affine, Affine]:
 
 def squares(tape: Tape, operations: Indices) -> tuple[Mask, Affine]:
     """Recognise a ** 2, and return a."""
-    found = _with_linear_arguments(tape, operations, "pow")
-    exponents = tape.argument(operations[found], 1)
-    found[found] = (exponents.lengths == 0) & (exponents.constant == 2)
+    found = _is_square(tape, operations)
     return found, tape.argument(operations[found], 0)
+
+
+def is_quadratic(tape: Tape, operations: Indices) -> Mask:
+    """Mark the products and the squares."""
+    return _with_linear_arguments(tape, operations, "prod") | _is_square(tape, operations)
 
 
 def quadratic_part(tape: Tape, row: Affine) -> tuple[Quadratic, Indices]:
@@ -49,10 +52,12 @@ def quadratic_part(tape: Tape, row: Affine) -> tuple[Quadratic, Indices]:
     factors = np.append(weights[is_product], weights[is_square])
     left = Affine.stack(left, base).cut(n).times(factors)
     right = Affine.stack(right, base).cut(n)
-    half = sp.csr_array(left.matrix.T @ right.matrix)
-    cost = entries[:n] + left.matrix.T @ right.constant + right.matrix.T @ left.constant
+    half = csr.product(csr.transposed(left.matrix), right.matrix)
+    cost = entries[:n] + csr.transposed_times(left.matrix, right.constant)
+    cost += csr.transposed_times(right.matrix, left.constant)
     constant = float(row.constant[0] + left.constant @ right.constant)
-    return Quadratic(constant, cost, half + half.T), terms[~(is_product | is_square)]
+    hessian = csr.add(half, csr.transposed(half))
+    return Quadratic(constant, cost, hessian), terms[~(is_product | is_square)]
 
 
 def logarithms(tape: Tape, operations: Indices) -> tuple[Mask, Affine, Vector]:
@@ -62,7 +67,13 @@ def logarithms(tape: Tape, operations: Indices) -> tuple[Mask, Affine, Vector]:
     return found, tape.argument(operations[found], 0), np.where(decimal, math.log(10), 1.0)[found]
 
 
+def _is_square(tape: Tape, operations: Indices) -> Mask:
+    found = _with_linear_arguments(tape, operations, "pow")
+    exponents = tape.starts[operations[found]] + 1
+    arguments = tape.arguments
+    found[found] = (arguments.lengths[exponents] == 0) & (arguments.constant[exponents] == 2)
+    return found
+
+
 def _with_linear_arguments(tape: Tape, operations: Indices, name: str) -> Mask:
-    is_nested = np.zeros(len(tape), dtype=bool)
-    is_nested[np.repeat(np.arange(len(tape)), tape.counts)[tape.arguments.reaches(tape.n)]] = True
-    return (tape.names[operations] == name) & ~is_nested[operations]
+    return (tape.names[operations] == name) & ~tape.graph.is_nested[operations]

@@ -19,15 +19,20 @@ def find_singularities(tape: Tape) -> Singularities:
 
     The search goes on through products and powers, so it finds both variables of log(x * y).
     """
-    operation = np.repeat(np.arange(len(tape)), tape.counts)
-    position = np.arange(len(operation)) - tape.starts[operation]
+    graph = tape.graph
+    operation = graph.operations
+    position = graph.positions
     names = tape.names[operation]
     arguments = tape.arguments
-    is_base = (names == "pow") & (position == 0)
-    exponents = np.where(is_base, np.roll(arguments.constant, -1), np.nan)
-    is_pole = np.isin(names, _POLES) | (names == "div") & (position == 1) | (exponents < 0)
+    is_power = names == "pow"
+    is_base = is_power & (position == 0)
+    bases = is_base.nonzero()[0]
+    exponents = np.full(len(operation), np.nan)
+    exponents[bases] = arguments.constant[bases + 1]
+    is_pole = graph.is_named(*_POLES)[operation] | (exponents < 0)
+    is_pole |= (names == "div") & (position == 1)
     is_singular = is_pole | (names == "sqrt") | (exponents < 1) & (exponents != 0)
-    is_factor = np.isin(names, _MONOMIALS) & ((names != "pow") | is_base)
+    is_factor = graph.is_named(*_MONOMIALS)[operation] & (is_base | ~is_power)
     column, coefficient = arguments.bare()
     is_multiple = (column >= tape.n) & (arguments.constant == 0)
     for marked in (is_pole, is_singular):
@@ -65,8 +70,8 @@ def find_kinks(tape: Tape, point: Vector, errors: Vector) -> tuple[Affine, Matri
     kink. Then a matrix, operations by kinks, that is nonzero where a kink affects an operation.
     Then the operation that each kink belongs to.
     """
-    operation = np.repeat(np.arange(len(tape)), tape.counts)
-    position = np.arange(len(operation)) - tape.starts[operation]
+    operation = tape.graph.operations
+    position = tape.graph.positions
     with np.errstate(all="ignore"):
         values = tape.arguments(point)
         sizes = abs(tape.arguments.matrix) @ errors
@@ -98,4 +103,4 @@ def find_kinks(tape: Tape, point: Vector, errors: Vector) -> tuple[Affine, Matri
 
 def _has(tape: Tape, kink: Kink) -> Mask:
     """Mark the operations whose records name this kind of kink."""
-    return np.isin(tape.names, [name for name, record in OPERATIONS.items() if record.kink is kink])
+    return tape.graph.is_named(*(name for name, op in OPERATIONS.items() if op.kink is kink))

@@ -74,10 +74,20 @@ class Tape:
         The local factor always has the sparsity of `pattern`'s, zeros included. With `magnitudes`,
         each term of the sums is replaced by its absolute value, so that nothing cancels.
         """
+        factors = self._factors(point)
+        return self.graph.chain_rule.jacobian(np.abs(factors) if magnitudes else factors)
+
+    def jacobian_and_magnitudes(self, point: Vector) -> tuple[FactoredJacobian, FactoredJacobian]:
+        """Return both kinds of `jacobian`, for the price of one evaluation of the partials."""
+        factors = self._factors(point)
+        chain_rule = self.graph.chain_rule
+        return chain_rule.jacobian(factors), chain_rule.jacobian(np.abs(factors))
+
+    def _factors(self, point: Vector) -> Vector:
+        """For each entry of the arguments' matrix, differentiate its operation in its column."""
         with np.errstate(all="ignore"):
             partials = self.graph.partials(point, self.arguments(point))
-            factors = partials.take(self.graph.entry_arguments) * self.arguments.matrix.data
-        return self.graph.chain_rule.jacobian(np.abs(factors) if magnitudes else factors)
+            return partials.take(self.graph.entry_arguments) * self.arguments.matrix.data
 
     def adjoints(self, point: Vector, weights: Vector) -> Vector:
         """Differentiate weights @ point in each entry of the point, by reverse mode."""

@@ -44,6 +44,15 @@ class Multipliers:
     def __len__(self) -> int:
         return len(self.sources)
 
+    def has_same_form(self, other: "Multipliers") -> bool:
+        """Whether the same limits have rows, and the same bounds are finite or equal."""
+        return self._form() == other._form()
+
+    def _form(self) -> list[bytes]:
+        bounds = np.isfinite(self.lower), np.isfinite(self.upper), self.lower == self.upper
+        rows = self.is_bound, self.sources, self.signs, self.sign_bounds
+        return [array.tobytes() for array in (*bounds, *rows)]
+
     def from_duals(self, duals: Vector | None) -> Vector:
         """Map duals to the rows' multipliers, clipped to their signs.
 
@@ -67,7 +76,7 @@ class Multipliers:
         if x is not None:
             above = x - self.lower
             below = self.upper - x
-            nearer = np.select([above > below, above < below], [1.0, -1.0])
+            nearer = 1.0 * (above > below) - (above < below)
             is_noise = (above > 0) & (below > 0) & (np.abs(gradient) <= noise)
             gradient = np.where(is_noise, 0.0, gradient)
         for source, active in (
@@ -76,7 +85,8 @@ class Multipliers:
         ):
             duals[source[active]] = gradient[active] / self._coefficient[source[active]]
         np.add.at(duals, self.sources, self.signs * multipliers[: len(self)])
-        return np.split(duals + 0.0, [len(duals) - len(gradient)])
+        count = len(duals) - len(gradient)
+        return [duals[:count] + 0.0, duals[count:] + 0.0]
 
 
 def _tightest(rows: Indices, variable: Indices, limit: Vector, n: int) -> Indices:

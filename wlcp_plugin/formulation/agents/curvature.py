@@ -5,12 +5,13 @@ variables, is positive semidefinite on the null space of its strongly active con
 """
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.singularities import find_singularities
 from wlcp_plugin.formulation.agents.game import Game
+from wlcp_plugin.formulation.agents.own_derivatives import OwnDerivatives
 from wlcp_plugin.linalg.inertia import SLIGHT, nonconvex_along, nonconvex_variables
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.names import listing
@@ -27,44 +28,52 @@ _MIN_SCALE = 1e-2
 _SLIGHT_NEARBY = 1e-2
 
 
+class _Structure:
+    """What the patterns of a game say about its agents' curvature."""
+
+    def __init__(self, game: Game) -> None:
+        self.derivatives = derivatives = OwnDerivatives(game)
+        owner = derivatives.owner
+        count = len(game.agents.objectives)
+        limits = len(game.multipliers)
+        is_equation = np.zeros(len(game.rows), dtype=bool)
+        is_equation[:limits] = game.multipliers.sign_bounds < 0
+        hessian, normals = derivatives.parts(derivatives.of_nonlinear_terms())
+        self.is_nonquadratic = np.bincount(owner[hessian.indices], hessian.data, count) > 0
+        """For each agent, whether its Hessian varies."""
+        of_entries = derivatives.limits[csr.entry_rows(normals)]
+        varies = np.bincount(of_entries, normals.data, len(is_equation)) > 0
+        self.is_linear_equation = (is_equation & ~varies)[derivatives.limits]
+        """For each normal, whether it is the constant one of an equation."""
+        # A logarithm, or an equation whose coefficients are unknowns, may restore convexity.
+        self.may_be_convex = np.zeros(count, dtype=bool)
+        of_normals = owner[normals.indices]
+        self.may_be_convex[of_normals[is_equation[of_entries] & (normals.data > 0)]] = True
+        self.may_be_convex[game.holders[limits:]] = True
+        has_equation = np.zeros(count, dtype=bool)
+        has_equation[of_normals[(is_equation & ~varies)[of_entries]]] = True
+        self.has_equation = has_equation[owner]
+        """For each choice, whether its agent has a linear equation."""
+
+
+def _directions(game: Game) -> Vector:
+    """The share of `_SHIFT` by which each choice moves."""
+    return np.random.default_rng(0).uniform(0.5, 1.0, len(game.chosen))
+
+
 class Curvature:
     """Tests the agents at a point. A quadratic one must be convex, unless `is_local`."""
 
     def __init__(self, game: Game, is_local: bool = False) -> None:
         self._game = game
-        self._owner = game.agents.owner[game.chosen]
-        model = game.conditions
-        count = len(game.agents.objectives)
-        n = model.n
-        limits = len(game.multipliers)
-        hessian, normals, rows = self._own_parts(game.gradient.matrix[:, :n])
-        is_equation = np.append(game.multipliers.sign_bounds < 0, np.zeros(n, dtype=bool))
-        is_nonquadratic, may_be_convex = np.zeros((2, count), dtype=bool)
-        is_constant = is_equation[rows]
-        if model.tape is not None:
-            pattern = model.tape.pattern[n:].of(abs(game.gradient.matrix[:, n:]))
-            varying_hessian, varying_normals, varying_rows = self._own_parts(pattern)
-            is_nonquadratic[self._owner[varying_hessian.indices]] = True
-            is_constant &= ~np.isin(rows, varying_rows)
-            may_be_convex[
-                self._owner[varying_normals[np.flatnonzero(is_equation[varying_rows])].indices]
-            ] = True
-        # A logarithm, or an equation whose coefficients are unknowns, may restore convexity.
-        may_be_convex[game.holders[limits:]] = True
-        is_pinned = (game.multipliers.lower == game.multipliers.upper)[game.chosen]
-        tested = ~is_nonquadratic[self._owner] & ~is_pinned
-        kept = np.flatnonzero(is_constant)
-        # Equations cost the test some digits, so agents without any do not share it.
-        has_equation = np.isin(self._owner, self._owner[normals[kept].indices])
-        unconstrained = np.flatnonzero(tested & ~has_equation)
-        nonconvex = np.append(
-            unconstrained[nonconvex_variables(hessian[unconstrained][:, unconstrained])],
-            _negative_curvature(hessian, normals[kept], np.zeros(len(kept)), tested & has_equation),
-        )
-        self.may_be_nonconvex = is_nonquadratic
+        structure = game.planned(_Structure)
+        self._derivatives = structure.derivatives
+        self._owner = structure.derivatives.owner
+        nonconvex = self._nonconvex_quadratic_choices(structure)
+        self.may_be_nonconvex = structure.is_nonquadratic.copy()
         """For each agent, whether its optimality conditions are not known to be sufficient."""
         self.may_be_nonconvex[self._owner[nonconvex]] = True
-        refused = nonconvex[~may_be_convex[self._owner[nonconvex]]]
+        refused = nonconvex[~structure.may_be_convex[self._owner[nonconvex]]]
         if refused.size and not is_local:
             agent, own = self._first_agent(refused)
             variables = listing(own, game.original.variables.name)
@@ -88,6 +97,23 @@ class Curvature:
         agent, own = self._first_agent(nonconvex)
         return Finding(Kind.negative_curvature, own, game.original.variables.name, {"agent": agent})
 
+    def _nonconvex_quadratic_choices(self, structure: _Structure) -> Indices:
+        game = self._game
+        is_pinned = (game.multipliers.lower == game.multipliers.upper)[game.chosen]
+        tested = ~structure.is_nonquadratic[self._owner] & ~is_pinned
+        if not tested.any():
+            return game.chosen[:0]
+        entries = self._derivatives.of_linear_terms(game.gradient.matrix.data)
+        hessian, normals = self._derivatives.parts(entries)
+        # Equations cost the test some digits, so agents without any do not share it.
+        nonconvex = nonconvex_variables(_among(hessian, tested & ~structure.has_equation))
+        tested &= structure.has_equation
+        if not tested.any():
+            return nonconvex
+        kept = structure.is_linear_equation.nonzero()[0]
+        constrained = _negative_curvature(hessian, normals, kept, np.zeros(len(kept)), tested)
+        return np.concatenate([nonconvex, constrained])
+
     def _negative_curvature_near(self, z: Vector) -> Indices:
         """The choices with negative reduced curvature at z, or next to it, as at an inflection."""
         game = self._game
@@ -100,27 +126,28 @@ class Curvature:
         gradient = game.gradient(point)
         lower = game.multipliers.lower[chosen]
         upper = game.multipliers.upper[chosen]
-        hessian, normals, rows = self._derivatives_at(z)
-        active, inverse_curvature = self._strongly_active(z, normals, rows, terms)
+        hessian, normals = self._derivatives_at(point)
+        active, inverse_curvature = self._strongly_active(z, normals, terms)
         scale = np.abs(x) + np.fmin(_MIN_SCALE, terms / np.abs(hessian.diagonal()))
         gaps = np.abs(np.where(gradient > 0, x - lower, upper - x))
         room = self._room(z)
         # A choice cannot reach a bound that is a singularity, and then has no size of its own.
-        is_at_bound = gaps <= _NEGLIGIBLE * np.where(
-            np.isclose(gaps, room, 0.5, 0), 1 + scale, scale
-        )
+        is_singular = (np.abs(gaps - room) <= room / 2) & np.isfinite(room) | (gaps == room)
+        is_at_bound = gaps <= _NEGLIGIBLE * np.where(is_singular, 1 + scale, scale)
         is_at_bound = is_at_bound & (np.abs(gradient) > _NEGLIGIBLE * terms) | (lower == upper)
         is_free = self.may_be_nonconvex[self._owner] & ~is_at_bound
         shift = np.minimum(_SHIFT * scale, room / 2) * is_free
-        shift *= np.random.default_rng(0).uniform(0.5, 1.0, len(x))
-        near = np.append(z[: game.n], z[game.n :] * active)
+        shift *= game.planned(_directions)
+        kept = active[self._derivatives.limits].nonzero()[0]
+        inverse = inverse_curvature[self._derivatives.limits[kept]]
+        near = np.concatenate([z[: game.n], z[game.n :] * active])
         for side, slight in ((0.0, SLIGHT), (1.0, _SLIGHT_NEARBY), (-1.0, _SLIGHT_NEARBY)):
-            near[chosen] = np.clip(x + side * shift, lower, upper)
-            hessian, normals, rows = self._derivatives_at(near)
-            kept = np.flatnonzero(active[rows])
-            tested = is_free & np.isfinite(abs(hessian).sum(axis=1))
-            inverse = inverse_curvature[rows[kept]]
-            nonconvex = _negative_curvature(hessian, normals[kept], inverse, tested, slight)
+            near[chosen] = np.minimum(np.maximum(x + side * shift, lower), upper)
+            if side or (near != z).any():
+                hessian, normals = self._derivatives_at(game.conditions.extend(near))
+            sums = np.bincount(csr.entry_rows(hessian), np.abs(hessian.data), len(x))
+            tested = is_free & np.isfinite(sums)
+            nonconvex = _negative_curvature(hessian, normals, kept, inverse, tested, slight)
             if nonconvex.size:
                 break
         return nonconvex
@@ -135,20 +162,19 @@ class Curvature:
             np.minimum.at(room, variables, np.where(distances > 0, distances, np.inf))
         return room[self._game.chosen]
 
-    def _derivatives_at(self, z: Vector) -> tuple[Matrix, Matrix, Indices]:
-        """`_own_parts` at a point, without what is left of terms that cancel."""
-        jacobian = self._game.gradient.matrix
+    def _derivatives_at(self, point: Vector) -> tuple[Matrix, Matrix]:
+        """The Hessians and normals at an extended point, less what is left of terms that cancel."""
+        derivatives = self._derivatives
+        coefficients = self._game.gradient.matrix.data
         tape = self._game.conditions.tape
-        if tape is not None:
-            point = tape.extend(z)
-            sizes = tape.jacobian(point, magnitudes=True).of(abs(jacobian))
-            jacobian = tape.jacobian(point).of(jacobian)
-            jacobian = jacobian - jacobian * (abs(jacobian) < _CANCELLED * sizes)
-        return self._own_parts(jacobian)
+        if tape is None:
+            return derivatives.parts(derivatives.of_linear_terms(coefficients))
+        jacobian, magnitudes = tape.jacobian_and_magnitudes(point)
+        entries = derivatives.entries(coefficients, jacobian)
+        sizes = derivatives.entries(np.abs(coefficients), magnitudes)
+        return derivatives.parts(entries - entries * (np.abs(entries) < _CANCELLED * sizes))
 
-    def _strongly_active(
-        self, z: Vector, normals: Matrix, rows: Indices, terms: Vector
-    ) -> tuple[Mask, Vector]:
+    def _strongly_active(self, z: Vector, normals: Matrix, terms: Vector) -> tuple[Mask, Vector]:
         """The equations and the active rows with a positive multiplier; and each row's 1/curvature.
 
         A term -w log(a) has the multiplier y = w/a, and the curvature y²/w in a. A constraint
@@ -157,33 +183,16 @@ class Curvature:
         game = self._game
         multipliers = z[self._game.n :]
         point = game.original.extend(z[: game.n])
-        entries = normals.tocoo()
-        weighted = np.abs(entries.data * multipliers[rows[entries.row]])
+        rows = self._derivatives.limits[csr.entry_rows(normals)]
+        weighted = np.abs(normals.data * multipliers[rows])
         is_active = np.zeros(len(multipliers), dtype=bool)
-        is_active[rows[entries.row[weighted > _NEGLIGIBLE * terms[entries.col]]]] = True
+        is_active[rows[weighted > _NEGLIGIBLE * terms[normals.indices]]] = True
         is_active &= game.rows(point) <= _NEGLIGIBLE * (1.0 + game.rows.size(point))
         limits = len(game.multipliers)
         inverse_curvature = np.zeros(len(multipliers))
         inverse_curvature[limits:] = game.logarithms.weights / multipliers[limits:] ** 2
         is_active[:limits] |= game.multipliers.sign_bounds < 0
         return is_active | (inverse_curvature > 0), inverse_curvature
-
-    def _own_parts(self, jacobian: Matrix) -> tuple[Matrix, Matrix, Indices]:
-        """From the gradient's jacobian: each agent's Hessian, and the normals of its limits.
-
-        A shared limit has a normal for each agent, so the row that each comes from is returned.
-        """
-        game = self._game
-        size = len(self._owner)
-        within = jacobian[:, game.chosen].tocoo()
-        own = self._owner[within.row] == self._owner[within.col]
-        hessian = sp.csr_array((within.data[own], (within.row[own], within.col[own])), (size, size))
-        across = jacobian[:, game.n :].tocoo()
-        count = len(game.agents.objectives)
-        keys = across.col.astype(np.int64) * count + self._owner[across.row]
-        keys, rows = np.unique(keys, return_inverse=True)
-        normals = sp.csr_array((across.data, (rows, across.row)), (len(keys), size))
-        return hessian, normals, keys // count
 
     def _first_agent(self, nonconvex: Indices) -> tuple[str, Indices]:
         """The first agent that has such choices, and its own among them."""
@@ -193,12 +202,27 @@ class Curvature:
         return game.agents.name(agent), own
 
 
+def _among(hessian: Matrix, is_tested: Mask) -> Matrix:
+    """Keep only the nonzero entries in the rows and columns of these choices."""
+    is_kept = is_tested[csr.entry_rows(hessian)] & is_tested[hessian.indices]
+    return csr.keep_entries(hessian, is_kept & (hessian.data != 0))
+
+
 def _negative_curvature(
-    hessian: Matrix, normals: Matrix, inverse_curvature: Vector, among: Mask, slight: float = SLIGHT
+    hessian: Matrix,
+    normals: Matrix,
+    kept: Indices,
+    inverse_curvature: Vector,
+    is_tested: Mask,
+    slight: float = SLIGHT,
 ) -> Indices:
-    """Those of these choices that take part in a move of negative curvature."""
-    chosen = np.flatnonzero(among)
-    hessian = hessian[chosen][:, chosen]
-    normals = normals[:, chosen]
-    normals.data = np.nan_to_num(normals.data, posinf=0.0, neginf=0.0)
-    return chosen[nonconvex_along((hessian + hessian.T) / 2, normals, inverse_curvature, slight)]
+    """The tested choices that take part in a move of negative curvature, along the kept normals."""
+    hessian = _among(hessian, is_tested)
+    rows = csr.entry_rows(hessian)
+    if np.count_nonzero(rows != hessian.indices):
+        halves = np.concatenate([hessian.data, hessian.data]) / 2
+        places = np.concatenate([rows, hessian.indices]), np.concatenate([hessian.indices, rows])
+        hessian = csr.of_entries(halves, *places, hessian.shape)
+    normals = csr.take_rows(normals, kept)
+    normals = csr.keep_entries(normals, is_tested[normals.indices] & np.isfinite(normals.data))
+    return nonconvex_along(hessian, normals, inverse_curvature, slight)

@@ -1,9 +1,13 @@
 """Agents' problems as optimality conditions, and their duals from the solution."""
 
+from collections.abc import Callable, Hashable
+from copy import copy
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
@@ -14,6 +18,8 @@ from wlcp_plugin.model.records import Agents, Complementarities, Constraints, Ob
 
 # An estimate of a multiplier at a poor start is no better than 1, unless it is so many decades off.
 _FAR_DECADES = 2.0
+
+Plan = TypeVar("Plan")
 
 
 class Game:
@@ -28,31 +34,82 @@ class Game:
 
     def __init__(self, original: Model, leader: Objective | None = None) -> None:
         assert original.tape is not None and original.agents is not None
-        self.original = original
-        agents = original.agents
-        self.agents = agents
         self.n = original.n
-        optimality = OptimalityConditions(original.tape, agents, original.variables)
+        self._leader = leader
+        self._plans: dict[Hashable, Any] = {}
+        optimality = OptimalityConditions(original.tape, original.agents, original.variables)
         self.influence = optimality.influence
         self.chosen = optimality.chosen
+        self.holders = optimality.holders
+        self._enforced = optimality.enforced
+        self._adopt(original, optimality)
+        sides = [*map(optimality.lifted, self._written()), optimality.gradient]
+        self._tape, columns = optimality.tape.serving(*sides)
+        self._patterns = [side.in_columns(columns) for side in sides]
+        """Those of the `_written` rows and the gradient, in the columns of `conditions`."""
+        self._assemble(self._tape)
+
+    def refilled(self, original: Model) -> "Game | None":
+        """Return the game of a model that differs from this one's only in its numbers.
+
+        Its conditions have the same patterns, and it shares all plans. It is None if the numbers
+        call for other conditions, as when an exponent is 2 no longer, or if there is a leader.
+        """
+        assert original.tape is not None and original.agents is not None
+        if self._leader is not None:
+            return None
+        optimality = self._optimality.refilled(original.tape, original.agents, original.variables)
+        if optimality is None:
+            return None
+        other = copy(self)
+        other._adopt(original, optimality)
+        arguments = optimality.tape.arguments[self._tape.sources]
+        arguments = self._tape.arguments.with_numbers(arguments.matrix.data, arguments.constant)
+        other._assemble(self._tape.with_arguments(arguments))
+        derived = other.conditions.pairs.second.matrix
+        return other if csr.has_same_pattern(derived, self.conditions.pairs.second.matrix) else None
+
+    def planned(self, make: Callable[..., Plan], *details: Hashable) -> Plan:
+        """Return `make(self, *details)`, which must keep only what all refills have in common.
+
+        The latest result of each `make` is kept, for this game and its refills.
+        """
+        latest = self._plans.get(make)
+        if latest is None or latest[0] != details:
+            latest = self._plans[make] = details, make(self, *details)
+        return latest[1]
+
+    def _adopt(self, original: Model, optimality: OptimalityConditions) -> None:
+        assert original.agents is not None
+        self.original = original
+        self.agents = original.agents
+        self._optimality = optimality
         self.multipliers = optimality.multipliers
         self.logarithms = optimality.logarithms
         self.rows = optimality.rows
-        self.holders = optimality.holders
-        self._enforced = optimality.enforced
+        self._checked = original.constraints
+        if len(self._enforced) < len(self.agents.holder):
+            idle = _as_inequalities(self.agents.constraints.without(self._enforced))
+            self._checked = self._checked.followed_by(idle)
 
-        idle = _as_inequalities(agents.constraints.without(self._enforced))
-        checked = original.constraints.followed_by(idle)
-        goal = Affine.empty(len(original.variables)) if leader is None else leader.row
-        parts = original.pairs.first, original.pairs.second, checked.body, self.rows, goal
-        sides = [*map(optimality.lifted, parts), optimality.gradient]
-        tape, columns = optimality.tape.serving(*sides)
+    def _written(self) -> list[Affine]:
+        """The rows that pass into the conditions as they are."""
+        pairs = self.original.pairs
+        leader = self._leader
+        goal = Affine.empty(len(self.original.variables)) if leader is None else leader.row
+        return [pairs.first, pairs.second, self._checked.body, self.rows, goal]
+
+    def _assemble(self, tape: Tape) -> None:
+        original = self.original
+        leader = self._leader
+        parts = [*self._written(), self._optimality.gradient]
         first, second, body, rows, goal, gradient = (
-            Affine(side.matrix[:, columns], side.constant) for side in sides
+            pattern.with_numbers(part.matrix.data, part.constant)
+            for pattern, part in zip(self._patterns, parts, strict=True)
         )
         self.gradient = gradient
         """Each choice's reduced gradient, in the columns of `conditions`."""
-        checked = replace(checked, body=body)
+        checked = replace(self._checked, body=body)
         stated = self._defined_where_fixed(gradient, tape)
         # In a linear model, `substitution` eliminates the prices instead.
         if len(tape) and leader is None:
@@ -79,7 +136,7 @@ class Game:
 
         lower = declared.lower[: self.n]
         upper = declared.upper[: self.n]
-        return Variables(np.append(lower, -free), np.append(upper, free), name)
+        return Variables(np.concatenate([lower, -free]), np.concatenate([upper, free]), name)
 
     def _defined_where_fixed(self, gradient: Affine, tape: Tape) -> Affine:
         """Set to zero the gradient of each fixed choice at which it is undefined.
@@ -99,7 +156,7 @@ class Game:
         return gradient.times(np.where(is_flawed, 0.0, 1.0))
 
     def _without_rivals(self, gradient: Affine, constraints: Constraints, n: int) -> Affine:
-        linear = np.flatnonzero(constraints.is_equation & ~constraints.body.reaches(n))
+        linear = (constraints.is_equation & ~constraints.body.reaches(n)).nonzero()[0]
         if not linear.size:
             return gradient
         owner = np.append(self.agents.owner, np.full(gradient.matrix.shape[1] - self.n, -1))
@@ -110,7 +167,7 @@ class Game:
         chosen = self.chosen
         multipliers = self.multipliers
         weights = self.logarithms.weights
-        own = np.append(chosen, self.n + np.arange(len(self.rows)))
+        own = np.concatenate([chosen, self.n + np.arange(len(self.rows))])
 
         def name(k: int) -> str:
             if k >= len(chosen):
@@ -122,8 +179,8 @@ class Game:
             Affine.of_columns(own, second.matrix.shape[1]),
             second,
             np.concatenate([multipliers.lower[chosen], multipliers.sign_bounds, 0.0 * weights]),
-            np.append(multipliers.upper[chosen], np.full(len(self.rows), np.inf)),
-            np.append(np.zeros(len(own) - len(weights)), weights),
+            np.concatenate([multipliers.upper[chosen], np.full(len(self.rows), np.inf)]),
+            np.concatenate([np.zeros(len(own) - len(weights)), weights]),
             name,
         )
 
@@ -146,9 +203,11 @@ class Game:
         agents = self.agents
         holder = self.agents.holder.copy()
         shared = np.flatnonzero(holder == len(agents.objectives))
-        entries = self.original.involved(abs(agents.constraints.body.matrix[shared])).tocoo()
-        bound = agents.owner[entries.col]
-        np.minimum.at(holder, shared[entries.row[bound >= 0]], bound[bound >= 0])
+        if shared.size:
+            rows = agents.constraints.body[shared].matrix
+            involved = self.original.involved(csr.with_values(rows, np.abs(rows.data)))
+            bound = agents.owner[involved.indices]
+            np.minimum.at(holder, shared[csr.entry_rows(involved)[bound >= 0]], bound[bound >= 0])
         return holder
 
     def apply(self, x: Vector, duals: Vector | None = None) -> Vector:
@@ -160,8 +219,10 @@ class Game:
             multipliers = self._guessed_multipliers(x)
         else:
             multipliers = self.multipliers.from_duals(duals[self._enforced])
-        with np.errstate(all="ignore"):
-            of_logarithms = self.logarithms.derivatives(self.original.extend(x))
+        of_logarithms = self.logarithms.weights
+        if of_logarithms.size:
+            with np.errstate(all="ignore"):
+                of_logarithms = self.logarithms.derivatives(self.original.extend(x))
         return np.concatenate([x, multipliers, of_logarithms])
 
     def _guessed_multipliers(self, x: Vector) -> Vector:
@@ -176,8 +237,11 @@ class Game:
             return guesses
         with np.errstate(all="ignore"):
             point = tape.extend(np.append(x, np.zeros(tape.n - self.n)))
-            normals = abs(tape.jacobian(point).of(self.gradient.matrix)[:, self.n : self.n + count])
-            ratios = normals.T @ np.abs(self.gradient(point)) / normals.power(2).sum(axis=0)
+            jacobian = tape.jacobian(point).of(self.gradient.matrix)
+            normals = csr.take_columns(jacobian, slice(self.n, self.n + count))
+            normals = csr.with_values(normals, np.abs(normals.data))
+            squares = np.bincount(normals.indices, normals.data**2, count)
+            ratios = csr.transposed_times(normals, np.abs(self.gradient(point))) / squares
             decades = np.abs(np.log10(ratios))
         return guesses * np.where(np.isfinite(decades) & (decades > _FAR_DECADES), ratios, 1.0)
 
@@ -191,7 +255,8 @@ class Game:
         gradient[self.chosen] = self.gradient(point)
         noise[self.chosen] = tol * (1.0 + self.gradient.size(point))
         duals = np.zeros(len(self.agents.holder))
-        x, multipliers = np.split(z, [self.n])
+        x = z[: self.n]
+        multipliers = z[self.n :]
         duals[self._enforced], costs = self.multipliers.duals(multipliers, gradient, x, noise)
         return duals, costs
 

@@ -6,9 +6,9 @@ the symmetric Jacobian of a potential game, which factors in half the time.
 """
 
 import numpy as np
-import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Matrix
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.tolerances import ROUNDING
 from wlcp_plugin.expressions.affine import Affine
 
@@ -18,30 +18,43 @@ def without_rivals(gradient: Affine, agents: Indices, owner: Indices, equations:
 
     The rows belong to these `agents`. The `owner` of a column is -1 if it is nobody's choice.
     """
-    sets_a_price = abs(equations.matrix) @ (owner < 0) > 0
-    equations = equations[np.flatnonzero(sets_a_price)]
+    prices = csr.keep_entries(equations.matrix, owner[equations.matrix.indices] < 0)
+    equations = equations[csr.row_lengths(prices).nonzero()[0]]
     rivals = _rivals(gradient.matrix, agents, owner)
-    counts = np.diff(rivals.indptr)
-    common = sp.coo_array(1.0 * (rivals != 0) @ (equations.matrix != 0).T)
-    has_all = common.data == counts[common.row]
-    rows, first = np.unique(common.row[has_all], return_index=True)
+    common = csr.product(_ones(rivals), csr.transposed(_ones(equations.matrix)))
+    of_common = csr.entry_rows(common)
+    candidates = csr.keep_entries(common, common.data == csr.row_lengths(rivals)[of_common])
+    rows = csr.row_lengths(candidates).nonzero()[0]
     if not rows.size:
         return gradient
-    chosen = common.col[has_all][first]
+    chosen = candidates.indices[candidates.indptr[rows + 1] - 1]
     entries = rivals.indptr[rows]
-    multiples = rivals.data[entries] / equations.matrix[chosen, rivals.indices[entries]]
-    weights = sp.csr_array((multiples, (rows, chosen)), (len(gradient), len(equations)))
-    shorter = gradient.matrix - weights @ equations.matrix
-    shorter = shorter.multiply(abs(shorter) > ROUNDING * abs(gradient.matrix)).tocsr()
-    is_free = np.diff(_rivals(shorter, agents, owner).indptr) == 0
-    both = Affine.stack(gradient, Affine(shorter, gradient.constant - weights @ equations.constant))
-    return both[np.arange(len(gradient)) + len(gradient) * is_free]
+    multiples = rivals.data[entries] / _at(equations.matrix, chosen, rivals.indices[entries])
+    old = gradient[rows]
+    change = equations[chosen].times(-multiples)
+    shorter = csr.add(old.matrix, change.matrix)
+    sizes = np.abs(_at(old.matrix, csr.entry_rows(shorter), shorter.indices))
+    shorter = csr.keep_entries(shorter, np.abs(shorter.data) > ROUNDING * sizes)
+    is_free = csr.row_lengths(_rivals(shorter, agents[rows], owner)) == 0
+    places = np.arange(len(gradient))
+    places[rows[is_free]] = len(gradient) + is_free.nonzero()[0]
+    return Affine.stack(gradient, Affine.adopt(shorter, old.constant + change.constant))[places]
 
 
 def _rivals(matrix: Matrix, agents: Indices, owner: Indices) -> Matrix:
     """The entries in the choices of other agents than their rows'."""
-    entries = matrix.tocoo()
-    is_rival = (owner[entries.col] >= 0) & (owner[entries.col] != agents[entries.row])
-    is_rival &= entries.data != 0
-    places = entries.row[is_rival], entries.col[is_rival]
-    return sp.csr_array((entries.data[is_rival], places), matrix.shape)
+    owners = owner[matrix.indices]
+    return csr.keep_entries(matrix, (owners >= 0) & (owners != agents[csr.entry_rows(matrix)]))
+
+
+def _ones(matrix: Matrix) -> Matrix:
+    return csr.with_values(matrix, np.ones(len(matrix.data)))
+
+
+def _at(matrix: Matrix, rows: Indices, columns: Indices) -> Vector:
+    """Return matrix[rows, columns], for a canonical matrix that has some entry."""
+    width = np.int64(matrix.shape[1])
+    keys = csr.entry_rows(matrix) * width + matrix.indices
+    wanted = rows * width + columns
+    places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    return np.where(keys[places] == wanted, matrix.data[places], 0.0)

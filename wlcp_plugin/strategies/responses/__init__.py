@@ -7,11 +7,11 @@ for such points within the bounds alone, for all agents at once. If one breaks a
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.expressions.affine import Affine
@@ -19,6 +19,7 @@ from wlcp_plugin.expressions.copies import UnilateralTape
 from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.model.findings import Finding, Kind
+from wlcp_plugin.strategies.responses.blocks import Partition
 from wlcp_plugin.strategies.responses.constrained import local_optima
 from wlcp_plugin.strategies.responses.problems import OwnProblems
 from wlcp_plugin.strategies.responses.sampling import below_the_lagrangian
@@ -46,11 +47,13 @@ class ResponseSearch:
 
         z solves the optimality conditions. Raises `Stop` at the time limit.
         """
+        game = self._formulation.game
         curvature = self._formulation.curvature
-        if curvature is None or not curvature.may_be_nonconvex.any():
+        if game is None or curvature is None or not curvature.may_be_nonconvex.any():
             return []
+        deviations = game.planned(_Deviations, *curvature.may_be_nonconvex.nonzero()[0].tolist())
         with np.errstate(all="ignore"):
-            found = list(self._responses(self._deviations.problems(z)))
+            found = list(self._responses(deviations, deviations.problems(game, z)))
         return sorted(found, key=lambda response: -response.gain)
 
     def finding(self, response: BetterResponse) -> Finding:
@@ -65,14 +68,13 @@ class ResponseSearch:
         details = {"agent": game.agents.name(response.agent), "gain": gain}
         return Finding(Kind.better_response, range(len(response.values)), choice, details)
 
-    @cached_property
-    def _deviations(self) -> "_Deviations":
-        game, curvature = self._formulation.game, self._formulation.curvature
-        assert game is not None and curvature is not None
-        return _Deviations(game, np.flatnonzero(curvature.may_be_nonconvex))
-
-    def _responses(self, problems: OwnProblems) -> Iterator[BetterResponse]:
-        samples = below_the_lagrangian(problems, self._tol, self._budget)
+    def _responses(
+        self, deviations: "_Deviations", problems: OwnProblems
+    ) -> Iterator[BetterResponse]:
+        blocks = deviations.partition.doubtful_blocks(problems)
+        if blocks is None:
+            return
+        samples = below_the_lagrangian(blocks, problems.x, self._tol, self._budget)
         if samples is None:
             return
         gains = problems.gains(samples.best, self._tol)
@@ -87,44 +89,53 @@ class ResponseSearch:
                         y = other
             if gain:
                 moved = np.flatnonzero((problems.owners[: len(y)] == agent) & (y != problems.x))
-                yield BetterResponse(
-                    int(agent), float(gain), self._deviations.choices[moved], y[moved]
-                )
+                yield BetterResponse(int(agent), float(gain), deviations.choices[moved], y[moved])
 
 
 class _Deviations:
-    """What does not depend on the point: the rows of these `agents`, on a `UnilateralTape`."""
+    """What depends on neither the point nor the numbers: these agents' `UnilateralTape`."""
 
-    def __init__(self, game: Game, agents: Indices) -> None:
-        self._game = game
-        self._agents = agents
-        self.choices = np.flatnonzero(np.isin(game.agents.owner, agents))
-        # A shared constraint has a row for each agent that it binds.
-        limits = game.multipliers.rows
+    def __init__(self, game: Game, *agents: int) -> None:
+        assert game.original.tape is not None
+        self._agents = np.array(agents)
         count = len(game.agents.objectives)
-        entries = (abs(limits.matrix) @ game.influence.matrix).tocoo()
-        holders = game.holders[entries.row]
-        is_bound = np.isin(entries.col, agents) & ((holders == entries.col) | (holders == count))
-        self._limits = entries.row[is_bound]
-        self._of_rows = np.append(agents, entries.col[is_bound])
-        rows = Affine.stack(game.agents.objectives[agents], limits[self._limits])
-        self._tape = UnilateralTape(game.influence, self.choices, rows, self._of_rows)
+        # The last entry stands for all agents together, and for nobody.
+        is_searched = np.zeros(count + 1, dtype=bool)
+        is_searched[self._agents] = True
+        self.choices = is_searched[game.agents.owner].nonzero()[0]
+        # A shared constraint has a row for each agent that it binds.
+        entries = game.influence.on(game.multipliers.rows)
+        limits = csr.entry_rows(entries)
+        holders = game.holders[limits]
+        moved_by = entries.indices
+        is_bound = is_searched[moved_by] & ((holders == moved_by) | (holders == count))
+        self._limits = limits[is_bound]
+        self._of_rows = np.concatenate([self._agents, moved_by[is_bound]])
+        self._sources = np.concatenate([self._agents, count + self._limits])
+        self._tape = UnilateralTape(
+            game.original.tape, game.influence, self.choices, self._rows(game), self._of_rows
+        )
+        self.partition = Partition(self._tape.pattern)
 
-    def problems(self, z: Vector) -> OwnProblems:
-        game = self._game
+    def problems(self, game: Game, z: Vector) -> OwnProblems:
+        assert game.original.tape is not None
         choices = self.choices
         count = len(self._agents)
-        tape, rows = self._tape.given(z[: game.n])
+        tape, rows = self._tape.given(game.original.tape, self._rows(game), z[: game.n])
         multipliers = game.multipliers
+        is_equation = multipliers.sign_bounds[self._limits] < 0
         return OwnProblems(
             tape,
             self._tape.owners,
             rows,
             self._of_rows,
             is_objective=np.arange(len(rows)) < count,
-            is_equation=np.append(np.zeros(count, bool), multipliers.sign_bounds[self._limits] < 0),
-            weights=np.append(np.ones(count), -z[game.n + self._limits]),
+            is_equation=np.concatenate([np.zeros(count, bool), is_equation]),
+            weights=np.concatenate([np.ones(count), -z[game.n + self._limits]]),
             x=z[choices],
             lower=multipliers.lower[choices],
             upper=multipliers.upper[choices],
         )
+
+    def _rows(self, game: Game) -> Affine:
+        return Affine.stack(game.agents.objectives, game.multipliers.rows)[self._sources]

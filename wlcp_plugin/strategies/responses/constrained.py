@@ -14,7 +14,6 @@ from wlcp_plugin.backends.monitor import check_budget
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.expressions.copies import RepeatedTape
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.strategies.responses.problems import OwnProblems
 from wlcp_plugin.strategies.responses.sampling import Samples
@@ -139,8 +138,7 @@ class _AgentProgram:
 
     def most_promising(self, points: Matrix) -> Indices:
         """In turn: the feasible points by their objective, and all by their Lagrangian."""
-        extended = RepeatedTape(self._tape, len(points)).extend(points)
-        values = (self._rows.matrix @ extended.T).T + self._rows.constant
+        values = self._rows(self._tape.extend(points.T)).T
         is_feasible = (values[:, self._is_inequality] >= 0).all(axis=1)
         by_objective = np.argsort(values[:, 0])
         lists = by_objective[is_feasible[by_objective]], np.argsort(values @ self._weights)
@@ -220,8 +218,8 @@ class _AgentProgram:
             return None
         step = _DIFFERENCE * (np.abs(self._x).max() or 1.0)
         points = np.vstack([self._x, self._x + step * directions.T])
-        tape = RepeatedTape(self._tape, len(points))
-        gradients = tape.gradients(tape.extend(points), self._rows.matrix[[0]].toarray()[0])
+        weights = self._rows.matrix[[0]].toarray().T.repeat(len(points), axis=1)
+        gradients = self._tape.adjoints(self._tape.extend(points.T), weights)[: len(self._x)].T
         hessian = (gradients[1:] - gradients[0]) @ directions / step
         if not np.isfinite(hessian).all():
             return None

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
@@ -17,6 +18,11 @@ _FEASIBLE = 1e-9
 SLOPE_MARGIN = 20.0
 # A term that is infinite at a point is evaluated again at these shares of the way back to x.
 _APPROACH = (1e-6, 1e-12)
+
+
+def finite_or_zero(values: Vector) -> Vector:
+    is_finite = np.isfinite(values)
+    return values if is_finite.all() else np.where(is_finite, values, 0.0)
 
 
 def extend_by_continuity(
@@ -53,6 +59,11 @@ class OwnProblems:
     lower: Vector
     upper: Vector
 
+    @property
+    def count(self) -> int:
+        """One more than the highest number of an agent."""
+        return int(self.of_rows.max()) + 1
+
     @cached_property
     def point(self) -> Vector:
         return self.tape.extend(self.x)
@@ -60,18 +71,19 @@ class OwnProblems:
     @cached_property
     def lagrangian(self) -> Vector:
         """The coefficient of each column in its agent's Lagrangian."""
-        return self.rows.matrix.T @ self.weights
+        return csr.transposed_times(self.rows.matrix, self.weights)
 
     @cached_property
     def magnitudes(self) -> Vector:
         """The same, with nothing cancelled."""
-        return abs(self.rows.matrix).T @ np.abs(self.weights)
+        matrix = csr.with_values(self.rows.matrix, np.abs(self.rows.matrix.data))
+        return csr.transposed_times(matrix, np.abs(self.weights))
 
     @cached_property
     def slopes(self) -> Vector:
         """The Lagrangians' gradients at x, and zero where they have none."""
         slopes = self.tape.adjoints(self.point, self.lagrangian)[: len(self.x)]
-        return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+        return finite_or_zero(slopes)
 
     def gains(self, y: Vector, tol: float) -> Vector:
         """What each agent gains by its part of y. It is zero unless that is feasible and better.
@@ -79,11 +91,11 @@ class OwnProblems:
         A gain must exceed `tol` of the terms that change, and all that the error in the optimality
         conditions explains. So a convex agent never has one.
         """
-        count = self.of_rows.max() + 1
+        count = self.count
         point = extend_by_continuity(self.tape.extend, y, self.x, self.lagrangian)
         counts = (self.magnitudes > 0) & (point != self.point)
         changes = np.where(counts, point - self.point, 0.0)
-        sizes = np.nan_to_num(np.abs(point) + np.abs(self.point), posinf=0.0) * counts
+        sizes = finite_or_zero(np.abs(point) + np.abs(self.point)) * counts
         least = tol * np.bincount(self.owners, self.magnitudes * sizes, count)
         predicted = np.bincount(self.owners[: len(y)], self.slopes * (y - self.x), count)
         explained = SLOPE_MARGIN * np.minimum(predicted, 0.0)
@@ -100,5 +112,5 @@ class OwnProblems:
         at_x = self.rows(self.point)
         misses = np.where(self.is_equation, np.abs(values), -values)
         allowed = np.maximum(np.where(self.is_equation, np.abs(at_x), -at_x), 0.0)
-        sizes = np.nan_to_num(self.rows.size(point) + self.rows.size(self.point), posinf=0.0)
+        sizes = finite_or_zero(self.rows.size(point) + self.rows.size(self.point))
         return self.is_objective | (misses <= allowed + _FEASIBLE * sizes)
