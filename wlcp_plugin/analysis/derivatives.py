@@ -5,40 +5,50 @@ factorisation gives the least-squares *move* dx for each input, even if J is sin
 a derivative if that move satisfies every condition, the output is constant on the null space of J,
 and the move crosses no kink that affects the output. A *kink* is a degenerate pair, whose sides are
 both zero, or a nonsmooth term at a point where it has no derivative.
+
+The tests are written on `Moves`. With fewer outputs than inputs they run in reverse mode first, and
+then in forward mode for just those inputs that it leaves open.
 """
 
-import operator
 from collections.abc import Callable
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from wlcp_plugin.analysis.moves import (
+    ROUNDING_ERROR,
+    ForwardMoves,
+    ImplicitFunction,
+    Moves,
+    ReverseMoves,
+    Tolerance,
+    batches,
+    row_norms,
+)
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.matching import connected_parts
-from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.linalg.balance import symmetric_scales
-from wlcp_plugin.linalg.least_squares import damped_factors
+from wlcp_plugin.linalg.least_squares import quasi_definite
 
-# A row's change is rounding error if it is below the first share of the row's own terms, plus the
-# second share of what the largest entry of the move could do to it.
-_CANCELLATION = 1e-7
-_NOISE = 1e-10
 # Projecting a standard normal vector on the null space leaves entries below this as its error.
 _NULL_SPACE_NOISE = 1e-6
 # The weight of a degenerate pair's second side. Any will do that does not cancel the first side.
 _SECOND_WEIGHT = 0.618
-# The relative change allowed in a derivative within the solution's own error. More than this
-# suggests a singular Jacobian, and so an infinite derivative.
-_SAME_SOLUTION_TOL = 0.05
-# The relative change allowed in a derivative between neighbouring solutions.
-_OTHER_SOLUTION_TOL = 1e-6
-# Steps of iterative refinement, which remove the bias of the damping.
-_REFINEMENTS = 2
-# Right-hand sides are dense, so this many at once trades memory against the number of solves.
-_COLUMNS_AT_ONCE = 64
+# The change allowed in a derivative within the solution's own error. More than this suggests a
+# singular Jacobian, and so an infinite derivative.
+_SAME_SOLUTION = Tolerance(0.05, 1e-6)
+# The change allowed in a derivative between neighbouring solutions.
+_OTHER_SOLUTION = Tolerance(1e-6, 1e-6)
+# Reverse mode's probes take about as long as so many inputs do in forward mode.
+_REVERSE_OVERHEAD = 16
+# Reverse mode holds several arrays as large as the table, which may have up to so many entries.
+_MAX_REVERSE_ENTRIES = 1e7
 # Each kink takes a solve, and each branch of a group a dense SVD. With more kinks, or a larger
 # group, the kinks are taken to be irregular, which can only withhold derivatives.
 _MAX_KINKS = 1000
@@ -89,19 +99,41 @@ solution's own error. Returns None for a linear model."""
 
 
 def differentiate(
-    system: LinearizedConditions, patterns: tuple[Matrix, Matrix], nearby: Nearby
+    system: LinearizedConditions, patterns: Callable[[], tuple[Matrix, Matrix]], nearby: Nearby
 ) -> TotalDerivatives:
     """The derivatives of the system's outputs in its inputs.
 
-    `patterns` give the sparsity, in the unknowns, of the conditions and of the outputs. They
+    `patterns` gives the sparsity, in the unknowns, of the conditions and of the outputs. They
     include entries that happen to be zero here. The active rows come first, then the degenerate
     pairs.
     """
-    links, involved = patterns
-    count, part = connected_parts(links)
-    parts = Affine.of_columns(part, count).matrix
-    reach = involved @ parts[links.shape[0] :], parts[: links.shape[0]].T
-    return _Analysis(system).run(reach, nearby)
+    scaled = _ScaledSystem(system)
+    analysis = _Analysis(scaled, patterns, nearby)
+    outputs = system.outputs.shape[0]
+    inputs = system.inputs
+    values = np.empty((outputs, inputs))
+    varies = np.zeros(outputs, dtype=bool)
+    crossed = np.zeros(len(scaled.kink_causes), dtype=bool)
+    discontinuous = np.zeros(inputs, dtype=bool)
+    is_open = np.ones(inputs, dtype=bool)
+
+    def record(moves: Moves, causes: Indices) -> None:
+        found = analysis.judge(moves)
+        is_decided = ~moves.is_open
+        decided = causes[is_decided]
+        values[:, decided] = found.values[:, is_decided]
+        varies[found.varies[:, is_decided].any(axis=1)] = True
+        crossed[found.crossed @ is_decided > 0] = True
+        discontinuous[decided] = found.discontinuous[is_decided]
+        is_open[decided] = False
+
+    if outputs + _REVERSE_OVERHEAD < inputs and values.size <= _MAX_REVERSE_ENTRIES:
+        record(ReverseMoves(scaled.function, inputs), np.arange(inputs))
+    for causes in batches(is_open.nonzero()[0]):
+        record(ForwardMoves.of_each(scaled.function, causes), causes)
+    values[analysis.not_unique] = np.nan
+    not_unique = analysis.not_unique | varies
+    return TotalDerivatives(values + 0.0, not_unique, crossed.nonzero()[0], discontinuous)
 
 
 def _without_fixed_unknowns(system: LinearizedConditions) -> tuple[LinearizedConditions, Indices]:
@@ -111,10 +143,15 @@ def _without_fixed_unknowns(system: LinearizedConditions) -> tuple[LinearizedCon
     """
     active = system.active
     alone = active.indices[active.indptr[:-1][np.diff(active.indptr) == 1]]
-    fixed = np.unique(alone[alone < system.unknowns])
-    kept = np.delete(np.arange(active.shape[1]), fixed)
-    active, first, second, switches, outputs = (part[:, kept] for part in system.matrices)
-    unknowns = system.unknowns - len(fixed)
+    is_kept = np.ones(active.shape[1], dtype=bool)
+    is_kept[alone[alone < system.unknowns]] = False
+    kept = is_kept.nonzero()[0]
+    if is_kept.all():
+        return system, kept
+    active, first, second, switches, outputs = (
+        csr.take_columns(part, kept) for part in system.matrices
+    )
+    unknowns = int(np.count_nonzero(is_kept[: system.unknowns]))
     smaller = LinearizedConditions(
         active, first, second, switches, outputs, unknowns, system.inputs
     )
@@ -123,10 +160,10 @@ def _without_fixed_unknowns(system: LinearizedConditions) -> tuple[LinearizedCon
 
 def _with_finite_entries(system: LinearizedConditions) -> LinearizedConditions:
     """Treat an entry that is not finite as a kink, whose switch is that column's variable."""
+    if all(np.isfinite(part.data).all() for part in system.matrices):
+        return system
     whole = sp.vstack(system.matrices, format="coo")
     is_not_finite = ~np.isfinite(whole.data)
-    if not is_not_finite.any():
-        return system
     columns, added = np.unique(whole.col[is_not_finite], return_inverse=True)
     width = whole.shape[1] + len(columns)
     whole.col[is_not_finite] = whole.shape[1] + added
@@ -140,8 +177,8 @@ def _with_finite_entries(system: LinearizedConditions) -> LinearizedConditions:
     )
 
 
-class _Analysis:
-    """The scaled and factorised system, with the tests for each way a derivative can fail to exist.
+class _ScaledSystem:
+    """The conditions, scaled and factorised.
 
     A degenerate pair gets the row first + w·second = t, with a parameter t of its own. The *causes*
     are the inputs, the changes in the nonsmooth terms, and those t. Rows and moves have an entry
@@ -149,179 +186,216 @@ class _Analysis:
     """
 
     def __init__(self, given: LinearizedConditions) -> None:
-        system, kept = _without_fixed_unknowns(given)
+        system, self._kept = _without_fixed_unknowns(given)
         system = _with_finite_entries(system)
         self._given = given
         n = system.unknowns
-        self._n = n
-        self._inputs = system.inputs
-        self._pairs = system.first.shape[0]
-        stacked = sp.vstack([system.active, system.first, system.second], format="csr")[:, :n]
-        augmented = sp.block_array([[None, stacked], [stacked.T, None]], format="coo")
-        scales = symmetric_scales(augmented)
+        self.pairs = system.first.shape[0]
         count = system.active.shape[1]
-        width = count + self._pairs
-        column_scales = np.append(scales[stacked.shape[0] :], np.ones(count - n))
-        units = sp.diags_array(column_scales, shape=(count, width))
-        selection = Affine.of_columns(kept, given.active.shape[1]).matrix
-        self._units = selection.T @ units.tocsr()[: len(kept)]
-        """Maps a move in the scaled columns to one in the given columns."""
-        *parts, self._outputs = (sp.csr_array(part @ units) for part in system.matrices)
-        norms = (abs(part[:, :n]).sum(axis=1) for part in parts)
-        self._scales = [sp.diags_array(1 / np.where(norm, norm, 1.0)) for norm in norms]
-        active, self._first, second, self._switches = map(operator.matmul, self._scales, parts)
-        self._second = _SECOND_WEIGHT * second
-        own = sp.eye_array(self._pairs, width, k=count)
-        self._rows = sp.vstack([active, self._first + self._second - own], format="csr")
-        # The cause of each kink. The pairs come first among the kinks, and last among the causes.
-        self._causes = np.roll(np.arange(n + self._inputs, width), self._pairs) - n
-        self._matrix = self._rows[:, :n]
-        self._by_cause = self._rows[:, n:].tocsc()
-        self._factors = damped_factors(self._matrix) if self._matrix.nnz else None
+        width = count + self.pairs
+        sides = csr.take_columns(csr.stack([system.active, system.first, system.second]), slice(n))
+        scales = symmetric_scales(quasi_definite(sides, 0.0))
+        self._units = np.concatenate([scales[sides.shape[0] :], np.ones(width - n)])
+        *parts, self.outputs = (self._in_units(part) for part in system.matrices)
+        norms = (row_norms(part, n) for part in parts)
+        self._row_scales = [1 / np.where(norm, norm, 1.0) for norm in norms]
+        active, self.first, second, self.switches = map(csr.scale_rows, parts, self._row_scales)
+        self.second = csr.with_values(second, _SECOND_WEIGHT * second.data)
+        self.rows = active
+        if self.pairs:
+            own = csr.selection(np.arange(count, width), width)
+            self.rows = csr.stack([active, self.first + self.second - own])
+        self.kink_causes = np.roll(np.arange(system.inputs, width - n), self.pairs)
+        """The cause of each kink. Pairs come first among the kinks, and last among the causes."""
+        self.function = ImplicitFunction(self.rows, n)
 
-    def run(self, reach: tuple[Matrix, Matrix], nearby: Nearby) -> TotalDerivatives:
-        """`reach[0] @ reach[1]` marks, for each row, the outputs in its connected component."""
-        null = self._null_moves()
-        here = self._change_to(nearby(None))
-        groups, effects, is_regular = self._kinks()
-        # Other solutions lie along the null space, and may lie beyond the irregular kinks.
-        away = self._units @ (null[:, 0] + self._mixed_move(~is_regular[groups])[:, 0])
-        there = self._change_to(nearby(away)) if away[: self._given.unknowns].any() else None
-        noise = 10 * _NULL_SPACE_NOISE * (abs(self._outputs) @ np.abs(null))
-        not_unique = (np.abs(self._outputs @ null) > noise).any(axis=1)
-        not_unique |= self._differs(there, null, _OTHER_SOLUTION_TOL).any(axis=1)
-        varies = np.zeros_like(not_unique)
-        not_unique |= effects @ (1.0 * ~is_regular) > 0
-        members = Affine.of_columns(groups, len(is_regular)).matrix.T
-        values = np.empty((self._outputs.shape[0], self._inputs))
-        crossed = np.zeros(len(groups), dtype=bool)
-        discontinuous = np.zeros(self._inputs, dtype=bool)
-        for start in range(0, self._inputs, _COLUMNS_AT_ONCE):
-            chosen = np.arange(start, min(start + _COLUMNS_AT_ONCE, self._inputs))
-            moves = self._moves(chosen)
-            violated = _changes(self._rows, moves, self._n)
-            touched = self._crossed(moves)
-            discontinuous[chosen] = violated.any(axis=0)
-            crossed = crossed | touched.any(axis=1)
-            # Past an irregular kink, the solution may jump anywhere in its connected component.
-            irregular = touched[: self._pairs] & ~is_regular[groups[: self._pairs], None]
-            violated[len(violated) - self._pairs :] |= irregular
-            affected = reach[0] @ (reach[1] @ violated) + effects @ (members @ touched)
-            # Only the derivatives in the unknowns can make the conditions singular.
-            response = moves * (np.arange(len(moves)) < self._n)[:, None]
-            without_inputs = here and (here[0], 0.0 * here[1])
-            singular = self._differs(without_inputs, response, _SAME_SOLUTION_TOL)
-            differs = self._differs(there, moves, _OTHER_SOLUTION_TOL)
-            discontinuous[chosen] |= singular.any(axis=0)
-            varies |= (differs & (affected == 0)).any(axis=1)
-            is_undefined = (affected > 0) | singular | differs
-            values[:, chosen] = np.where(is_undefined, np.nan, self._outputs @ moves)
-        values[not_unique] = np.nan
-        not_unique |= varies
-        return TotalDerivatives(values + 0.0, not_unique, np.flatnonzero(crossed), discontinuous)
+    def _in_units(self, rows: Matrix) -> Matrix:
+        """Scale the columns of rows without the fixed unknowns, and widen them to all causes."""
+        values = rows.data * self._units[rows.indices]
+        scaled = csr.of(values, rows.indices, rows.indptr, (rows.shape[0], len(self._units)))
+        return csr.without_zeros(scaled)
 
-    def _least_squares(self, targets: Matrix) -> Matrix:
-        """Minimise ‖J·move − targets‖ by damped least squares with iterative refinement."""
-        move = np.zeros((self._n, targets.shape[1]))
-        if self._factors is None:
-            return move
-        for _ in range(1 + _REFINEMENTS):
-            missing = np.vstack([targets - self._matrix @ move, 0.0 * move])
-            move += self._factors.solve(missing)[len(targets) :]
-        return move
+    def direction(self, move: Vector) -> Vector:
+        """Return a move's entries for the given unknowns, in their own units."""
+        n = self.function.n
+        given = np.zeros(self._given.unknowns)
+        given[self._kept[:n]] = self._units[:n] * move[:n]
+        return given
 
-    def _moves(self, causes: Indices) -> Matrix:
-        """The move for a unit change in each of these causes."""
-        own = np.zeros((self._by_cause.shape[1], len(causes)))
-        own[causes, np.arange(len(causes))] = 1.0
-        return np.vstack([self._least_squares(-self._by_cause[:, causes].toarray()), own])
+    def drift(self, other: LinearizedConditions, of_unknowns: bool) -> LinearOperator:
+        """Return the map from a move to the change in the outputs' responses at a nearby point.
 
-    def _mixed_move(self, kinks: Mask) -> Matrix:
+        To first order, C·move changes by ΔC·move − C·J⁺·ΔJ·move. With `of_unknowns`, only the part
+        of ΔJ in the unknowns counts.
+        """
+        n = self.function.n
+
+        def change(new: Matrix, old: Matrix) -> Matrix:
+            rows = csr.subtract(new, old)
+            rows = csr.keep_entries(rows, np.isfinite(rows.data))
+            return self._in_units(csr.take_columns(rows, self._kept))
+
+        given = self._given
+        active = csr.scale_rows(change(other.active, given.active), self._row_scales[0])
+        rows = active
+        if self.pairs:
+            first = csr.scale_rows(change(other.first, given.first), self._row_scales[1])
+            second = csr.scale_rows(change(other.second, given.second), self._row_scales[2])
+            rows = csr.stack([active, first + _SECOND_WEIGHT * second])
+        if of_unknowns:
+            rows = csr.keep_entries(rows, rows.indices < n)
+        outputs = aslinearoperator(csr.take_columns(self.outputs, slice(n)))
+        indirect = -outputs @ self.function.pseudoinverse @ aslinearoperator(rows)
+        if of_unknowns:
+            return indirect
+        return aslinearoperator(change(other.outputs, given.outputs)) + indirect
+
+    def crossed(self, moves: Moves) -> Matrix:
+        """Mark, in a CSR matrix of kinks by moves, where the move leaves the kink."""
+        if not len(self.kink_causes):
+            return csr.empty(0, len(moves.is_open))
+        changes = moves.changes(csr.stack([self.first, self.second, self.switches]))
+        kinks = np.concatenate([np.arange(self.pairs), np.arange(len(self.kink_causes))])
+        return csr.product(csr.transposed(csr.selection(kinks, len(self.kink_causes))), changes)
+
+    def mixed_move(self, kinks: Mask) -> ForwardMoves:
         """The response to a random mix of these kinks' causes."""
-        mix = np.zeros((self._by_cause.shape[1], 1))
-        mix[self._causes, 0] = kinks * np.random.default_rng(0).uniform(1, 2, len(kinks))
-        return np.vstack([self._least_squares(-(self._by_cause @ mix)), mix])
+        amounts = kinks * np.random.default_rng(0).uniform(1, 2, len(kinks))
+        return ForwardMoves.of_mixes(self.function, self.kink_causes, amounts[:, None])
 
-    def _crossed(self, moves: Matrix) -> Mask:
-        """For each kink and move, whether the move leaves the kink."""
-        on_pairs = _changes(self._first, moves, self._n) | _changes(self._second, moves, self._n)
-        return np.vstack([on_pairs, _changes(self._switches, moves, self._n)])
-
-    def _null_moves(self) -> Matrix:
+    def null_moves(self) -> Matrix:
         """Two random vectors in the null space of J, along which the solution is not unique."""
-        null = np.random.default_rng(0).standard_normal((self._n, 2))
-        null -= self._least_squares(self._matrix @ null)
+        function = self.function
+        null = np.random.default_rng(0).standard_normal((function.n, 2))
+        null -= function.solve(function.matrix @ null)
         null[np.abs(null) < _NULL_SPACE_NOISE] = 0.0
-        return np.vstack([null, np.zeros((self._by_cause.shape[1], 2))])
-
-    def _change_to(self, other: LinearizedConditions | None) -> tuple[Matrix, Matrix] | None:
-        """The differences (ΔJ, ΔC) of the rows and of the outputs in another linearisation."""
-        if other is None:
-            return None
-        changes = [
-            sp.csr_array(a - b) for a, b in zip(other.matrices, self._given.matrices, strict=True)
-        ]
-        for change in changes:
-            change.data = np.nan_to_num(change.data, posinf=0.0, neginf=0.0)
-        active, first, second = map(operator.matmul, self._scales[:3], changes)
-        rows = sp.vstack([active, first + _SECOND_WEIGHT * second])
-        return rows @ self._units, changes[-1] @ self._units
-
-    def _differs(self, change: tuple[Matrix, Matrix] | None, moves: Matrix, share: float) -> Mask:
-        """Where such a change alters an output's response by more than this share.
-
-        To first order the response C·move changes by ΔC·move − C·J⁺·ΔJ·move.
-        """
-        if change is None:
-            return np.zeros((self._outputs.shape[0], moves.shape[1]), dtype=bool)
-        correction = self._least_squares(change[0] @ moves)
-        drift = change[1] @ moves - self._outputs[:, : self._n] @ correction
-        return np.abs(drift) > _threshold(self._outputs, moves, self._n, share, _OTHER_SOLUTION_TOL)
-
-    def _kinks(self) -> tuple[Indices, Matrix, Mask]:
-        """Each kink's group, the outputs that each group affects, and which groups are regular.
-
-        Kinks are in one group if the cause of one moves the other. A regular group has exactly one
-        solution branch in every direction.
-        """
-        count = len(self._causes)
-        outputs = self._outputs.shape[0]
-        if not count:
-            return np.zeros(0, dtype=np.intp), sp.csr_array((outputs, 0)), np.zeros(0, dtype=bool)
-        if count > _MAX_KINKS:
-            moves = self._mixed_move(np.ones(count, dtype=bool))
-            effects = sp.csr_array(1.0 * _changes(self._outputs, moves, self._n))
-            return np.zeros(count, dtype=np.intp), effects, np.zeros(1, dtype=bool)
-        links = []
-        effects = []
-        responses = []
-        is_met = []
-        for start in range(0, count, _COLUMNS_AT_ONCE):
-            moves = self._moves(self._causes[start : start + _COLUMNS_AT_ONCE])
-            links.append(self._crossed(moves))
-            effects.append(sp.csr_array(1.0 * _changes(self._outputs, moves, self._n)))
-            responses.append(self._first @ moves)
-            is_met.append(~_changes(self._rows, moves, self._n).any(axis=0))
-        size, groups = connected_components(sp.csr_array(np.hstack(links)), directed=False)
-        response = np.hstack(responses)
-        is_regular = np.ones(size, dtype=bool)
-        for group in np.unique(groups[: self._pairs]):
-            own = np.flatnonzero(groups[: self._pairs] == group)
-            is_regular[group] = _is_coherently_oriented(response[np.ix_(own, own)])
-        is_regular[groups[~np.concatenate(is_met)]] = False
-        members = Affine.of_columns(groups, size).matrix
-        return groups, sp.hstack(effects, format="csr") @ members, is_regular
+        return np.vstack([null, np.zeros((len(self._units) - function.n, 2))])
 
 
-def _changes(rows: Matrix, moves: Matrix, n: int) -> Mask:
-    """Where a move changes a row by more than rounding would."""
-    return np.abs(rows @ moves) > _threshold(rows, moves, n, _CANCELLATION, _NOISE)
+class _Judgement(NamedTuple):
+    """What follows from some moves. Each field has a column for each move."""
+
+    values: Matrix
+    varies: Mask
+    """Where an output's derivative differs between neighbouring solutions."""
+    crossed: Matrix
+    discontinuous: Mask
 
 
-def _threshold(rows: Matrix, moves: Matrix, n: int, of_terms: float, of_largest: float) -> Matrix:
-    """of_terms·|row|·|move| + of_largest·‖row‖₁·‖move‖∞, with the norms over the n unknowns."""
-    norms = np.outer(abs(rows[:, :n]).sum(axis=1), np.abs(moves[:n]).max(axis=0, initial=0.0))
-    return of_terms * (abs(rows) @ np.abs(moves)) + of_largest * norms
+class _Analysis:
+    """The tests for each way in which a derivative can fail to exist."""
+
+    def __init__(
+        self, system: _ScaledSystem, patterns: Callable[[], tuple[Matrix, Matrix]], nearby: Nearby
+    ) -> None:
+        self._system = system
+        self._patterns = patterns
+        outputs = system.outputs
+        self._groups, self._effects, self._is_regular = _kink_groups(system)
+        here = nearby(None)
+        self._drift_here = None if here is None else system.drift(here, of_unknowns=True)
+
+        # Other solutions lie along the null space, and may lie beyond the irregular kinks.
+        null = system.null_moves()
+        away = null[:, 0]
+        if not self._is_regular.all():
+            away = away + system.mixed_move(~self._is_regular[self._groups]).entries[:, 0]
+        direction = system.direction(away)
+        there = nearby(direction) if direction.any() else None
+        self._drift_there = None if there is None else system.drift(there, of_unknowns=False)
+
+        magnitudes = csr.with_values(outputs, np.abs(outputs.data))
+        noise = 10 * _NULL_SPACE_NOISE * (magnitudes @ np.abs(null))
+        self.not_unique = (np.abs(outputs @ null) > noise).any(axis=1)
+        """The outputs that differ between neighbouring solutions."""
+        self.not_unique |= self._effects @ (1.0 * ~self._is_regular) > 0
+        self.not_unique |= self._differs(ForwardMoves(null, system.function.n)).any(axis=1)
+
+    def judge(self, moves: Moves) -> _Judgement:
+        """Find the outputs' derivatives along these moves, with NaN where there is none."""
+        system = self._system
+        values = moves.responses(system.outputs)
+        violated = moves.changes(system.rows)
+        crossed = system.crossed(moves)
+        is_affected = np.zeros(values.shape, dtype=bool)
+        if violated.nnz or crossed.nnz:
+            is_affected = self._affected(violated, crossed)
+        is_singular = self._is_singular(moves)
+        differs = self._differs(moves)
+        discontinuous = is_singular.any(axis=0)
+        discontinuous[violated.indices] = True
+        values[is_affected | is_singular | differs] = np.nan
+        return _Judgement(values, differs & ~is_affected, crossed, discontinuous)
+
+    def _affected(self, violated: Matrix, crossed: Matrix) -> Mask:
+        """Mark the outputs that follow a crossed kink, or are connected to a violated row."""
+        pairs = self._system.pairs
+        # Past an irregular kink, the solution may jump anywhere in its connected component.
+        is_irregular = ~self._is_regular[self._groups[:pairs]]
+        irregular = csr.scale_rows(csr.take_rows(crossed, slice(pairs)), is_irregular)
+        height, width = violated.shape
+        jumps = violated + csr.stack([csr.empty(height - pairs, width), irregular])
+        outputs_by_part, parts_by_row = self._connections
+        members = csr.selection(self._groups, len(self._is_regular)).T
+        affected = outputs_by_part @ (parts_by_row @ jumps) + self._effects @ (members @ crossed)
+        return affected.toarray() > 0
+
+    @cached_property
+    def _connections(self) -> tuple[Matrix, Matrix]:
+        """Two matrices whose product marks, for each row, the outputs in its connected part."""
+        links, involved = self._patterns()
+        count, part = connected_parts(links)
+        rows, columns = np.split(part, [links.shape[0]])
+        return involved @ csr.selection(columns, count), csr.selection(rows, count).T
+
+    def _is_singular(self, moves: Moves) -> Mask:
+        """Where the solution's own error changes a derivative, through those in the unknowns."""
+        outputs = self._system.outputs
+        through_unknowns = csr.keep_entries(outputs, outputs.indices < self._system.function.n)
+        return _drifts(moves, self._drift_here, through_unknowns, _SAME_SOLUTION)
+
+    def _differs(self, moves: Moves) -> Mask:
+        """Where a derivative is another at a neighbouring solution."""
+        return _drifts(moves, self._drift_there, self._system.outputs, _OTHER_SOLUTION)
+
+
+def _drifts(moves: Moves, drift: LinearOperator | None, rows: Matrix, tolerance: Tolerance) -> Mask:
+    if drift is None:
+        return np.zeros((rows.shape[0], len(moves.is_open)), dtype=bool)
+    return moves.exceed(moves.responses(drift), rows, tolerance)
+
+
+def _kink_groups(system: _ScaledSystem) -> tuple[Indices, Matrix, Mask]:
+    """Each kink's group, the outputs that each group affects, and which groups are regular.
+
+    Kinks are in one group if the cause of one moves the other. A regular group has exactly one
+    solution branch in every direction.
+    """
+    count = len(system.kink_causes)
+    outputs = system.outputs
+    if not count:
+        return np.zeros(0, dtype=np.intp), csr.empty(outputs.shape[0], 0), np.zeros(0, dtype=bool)
+    if count > _MAX_KINKS:
+        effects = system.mixed_move(np.ones(count, dtype=bool)).changes(outputs)
+        return np.zeros(count, dtype=np.intp), effects, np.zeros(1, dtype=bool)
+    links = []
+    effects = []
+    responses = []
+    is_met = np.ones(count, dtype=bool)
+    for kinks in batches(np.arange(count)):
+        moves = ForwardMoves.of_each(system.function, system.kink_causes[kinks])
+        links.append(system.crossed(moves))
+        effects.append(moves.changes(outputs))
+        responses.append(moves.responses(system.first))
+        is_met[kinks[moves.changes(system.rows).indices]] = False
+    size, groups = connected_components(sp.hstack(links, format="csr"), directed=False)
+    response = np.hstack(responses)
+    is_regular = np.ones(size, dtype=bool)
+    for group in np.unique(groups[: system.pairs]):
+        own = np.flatnonzero(groups[: system.pairs] == group)
+        is_regular[group] = _is_coherently_oriented(response[np.ix_(own, own)])
+    is_regular[groups[~is_met]] = False
+    return groups, sp.hstack(effects, format="csr") @ csr.selection(groups, size), is_regular
 
 
 def _is_coherently_oriented(first: Matrix) -> bool:
@@ -339,5 +413,5 @@ def _is_coherently_oriented(first: Matrix) -> bool:
         choices = np.random.default_rng(0).random((len(choices), size)).round()
         choices[:2] = [[0.0], [1.0]]
     branches = np.where(choices[:, :, None], first, np.eye(size) - first)
-    is_regular = np.linalg.svd(branches, compute_uv=False).min() > _CANCELLATION
+    is_regular = np.linalg.svd(branches, compute_uv=False).min() > ROUNDING_ERROR.of_terms
     return bool(is_regular and len(set(np.linalg.slogdet(branches)[0].tolist())) == 1)

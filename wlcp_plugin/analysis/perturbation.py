@@ -7,12 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.analysis.derivatives import LinearizedConditions
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine, Namer
+from wlcp_plugin.expressions.sparse import FactoredJacobian
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.formulation.agents.optimality import OptimalityConditions
 from wlcp_plugin.formulation.boxes import Boxes
-from wlcp_plugin.model.active_set import APPROXIMATE, relative_gap
+from wlcp_plugin.model.active_set import APPROXIMATE, relative_gap, rows_times
 from wlcp_plugin.model.records import Agents
 from wlcp_plugin.model.residuals import sizes_in
 
@@ -56,12 +58,16 @@ class Ranges(NamedTuple):
         is_free = np.isinf(self.lower.constant) & np.isinf(self.upper.constant)
         limit = Affine.stack(self.lower, self.upper)[np.arange(count) + count * (signs < 0)]
         level = np.where(is_free, 1.0, self.body.constant - limit.constant)
-        return Affine(self.body.matrix - limit.matrix, level).times(signs), signs, is_free
+        return (
+            Affine(csr.subtract(self.body.matrix, limit.matrix), level).times(signs),
+            signs,
+            is_free,
+        )
 
     def widening(self) -> Matrix:
         """The rows by which limits that are equal move apart."""
         is_equal = np.flatnonzero(self.lower.constant == self.upper.constant)
-        return (self.upper.matrix - self.lower.matrix)[is_equal]
+        return csr.subtract(self.upper[is_equal].matrix, self.lower[is_equal].matrix)
 
 
 @dataclass(frozen=True, slots=True)
@@ -172,40 +178,45 @@ class Perturbation:
         self.kinks = np.flatnonzero(is_kink)
         """The pairs whose two sides are both zero."""
         self._others = np.flatnonzero(~is_kink)
-        a, b, balances, outputs = (
-            self._tape.pattern.of(abs(rows.matrix))[:, self._unknowns]
-            for rows in (*sides, model.outputs)
-        )
-        both = a + b
-        self.patterns = (
-            sp.vstack([both[self._others], balances, both[self.kinks]], format="csr"),
-            outputs,
-        )
 
         slack = np.flatnonzero(is_plain & ~is_kink & self._first_is_active)
-        rates = abs(jacobians[1][slack][:, inputs]).tocoo()
-        is_sudden = ~(_SUDDEN * rates.data < np.abs(sides[1](point))[slack[rates.row]])
-        widening = sp.vstack([first.widening(), model.equations.widening()], format="csr")
-        self.is_nonsmooth = abs(widening[:, inputs]).sum(axis=0) > 0
+        rates = csr.take_columns(csr.take_rows(jacobians[1], slack), inputs)
+        slacks = np.abs(sides[1](point))[slack].repeat(csr.row_lengths(rates))
+        is_sudden = ~(_SUDDEN * np.abs(rates.data) < slacks)
+        widening = csr.stack([first.widening(), model.equations.widening()])
+        self.is_nonsmooth = np.zeros(len(inputs), dtype=bool)
         """The inputs that move equal limits apart, or use up a pair's slack at once."""
-        self.is_nonsmooth[rates.col[is_sudden]] = True
+        self.is_nonsmooth[csr.take_columns(widening, inputs).indices] = True
+        self.is_nonsmooth[rates.indices[is_sudden]] = True
+        self.system = self._linearized(point, chain, jacobians)
 
-    def system(self, x: Vector | None = None) -> LinearizedConditions:
+    def patterns(self) -> tuple[Matrix, Matrix]:
+        """The unknowns that each row of the system may depend on, and those of each output."""
+        a, b, balances, outputs = (
+            self._tape.pattern.of(abs(rows.matrix))[:, self._unknowns]
+            for rows in (*self._sides, self._model.outputs)
+        )
+        both = a + b
+        return sp.vstack([both[self._others], balances, both[self.kinks]], format="csr"), outputs
+
+    def _linearized(
+        self, point: Vector, chain: FactoredJacobian, of_sides: list[Matrix]
+    ) -> LinearizedConditions:
         """A weighted pair a·b = w gives b·da + a·db = dw, and any other its active side."""
         model = self._model
-        point = self._tape.extend(self._x if x is None else x)
-        chain = self._tape.jacobian(point)
         gap, second, _ = self._sides
+        others = [chain.of(rows.matrix) for rows in (model.weights, model.switches, model.outputs)]
         a, b, balances, weights, switches, outputs = (
-            chain.of(rows.matrix)[:, self._columns]
-            for rows in (*self._sides, model.weights, model.switches, model.outputs)
+            csr.take_columns(rows, self._columns) for rows in (*of_sides, *others)
         )
         is_weighted = model.weights.constant > 0
-        rows = _times(np.where(is_weighted, second(point), self._first_is_active), a) - weights
-        rows += _times(np.where(is_weighted, gap(point), ~self._first_is_active), b)
-        active = sp.vstack([rows[self._others], balances], format="csr")
+        of_first = rows_times(a, np.where(is_weighted, second(point), self._first_is_active))
+        of_second = rows_times(b, np.where(is_weighted, gap(point), ~self._first_is_active))
+        rows = csr.add(csr.subtract(of_first, weights), of_second)
+        active = csr.stack([csr.take_rows(rows, self._others), balances])
+        first_sides, second_sides = (csr.take_rows(side, self.kinks) for side in (a, b))
         sizes = len(self._unknowns), self._inputs
-        return LinearizedConditions(active, a[self.kinks], b[self.kinks], switches, outputs, *sizes)
+        return LinearizedConditions(active, first_sides, second_sides, switches, outputs, *sizes)
 
     def nearby(self, direction: Vector | None) -> LinearizedConditions | None:
         """The system a short way along `direction`, or else at a random point within the solution's
@@ -218,11 +229,12 @@ class Perturbation:
         if direction is None:
             x[self._unknowns] *= 1 + _UNCERTAINTY * rng.uniform(-1, 1, len(values))
         else:
-            move = direction[: len(values)]
             sizes = np.abs(values)
-            sizes += _SIZE_FLOOR * (sizes[move != 0].max() or 1.0)
-            x[self._unknowns] += _SHORT_WAY * move / np.abs(move / sizes).max()
-        return self.system(x)
+            sizes += _SIZE_FLOOR * (sizes[direction != 0].max() or 1.0)
+            x[self._unknowns] += _SHORT_WAY * direction / np.abs(direction / sizes).max()
+        point = self._tape.extend(x)
+        chain = self._tape.jacobian(point)
+        return self._linearized(point, chain, [chain.of(rows.matrix) for rows in self._sides])
 
 
 def absorbing(tape: Tape) -> Tape:
@@ -231,21 +243,13 @@ def absorbing(tape: Tape) -> Tape:
     return Tape(tape.arguments, names, tape.starts, tape.counts, tape.describe)
 
 
-def _times(factors: Vector, matrix: Matrix) -> Matrix:
-    """A row that is not wanted may have derivatives that are not finite."""
-    diagonal = sp.diags_array(factors).tocsr()
-    diagonal.eliminate_zeros()
-    return diagonal @ matrix
-
-
 def _relative_gaps(
     sides: tuple[Affine, ...], jacobians: list[Matrix], point: Vector, x: Vector
 ) -> list[Vector]:
     """The values of the pairs' two sides, relative to the sizes that their terms could have."""
     tangents = []
     for rows, matrix in zip(sides, jacobians, strict=True):
-        finite = matrix.copy()
-        np.nan_to_num(finite.data, copy=False, posinf=0.0, neginf=0.0)
+        finite = csr.keep_entries(matrix, np.isfinite(matrix.data))
         tangents.append(Affine(finite, np.nan_to_num(rows.size(point), posinf=0.0)))
     units = sizes_in(Affine.stack(*tangents), x)
     return [relative_gap(sides[k](point), tangents[k], x, units, APPROXIMATE) for k in (0, 1)]

@@ -87,7 +87,7 @@ def derivatives_at(
             conditions, multipliers = conditions.with_optimality(solution.duals)
             point = np.append(x, multipliers)
         linear = Perturbation(conditions, point, columns[:count], columns[count:])
-        return linear, differentiate(linear.system(), linear.patterns, linear.nearby)
+        return linear, differentiate(linear.system, linear.patterns, linear.nearby)
 
     conditions = perturbed(rows, tape, switches)
     boxes = Boxes.of(model)

@@ -168,6 +168,10 @@ def add(first: CSR, second: CSR) -> CSR:
     return without_zeros(of_entries(values, rows, columns, first.shape))
 
 
+def subtract(first: CSR, second: CSR) -> CSR:
+    return add(first, with_values(second, -second.data))
+
+
 def product(left: CSR, right: CSR, canonical: bool = True) -> CSR:
     """Return the product without its zeros. To make a large one `canonical` costs a sort."""
     spread = row_lengths(right)[left.indices]
