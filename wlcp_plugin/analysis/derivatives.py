@@ -45,6 +45,8 @@ _SECOND_WEIGHT = 0.618
 _SAME_SOLUTION = Tolerance(0.05, 1e-6)
 # The change allowed in a derivative between neighbouring solutions.
 _OTHER_SOLUTION = Tolerance(1e-6, 1e-6)
+# The change allowed in a difference of two terms that counts as constant: 1e-6 of either.
+_CONSTANT = Tolerance(5e-7, ROUNDING_ERROR.of_largest)
 # Reverse mode's probes take about as long as so many inputs do in forward mode.
 _REVERSE_OVERHEAD = 16
 # Reverse mode holds several arrays as large as the table, which may have up to so many entries.
@@ -93,20 +95,19 @@ class TotalDerivatives(NamedTuple):
     """The inputs for which any change leaves no solution nearby, or moves it infinitely fast."""
 
 
+Patterns: TypeAlias = Callable[[], tuple[Matrix, Matrix]]
+"""Gives the sparsity, in the unknowns, of the conditions and of the outputs, with the entries that
+happen to be zero here. The active rows come first, then the degenerate pairs."""
+
 Nearby: TypeAlias = Callable[[Vector | None], LinearizedConditions | None]
 """Linearises again, a short step along a direction or, given None, at a point within the
 solution's own error. Returns None for a linear model."""
 
 
 def differentiate(
-    system: LinearizedConditions, patterns: Callable[[], tuple[Matrix, Matrix]], nearby: Nearby
+    system: LinearizedConditions, patterns: Patterns, nearby: Nearby
 ) -> TotalDerivatives:
-    """The derivatives of the system's outputs in its inputs.
-
-    `patterns` gives the sparsity, in the unknowns, of the conditions and of the outputs. They
-    include entries that happen to be zero here. The active rows come first, then the degenerate
-    pairs.
-    """
+    """The derivatives of the system's outputs in its inputs."""
     scaled = _ScaledSystem(system)
     analysis = _Analysis(scaled, patterns, nearby)
     outputs = system.outputs.shape[0]
@@ -134,6 +135,22 @@ def differentiate(
     values[analysis.not_unique] = np.nan
     not_unique = analysis.not_unique | varies
     return TotalDerivatives(values + 0.0, not_unique, crossed.nonzero()[0], discontinuous)
+
+
+def are_constant(system: LinearizedConditions, patterns: Patterns, nearby: Nearby) -> bool:
+    """Whether all the derivatives exist and are zero, as one random mix of inputs shows."""
+    scaled = _ScaledSystem(system)
+    analysis = _Analysis(scaled, patterns, nearby)
+    function = scaled.function
+    inputs = np.arange(system.inputs)
+    # Each input counts alike, whatever its units.
+    pushes = row_norms(function.of_causes, scaled.rows.shape[0])[inputs]
+    mix = np.random.default_rng(0).uniform(1, 2, len(inputs)) / np.where(pushes, pushes, 1.0)
+    move = ForwardMoves.of_mixes(function, inputs, mix[:, None])
+    values = analysis.judge(move).values
+    if analysis.not_unique.any() or np.isnan(values).any():
+        return False
+    return not move.exceed(values, scaled.outputs, _CONSTANT).any()
 
 
 def _without_fixed_unknowns(system: LinearizedConditions) -> tuple[LinearizedConditions, Indices]:
@@ -245,7 +262,7 @@ class _ScaledSystem:
         if of_unknowns:
             rows = csr.keep_entries(rows, rows.indices < n)
         outputs = aslinearoperator(csr.take_columns(self.outputs, slice(n)))
-        indirect = -outputs @ self.function.pseudoinverse @ aslinearoperator(rows)
+        indirect = -outputs @ self.function.pseudoinverse() @ aslinearoperator(rows)
         if of_unknowns:
             return indirect
         return aslinearoperator(change(other.outputs, given.outputs)) + indirect
@@ -285,9 +302,7 @@ class _Judgement(NamedTuple):
 class _Analysis:
     """The tests for each way in which a derivative can fail to exist."""
 
-    def __init__(
-        self, system: _ScaledSystem, patterns: Callable[[], tuple[Matrix, Matrix]], nearby: Nearby
-    ) -> None:
+    def __init__(self, system: _ScaledSystem, patterns: Patterns, nearby: Nearby) -> None:
         self._system = system
         self._patterns = patterns
         outputs = system.outputs

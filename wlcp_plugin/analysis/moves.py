@@ -8,7 +8,7 @@ A response counts if it is large beside the entries of its move, which only forw
 Reverse mode has bounds on them, and reports the causes for which those leave a test open.
 """
 
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,10 +16,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
-from wlcp_plugin.linalg.least_squares import damped_factors
+from wlcp_plugin.linalg.pseudoinverse import Pseudoinverse
 
-# Steps of iterative refinement, which remove the bias of the damping.
-_REFINEMENTS = 2
 # Right-hand sides are dense, so this many at once trades memory against the number of solves.
 _AT_ONCE = 64
 # Reverse mode measures a vector by its products with so many standard normal vectors. All are below
@@ -58,34 +56,15 @@ class ImplicitFunction:
     def __init__(self, rows: Matrix, n: int) -> None:
         self.n = n
         self.matrix = csr.take_columns(rows, slice(n))
-        self._transpose = csr.transposed(self.matrix)
         self.of_causes = csr.transposed(csr.take_columns(rows, slice(n, None)))
         """B', which has a row for each cause."""
-        self._factors = damped_factors(self.matrix) if self.matrix.nnz else None
+        self.solve = Pseudoinverse(self.matrix).solve
+        """Applies J⁺, or its transpose, to the columns of an array."""
 
-    def solve(self, targets: Matrix) -> Matrix:
-        """Return J⁺·targets, by damped least squares with iterative refinement."""
-        return self._refined(self.matrix, targets, slice(len(targets)), slice(len(targets), None))
-
-    def solve_transposed(self, targets: Matrix) -> Matrix:
-        height = self.matrix.shape[0]
-        return self._refined(self._transpose, targets, slice(height, None), slice(height))
-
-    def _refined(self, matrix: Matrix, targets: Matrix, given: slice, sought: slice) -> Matrix:
-        """The two slices place the targets and the solution in the augmented system."""
-        solution = np.zeros((matrix.shape[1], targets.shape[1]))
-        if self._factors is None:
-            return solution
-        missing = np.zeros((sum(matrix.shape), targets.shape[1]), order="F")
-        for _ in range(1 + _REFINEMENTS):
-            missing[given] = targets - matrix @ solution
-            solution += self._factors.solve(missing)[sought]
-        return solution
-
-    @cached_property
     def pseudoinverse(self) -> LinearOperator:
-        shape = self._transpose.shape
-        return LinearOperator(shape, self.solve, None, self.solve, float, self.solve_transposed)
+        transposed = partial(self.solve, transposed=True)
+        shape = self.matrix.shape[::-1]
+        return LinearOperator(shape, self.solve, matmat=self.solve, rmatmat=transposed, dtype=float)
 
 
 class Moves(Protocol):
@@ -175,7 +154,7 @@ class ReverseMoves:
 
     def _of_dense_rows(self, transpose: Matrix) -> Matrix:
         """Return the responses R_p − (J⁺'R_x')'B of the rows R, which are the given columns."""
-        adjoints = self._function.solve_transposed(transpose[: self._function.n])
+        adjoints = self._function.solve(transpose[: self._function.n], transposed=True)
         return (transpose[self._columns] - self._of_causes @ adjoints).T
 
     def responses(self, rows: Matrix | LinearOperator) -> Matrix:

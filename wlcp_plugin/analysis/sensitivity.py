@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wlcp_plugin.analysis.derivatives import TotalDerivatives, differentiate
+from wlcp_plugin.analysis.derivatives import TotalDerivatives, are_constant, differentiate
 from wlcp_plugin.analysis.kinks import with_kink_variables
 from wlcp_plugin.analysis.perturbation import Perturbation, Perturbed, absorbing
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
@@ -80,26 +80,25 @@ def derivatives_at(
     rows, tape, switches, operation_name = with_kink_variables(rows, tape, np.nan_to_num(x), n)
     x = np.append(np.nan_to_num(x), np.zeros(len(switches)))
 
-    def differentiated(conditions: Perturbed) -> tuple[Perturbation, TotalDerivatives]:
+    def linearized(conditions: Perturbed) -> Perturbation:
         point = x
         columns = np.arange(n, tape.n)
         if solution.duals is not None:
             conditions, multipliers = conditions.with_optimality(solution.duals)
             point = np.append(x, multipliers)
-        linear = Perturbation(conditions, point, columns[:count], columns[count:])
-        return linear, differentiate(linear.system, linear.patterns, linear.nearby)
+        return Perturbation(conditions, point, columns[:count], columns[count:])
 
     conditions = perturbed(rows, tape, switches)
     boxes = Boxes.of(model)
     at = conditions.pairs_at_bounds(boxes, x)
     if at.size and not solution.has(Kind.bounds_as_limits):
         # Bounds that the model as written keeps by itself are implied, and take no share of a rent.
-        bounds = conditions.bounds.select(boxes.own[at])
-        watched = Affine.stack(bounds.nearer_gap(tape.extend(x))[0], bounds.body)
-        rates = differentiated(replace(conditions, outputs=watched))[1].values
-        of_gaps, of_levels = np.split(np.abs(rates), 2)
-        at = at[:0] if (of_gaps <= _TOLERANCE * of_levels).all() else at
-    linear, found = differentiated(conditions.with_bounds_as_limits(boxes, at))
+        gaps = conditions.bounds.select(boxes.own[at]).nearer_gap(tape.extend(x))[0]
+        linear = linearized(replace(conditions, outputs=gaps))
+        if are_constant(linear.system, linear.patterns, linear.nearby):
+            at = at[:0]
+    linear = linearized(conditions.with_bounds_as_limits(boxes, at))
+    found = differentiate(linear.system, linear.patterns, linear.nearby)
 
     def kink_name(k: int) -> str:
         j = k - len(linear.kinks)

@@ -17,13 +17,13 @@ from scipy.linalg import lapack
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
-from wlcp_plugin.core.tolerances import EPS, ROUNDING
+from wlcp_plugin.core.tolerances import EPS
 from wlcp_plugin.linalg.balance import equilibrated
-from wlcp_plugin.linalg.least_squares import RANK_TOL, damped_factors, quasi_definite
+from wlcp_plugin.linalg.least_squares import RANK_TOL, damped_factors
 from wlcp_plugin.linalg.matrices import dot
-from wlcp_plugin.linalg.sparse import Factor, sparse_factor
+from wlcp_plugin.linalg.pseudoinverse import ShiftedNormalEquations
 
-_Operator: TypeAlias = Callable[[Vector], Vector]
+_Projection: TypeAlias = Callable[[Vector], Vector]
 
 # An entry of the projected standard normal vector below this is the projection's own error.
 _PROJECTION_ERROR = 1e-5
@@ -34,10 +34,7 @@ _MAX_DENSE_ORDER = 400
 _MIN_DENSE_SHARE = 0.05
 # The columns in a block of LAPACK's QR.
 _BLOCK = 32
-# The preconditioner's λ is this many times the rounding errors of A'A. Each step of conjugate
-# gradients then gains about three digits.
-_ABOVE_ROUNDING = 25.0
-# They take a few steps, and one or two more for each singular value in (δ, √λ).
+# Conjugate gradients take a few steps, and one or two more for each singular value in (δ, √λ).
 _MAX_STEPS = 40
 
 
@@ -87,45 +84,27 @@ class Projector:
     """Projects on the null space of A', and keeps the analysis of the last sparse pattern."""
 
     def __init__(self) -> None:
-        self._analyzed: tuple[Matrix, Factor] | None = None
+        self._normal: ShiftedNormalEquations | None = None
 
     def project(self, A: Matrix, vectors: list[Vector], negligible: float) -> list[Vector]:
         """Project each vector. One that gets shorter than `negligible` may be left at that."""
 
-        def projected(project: _Operator) -> list[Vector]:
+        def projected(project: _Projection) -> list[Vector]:
             # The second projection removes what the damping let through.
             return [project(project(vector)) for vector in vectors]
 
         if isinstance(A, np.ndarray):
             return projected(_by_qr(A))
+        if self._normal is None or not csr.has_same_pattern(A, self._normal.pattern):
+            self._normal = ShiftedNormalEquations(A)
         try:
-            return projected(_by_conjugate_gradients(A, self._preconditioner(A), negligible))
+            self._normal.factor(A)
+            return projected(_by_conjugate_gradients(A, self._normal, negligible))
         except LinAlgError:
             return projected(_by_pivoting(A))
 
-    def _preconditioner(self, A: Matrix) -> _Operator:
-        """Return the function from g to λ(A'A + λI)⁻¹g, or raise LinAlgError.
 
-        Factors without pivoting have the rounding errors of A'A and AA', so λ must lie above
-        those, and far above δ².
-        """
-        m, n = A.shape
-        squares = A.data**2
-        of_rows = np.bincount(csr.entry_rows(A), squares)
-        of_columns = np.bincount(A.indices, squares)
-        largest = max(of_rows.max(initial=1.0), of_columns.max(initial=1.0))
-        shift = np.sqrt(_ABOVE_ROUNDING * ROUNDING * largest)  # √λ
-        augmented = quasi_definite(A, shift)
-        if self._analyzed is None or not csr.has_same_pattern(A, self._analyzed[0]):
-            factor = sparse_factor(augmented, symmetric=True, pivoting=False, unknowns=min(m, n))
-            self._analyzed = A, factor
-        factor = self._analyzed[1]
-        factor.factor(augmented.data)
-        zeros = np.zeros(m)
-        return lambda g: factor.solve(np.concatenate([zeros, -shift * g]))[m:]
-
-
-def _by_qr(A: Matrix) -> _Operator:
+def _by_qr(A: Matrix) -> _Projection:
     """With [δI; A] = QR, the residual is (0, b) less its parts along the first n columns of Q."""
     n = A.shape[1]
     damping = np.zeros((n, n), order="F")
@@ -140,7 +119,7 @@ def _by_qr(A: Matrix) -> _Operator:
     return project
 
 
-def _by_pivoting(A: Matrix) -> _Operator:
+def _by_pivoting(A: Matrix) -> _Projection:
     """Project by factors with pivoting.
 
     This is stable for any A, but may fill in a hundred times as much as unpivoted factors.
@@ -150,8 +129,10 @@ def _by_pivoting(A: Matrix) -> _Operator:
     return lambda b: factors.solve(np.append(RANK_TOL * b, np.zeros(n)))[:m]
 
 
-def _by_conjugate_gradients(A: Matrix, precondition: _Operator, negligible: float) -> _Operator:
-    """Project by flexible CGLS, or raise LinAlgError."""
+def _by_conjugate_gradients(
+    A: Matrix, normal: ShiftedNormalEquations, negligible: float
+) -> _Projection:
+    """Project by flexible CGLS, preconditioned with A'A + λI, or raise LinAlgError."""
     m, n = A.shape
     stacked = csr.stack([A, csr.selection(np.arange(n), n, np.full(n, RANK_TOL))])
     transpose = csr.transposed(stacked)
@@ -165,11 +146,12 @@ def _by_conjugate_gradients(A: Matrix, precondition: _Operator, negligible: floa
             if dot(residual, residual) <= negligible**2:
                 return residual[:m]
             gradient = transpose @ residual
-            direction = precondition(gradient)
+            direction = normal.solve(gradient)
             # For the gradient g, the residual's error is at most √(λ g'(A'A + λI)⁻¹g) / δ.
             # No step can take that root below the rounding error of g.
             terms = magnitudes @ np.abs(residual)
-            if abs(dot(gradient, direction)) <= EPS**2 * (1.0 + dot(terms, terms)):
+            error = normal.shift**2 * abs(dot(gradient, direction))
+            if error <= EPS**2 * (1.0 + dot(terms, terms)):
                 return residual[:m]
             image = stacked @ direction
             for other, other_image in earlier:

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.mpec import Complementarity, complements
 from pytest import approx
 
 from tests.pyomo import games
@@ -232,3 +233,72 @@ def test_a_bound_that_the_model_implies_leaves_the_rent_its_derivative():
 def test_a_bound_that_only_coincides_with_a_capacity_is_a_kink():
     m = with_a_rent(False)
     assert np.isnan(derived(m, m.q, m.capacity, "kink|jump")).all()
+
+
+def many_markets(count, is_nonlinear=False, shift=(None, 0.0)):
+    """Two firms sell in every market. The first is short of capacity."""
+    rng = np.random.default_rng(0)
+    costs = rng.uniform(1, 9, (count, 2))
+    markets = range(count)
+    m = pyo.ConcreteModel()
+    m.scale = pyo.Param(
+        markets, initialize=dict(enumerate(rng.uniform(15, 25, count))), mutable=True
+    )
+    if shift[0] is not None:
+        m.scale[shift[0]].value += shift[1]
+    m.q = pyo.Var(markets, [0, 1], initialize=1)
+    m.p = pyo.Var(markets, initialize=8)
+    m.rent = pyo.Var([0, 1], initialize=0)
+    m.profit = Complementarity(
+        m.q.index_set(),
+        rule=lambda m, i, j: complements(
+            m.q[i, j] >= 0, costs[i, j] + m.rent[j] + m.q[i, j] >= m.p[i]
+        ),
+    )
+    demand = [m.scale[i] * m.p[i] ** -0.4 if is_nonlinear else m.scale[i] - m.p[i] for i in markets]
+    m.clearing = Complementarity(
+        markets, rule=lambda m, i: complements(m.p[i] >= 0, m.q[i, 0] + m.q[i, 1] >= demand[i])
+    )
+    m.capacity = Complementarity(
+        [0, 1],
+        rule=lambda m, j: complements(m.rent[j] >= 0, (1 + 99 * j) * count >= sum(m.q[:, j])),
+    )
+    m.revenue = pyo.Expression(expr=sum(m.p[i] * m.q[i, 0] for i in markets))
+    return m
+
+
+@pytest.mark.parametrize(("count", "is_nonlinear"), [(25, False), (25, True), (250, True)])
+def test_one_output_in_many_inputs(count, is_nonlinear):
+    solve(m := many_markets(count, is_nonlinear))
+    slopes = sensitivities(m, m.revenue, m.scale).to_numpy()[0]
+    for k in np.argsort(slopes)[[0, -1]].tolist():
+        ends = [many_markets(count, is_nonlinear, (k, step)) for step in (1e-4, -1e-4)]
+        for end in ends:
+            solve(end)
+        assert slopes[k] == approx((ends[0].revenue() - ends[1].revenue()) / 2e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("count", [20, 250])
+def test_few_outputs_get_the_answers_of_few_inputs_at_kinks_and_ties(count):
+    m = with_params(many_markets(count, is_nonlinear=True), toll=0.0, fuel=2.0, root=0.0)
+    m.a, m.b, m.idle, m.x = (pyo.Var(initialize=1) for _ in range(4))
+    m.price = pyo.Var(initialize=1)
+    m.first, m.second = (
+        pair(m.a >= 0, m.fuel >= m.price),
+        pair(m.b >= 0, m.fuel + m.toll >= m.price),
+    )
+    m.total = pyo.Expression(expr=m.a + m.b)
+    m.tie = pair(m.price >= 0, m.total >= 10 - m.price)
+    m.kink = pair(m.idle >= 0, m.idle >= m.scale[0] - m.scale[0].value)
+    m.bend = pyo.Constraint(expr=m.x == abs(m.root) + m.p[1])
+    solve(m)
+    outputs = [m.revenue, m.a, m.total, m.idle, m.x]
+    some = [m.scale[0], m.scale[1], m.toll, m.fuel, m.root]
+    with pytest.warns(UserWarning) as of_few:
+        forward = sensitivities(m, outputs, some)
+    with pytest.warns(UserWarning) as of_many:
+        reverse = sensitivities(m, outputs, [*some, m.scale])[forward.columns]
+    assert str(of_many[0].message) == str(of_few[0].message)
+    assert reverse.to_numpy() == approx(forward.to_numpy(), abs=1e-11, nan_ok=True)
+    assert reverse.loc["idle"].tolist() == approx([NAN, 0, 0, 0, NAN], nan_ok=True)
+    assert reverse.loc["total"].tolist() == approx([0, 0, NAN, -1, NAN], nan_ok=True)
