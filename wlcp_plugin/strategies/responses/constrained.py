@@ -23,6 +23,9 @@ _MAX_VARIABLES = 50
 # The search beyond an obstacle takes few steps, in fewer coordinates, and so can afford more.
 _MAX_AROUND_OBSTACLE = 400
 _STEPS_AROUND_OBSTACLE = 30
+# It starts this multiple of the way from x to the optimum without inequalities. With round numbers,
+# the exact mirror image at 2 can be the obstacle's centre, where its constraint has no gradient.
+_REFLECTION = 1.97
 # The relative step of the differences that give the objective's Hessian.
 _DIFFERENCE = 1e-6
 # The starts times the variables are at most `_WORK`, but there is always one.
@@ -201,7 +204,7 @@ class _AgentProgram:
         )
         found = scipy.optimize.minimize(
             **functions.of(0),
-            x0=-2 * gradient / length,
+            x0=-_REFLECTION * gradient / length,
             method="SLSQP",
             constraints=[
                 {"type": "eq", **functions.of(self._is_equation & ~is_linear)},
