@@ -205,3 +205,8 @@ def has_same_pattern(first: CSR, second: CSR) -> bool:
         return True
     has_same_lengths = np.array_equal(first.indptr, second.indptr)
     return has_same_lengths and np.array_equal(first.indices, second.indices)
+
+
+def are_equal(first: CSR, second: CSR) -> bool:
+    """Whether two matrices store the same entries in the same places and order."""
+    return has_same_pattern(first, second) and np.array_equal(first.data, second.data)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError
@@ -41,7 +42,7 @@ def formulate(
     the conditions' form alone is taken over, as far as that form is still the same.
     """
     if source.is_program:
-        found = _convex_program(source, adapter)
+        found = _convex_program(source, adapter, like)
     else:
         found = _square_equilibrium(source, adapter, near, budget, like)
     return found if isinstance(found, Formulation) else as_leader(source, adapter, found)
@@ -93,9 +94,11 @@ def as_leader(
     return formulation
 
 
-def _convex_program(source: Model, adapter: Adapter) -> Formulation | str:
+def _convex_program(
+    source: Model, adapter: Adapter, like: Formulation | None = None
+) -> Formulation | str:
     """Formulate the model as a convex program, or say why it is none."""
-    model = _with_convex_objective(source)
+    model = _with_convex_objective(source, like if like and like.is_program else None)
     if isinstance(model, str):
         return model
     objective = model.convex_objective
@@ -107,17 +110,21 @@ def _convex_program(source: Model, adapter: Adapter) -> Formulation | str:
     return _discrete_choice(formulation) or formulation
 
 
-def _with_convex_objective(model: Model) -> Model | str:
+def _with_convex_objective(model: Model, like: Formulation | None) -> Model | str:
     """Rewrite the objective as a convex quadratic minus weighted logarithms, or say why not."""
-    objective, tape = model.objective, model.tape
+    objective = model.objective
+    tape = model.tape
     if not isinstance(objective, Objective) or tape is None:
         return model
+    if like is not None and objective is like.source.objective and tape is like.source.tape:
+        return replace(model.simplified(), objective=like.model.objective)
     (_, cost, hessian), terms = patterns.quadratic_part(tape, objective.row)
     is_logarithm, arguments, log_of_base = patterns.logarithms(tape, terms)
     if not is_logarithm.all():
         return f"It has the nonlinear term {objective.term(terms[is_logarithm.argmin()])}."
     shape = "convex" if objective.sense > 0 else "concave"
-    flawed = nonconvex_variables(hessian)
+    is_tested = like is not None and csr.are_equal(hessian, like.model.convex_objective.hessian)
+    flawed = np.zeros(0, dtype=np.intp) if is_tested else nonconvex_variables(hessian)
     if flawed.size:
         names = listing(flawed, model.variables.name)
         return f"It is not {shape}, because of its quadratic terms in {names}."
@@ -241,4 +248,5 @@ def _with_conditions(
 
 def _game(model: Model, leader: Objective | None, like: Game | None) -> Game:
     """Refill the earlier game with the model's numbers if it can be, or else derive a new one."""
-    return Game(model, leader)
+    game = like.refilled(model) if like is not None and model.has_form_of(like.original) else None
+    return game or Game(model, leader)

@@ -9,7 +9,6 @@ import numpy as np
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError
-from wlcp_plugin.diagnosis.refusals import unless_refused
 from wlcp_plugin.formulation.classification import formulate
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.model.model import Model
@@ -42,34 +41,37 @@ class ParametricModel:
     ) -> Formulation:
         """Formulate the model at these inputs. `near` gives a point near a model's solution."""
         given = dict(zip(map(id, self._inputs), values.tolist(), strict=True))
+        source = self._model_at(values, given)
         like = self._like
         self._like = None
-        source = None if self._traced is None else self._traced.refilled(values)
-        if source is None:
+        if like is not None and not source.pattern.equals(like.source.pattern):
             like = None
-            source = self._read(values, given)
         adapter = PyomoAdapter(self.reading, given)
         formulation = formulate(source, adapter, near and near(source), budget, like)
         # At the time limit, any equations are set aside as redundant.
         self._like = formulation if budget.seconds_left else None
         return formulation
 
-    def _read(self, values: Vector, given: dict[int, float]) -> Model:
-        """Read the model so that it follows the inputs, or failing that with plain numbers."""
+    def _model_at(self, values: Vector, given: dict[int, float]) -> Model:
+        """Refill the reading; failing that, read the model so that it follows the inputs."""
+        reading = self._traced
         self._traced = None
         try:
-            found = _TracedReading(self._block, self._inputs, values)
+            model = None if reading is None else reading.refilled(values)
+            if reading is None or model is None:
+                reading = _TracedReading(self._block, self._inputs, values)
+                model = None if reading.has_foldable_operations() else reading.reading.model
         except ModelError:
-            # With plain numbers more may be possible, such as an external function of a Param.
             if not self._inputs:
                 raise
-            found = None
-        if found is None or found.has_foldable_operations(found.reading.model):
+            model = None
+        if reading is None or model is None:
+            # With plain numbers more may be possible, such as an external function of a Param.
             self.reading = Reading(self._block, given=given)
-        else:
-            self._traced = found
-            self.reading = found.reading
-        return self.reading.model
+            return self.reading.model
+        self._traced = reading
+        self.reading = reading.reading
+        return model
 
 
 class _TracedReading:
@@ -84,16 +86,18 @@ class _TracedReading:
         if self._inputs and not self._parameters.move_to(values):
             return None
         model = self.reading.refilled()
-        if model is None:
-            model = unless_refused(self.reading.assemble, *self.reading.reader.finish())
-            return None if model is None or self.has_foldable_operations(model) else model
-        return None if self._inputs and _has_trivial_power(model) else model
+        if model is not None:
+            return None if self._inputs and _has_trivial_power(model) else model
+        # A number has become zero, or has ceased to be.
+        self.reading.reassemble()
+        return None if self.has_foldable_operations() else self.reading.model
 
-    def has_foldable_operations(self, model: Model) -> bool:
+    def has_foldable_operations(self) -> bool:
         """Whether plain numbers would leave fewer operations, as in (0·x)·y, 0·log(x) or x¹.
 
         The model might then be of another kind, such as a linear one.
         """
+        model = self.reading.model
         tape = model.tape
         if not (self._inputs and tape):
             return False

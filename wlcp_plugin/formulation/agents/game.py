@@ -122,6 +122,7 @@ class Game:
             tape if len(tape) or leader else None,
             leader and replace(leader, row=goal),
             derived=len(derived),
+            structures=original.structures,
         )
 
     def _variables(self, tape: Tape) -> Variables:

@@ -90,10 +90,7 @@ class Reading:
         for pair, inequality in self.pairs.side_conditions:
             self.limits.read_side(pair, inequality)
         self._objective_rows = [reader.cost_row(o) for o in components.objectives]
-        rows, tape = reader.finish()
-        self._rows = rows
-        self._refill: Refill | None = None
-        self.objective_row = self._objective_row(rows)
+        rows, tape = self._finish()
         self.variables = list(reader.variables)
         self.pinned = reader.constants.pinned
         self.constraints = (self.players.constraints if components.players else self.limits).owners
@@ -101,6 +98,13 @@ class Reading:
         self.conditions += len(self.players.constraints.owners)
         self.declared = Declarations(self.variables, reader.constants)
         return self.assemble(rows, tape)
+
+    def _finish(self) -> tuple[Affine, Tape]:
+        rows, tape = self.reader.finish()
+        self._rows = rows
+        self._refill: Refill | None = None
+        self.objective_row = self._objective_row(rows)
+        return rows, tape
 
     @property
     def adapter(self) -> "PyomoAdapter":
@@ -111,11 +115,15 @@ class Reading:
 
         It shares the sparsity patterns of `model`, which stays as it was read, and each part of it
         whose numbers are the same. The result is None if a pattern would change or data would be
-        refused, so that the block must be read again.
+        refused, which calls for `reassemble`.
         """
         if self._refill is None:
             self._refill = Refill(self, self._rows)
         return self._refill(self)
+
+    def reassemble(self) -> None:
+        """Build `model` anew from the numbers that a `ParameterMap` has moved to."""
+        self.model = self.assemble(*self._finish())
 
     def parts(
         self, rows: Affine
