@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 
@@ -63,9 +64,10 @@ def as_vector(
     name: str, value: Any, size: int, *, broadcast: bool = True, finite: bool = True
 ) -> Vector:
     """Copy `value` as `size` floats. A row or a column will do, or a scalar to broadcast."""
-    if sp.issparse(value) and np.prod(value.shape) == size:
-        value = value.toarray()
-    array = value if sp.issparse(value) else _as_array(name, value)
+    if not sp.issparse(value):
+        array = _as_array(name, value)
+    else:
+        array = value.toarray() if np.prod(value.shape) == size else value
     if array.ndim == 0 and broadcast:
         vector = np.full(size, _as_floats(name, array))
     elif array.shape in ((size,), (size, 1), (1, size)) or (array.ndim == 0 and size == 1):
@@ -73,10 +75,17 @@ def as_vector(
     else:
         raise ModelError(f"{name} must have {size} entries, but its shape is {array.shape}.")
     bad = ~np.isfinite(vector) if finite else np.isnan(vector)
-    if bad.any():
+    if np.count_nonzero(bad):
         i = bad.argmax()
         raise _not_finite(f"{name}[{i}]", vector[i])
     return vector
+
+
+def with_short_indices(matrix: Matrix) -> Matrix:
+    """Give a CSR matrix 32-bit indices if they fit, as memory limits the speed of a product."""
+    if matrix.indices.dtype == np.int32 or max(len(matrix.data), *matrix.shape) >= 2**31:
+        return matrix
+    return csr.of(matrix.data, matrix.indices.astype(np.int32), matrix.indptr, matrix.shape)
 
 
 def _as_sparse_matrix(name: str, value: Any) -> Matrix:
@@ -91,11 +100,7 @@ def _as_sparse_matrix(name: str, value: Any) -> Matrix:
         k = np.argmin(np.isfinite(entries.data))
         raise _not_finite(f"{name}[{entries.row[k]}, {entries.col[k]}]", entries.data[k])
     matrix.eliminate_zeros()
-    if max(matrix.nnz, *matrix.shape) < 2**31:  # Memory limits the speed of a product.
-        matrix.indices, matrix.indptr = (
-            a.astype(np.int32) for a in (matrix.indices, matrix.indptr)
-        )
-    return matrix
+    return with_short_indices(matrix)
 
 
 def _as_array(name: str, value: Any) -> NDArray[Any]:

@@ -52,6 +52,20 @@ def of_entries(values: Array, rows: Array, columns: Array, shape: tuple[int, int
     return of(values, columns[order], pointers, shape)
 
 
+def pattern_of(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[CSR, Array]:
+    """Make the canonical matrix of ones in these places, and find each place's position in it."""
+    keys = rows * np.int64(shape[1]) + columns
+    order = keys.argsort(kind="stable")
+    keys = keys[order]
+    is_new = np.ones(len(keys), dtype=bool)
+    is_new[1:] = keys[1:] != keys[:-1]
+    positions = np.empty(len(keys), np.intp)
+    positions[order] = is_new.cumsum() - 1
+    firsts = order[is_new]
+    pointers = rows[firsts].searchsorted(np.arange(shape[0] + 1))
+    return of(np.ones(len(firsts)), columns[firsts], pointers, shape), positions
+
+
 def of_dense(array: Array) -> CSR:
     rows, columns = array.nonzero()
     pointers = rows.searchsorted(np.arange(len(array) + 1))
@@ -186,6 +200,19 @@ def product(left: CSR, right: CSR, canonical: bool = True) -> CSR:
         rows = entry_rows(left).repeat(spread)
         shape = left.shape[0], right.shape[1]
         return without_zeros(of_entries(terms, rows, right.indices[entries], shape))
+
+
+def shared_entries(first: CSR, second: CSR) -> tuple[CSR, CSR]:
+    """Cut two canonical matrices of one shape down to the places where both store an entry."""
+    if has_same_pattern(first, second):
+        return first, second
+    width = np.int64(first.shape[1])
+    keys = entry_rows(first) * width + first.indices
+    others = np.concatenate([entry_rows(second) * width + second.indices, [first.shape[0] * width]])
+    places = others.searchsorted(keys)
+    is_shared = others[places] == keys
+    shared = keep_entries(first, is_shared)
+    return shared, with_values(shared, second.data[places[is_shared]])
 
 
 def transposed_times(matrix: CSR, vector: Array) -> Array:

@@ -6,12 +6,12 @@ j-th free variable. Once aligned, the two have the same sparsity pattern.
 """
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg
 
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, with_short_indices
 from wlcp_plugin.core.matching import largest_matching
 
 Colours = NDArray[np.uint64]
@@ -36,33 +36,32 @@ def align_equations(M: Matrix, free: Mask) -> tuple[Indices, Vector]:
     """
     order = np.arange(len(free))
     signs = np.ones(len(free))
-    places = np.flatnonzero(free)
+    places = free.nonzero()[0]
     if not places.size:
         return order, signs
-    rows = _canonical(M[places])
-    columns = _canonical(M[:, places].T)
-    if not (_same_pattern(rows, columns) and np.array_equal(abs(rows.data), abs(columns.data))):
+    if isinstance(M, np.ndarray):
+        rows = csr.of_dense(M[places])
+        columns = csr.of_dense(M[:, places].T)
+    else:
+        rows = csr.without_zeros(csr.take_rows(M, places))
+        columns = csr.transposed(csr.without_zeros(csr.take_columns(M, places)))
+    is_aligned = csr.has_same_pattern(rows, columns)
+    if not is_aligned or np.count_nonzero(np.abs(rows.data) != np.abs(columns.data)):
         match = _match(rows, columns, places)
+        rows, columns = _rearranged(rows, columns, places, match)
         order[places] = places[match]
-        rows = rows[match]
-        columns = _canonical(columns[:, order])
     signs[places] = _monotone_signs(rows, columns, places)
     return order, signs
 
 
-def _canonical(matrix: Matrix) -> Matrix:
-    matrix = sp.csr_array(matrix)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def _with_values(matrix: Matrix, values: NDArray[np.generic]) -> Matrix:
-    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def _same_pattern(a: Matrix, b: Matrix) -> bool:
-    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+def _rearranged(
+    rows: Matrix, columns: Matrix, places: Indices, match: Indices
+) -> tuple[Matrix, Matrix]:
+    """Return the rows and the columns as they are once each equation has moved to its match."""
+    moved = np.arange(rows.shape[1])
+    moved[places[match]] = places
+    entries = columns.data, csr.entry_rows(columns), moved[columns.indices]
+    return csr.take_rows(rows, match), csr.of_entries(*entries, columns.shape)
 
 
 def _match(rows: Matrix, columns: Matrix, places: Indices) -> Indices:
@@ -76,11 +75,9 @@ def _match(rows: Matrix, columns: Matrix, places: Indices) -> Indices:
     if may_be_symmetric:
         colouring.refine_by_values()
         match = np.empty(len(places), dtype=np.intp)
-        by_colour = np.argsort(colouring.of_columns, kind="stable")
-        match[by_colour] = np.argsort(colouring.of_rows, kind="stable")
-        order = np.arange(rows.shape[1])
-        order[places] = places[match]
-        if _same_pattern(rows[match], _canonical(columns[:, order])):
+        by_colour = colouring.of_columns.argsort(kind="stable")
+        match[by_colour] = colouring.of_rows.argsort(kind="stable")
+        if csr.has_same_pattern(*_rearranged(rows, columns, places, match)):
             return match
     else:
         colouring = _Colouring(rows, columns, places)
@@ -89,11 +86,18 @@ def _match(rows: Matrix, columns: Matrix, places: Indices) -> Indices:
 
 def _match_by_dominance(rows: Matrix, places: Indices) -> Indices | None:
     """Find the arrangement in which each diagonal entry outweighs the rest of its row, if any."""
-    own = abs(rows[:, places]).tocoo()
-    dominant = own.data > (0.5 + _RESOLUTION) * abs(rows).sum(axis=1)[own.row]
+    own = csr.take_columns(rows, places)
+    own_rows = csr.entry_rows(own)
+    sums = _row_sums(rows, np.abs(rows.data))
+    dominant = np.abs(own.data) > (0.5 + _RESOLUTION) * sums[own_rows]
     match = np.full(len(places), -1)
-    match[own.col[dominant]] = own.row[dominant]
+    match[own.indices[dominant]] = own_rows[dominant]
     return match if (match >= 0).all() else None
+
+
+def _row_sums(matrix: Matrix, values: Vector) -> Vector:
+    """Sum the values, one for each stored entry, along each row."""
+    return csr.with_values(matrix, values) @ np.ones(matrix.shape[1])
 
 
 class _Colouring:
@@ -110,7 +114,7 @@ class _Colouring:
     def refine_by_pattern(self) -> bool:
         """Tell rows apart by their neighbours' colours. False if no symmetric pattern exists."""
         rows, columns = (
-            _with_values(side, np.ones(side.nnz, dtype=np.uint64))
+            csr.with_values(side, np.ones(len(side.data), dtype=np.uint64))
             for side in (self._rows, self._columns)
         )
         known = 0
@@ -120,7 +124,8 @@ class _Colouring:
             if not has_split:
                 return False
             previous = known
-            known = 1 + int(np.count_nonzero(np.diff(np.sort(self.of_rows))))
+            ranked = np.sort(self.of_rows)
+            known = 1 + int(np.count_nonzero(ranked[1:] != ranked[:-1]))
             if known in (previous, len(self._places)):
                 break
         return True
@@ -133,11 +138,11 @@ class _Colouring:
         """
         for fingerprint in (_magnitude_fingerprint, self._sign_fingerprint):
             tied_rows = _repeated(self.of_rows)
-            tied_columns = _repeated(self.of_columns)
             if not tied_rows.size:
                 return
-            rows = self._rows[tied_rows]
-            columns = self._columns[tied_columns]
+            tied_columns = _repeated(self.of_columns)
+            rows = csr.take_rows(self._rows, tied_rows)
+            columns = csr.take_rows(self._columns, tied_columns)
             of_rows = fingerprint(rows, self._everywhere(self.of_columns) / 2.0**64)
             of_columns = fingerprint(columns, self._everywhere(self.of_rows) / 2.0**64)
             prints = np.append(of_rows, of_columns)
@@ -154,7 +159,7 @@ class _Colouring:
 
     def _sign_fingerprint(self, matrix: Matrix, weights: Vector) -> Vector:
         weights[self._places] = 0.0  # The signs of the other equations are arbitrary.
-        return np.abs(matrix.sign() @ weights)
+        return np.abs(csr.with_values(matrix, np.sign(matrix.data)) @ weights)
 
     def _everywhere(self, of_free: Colours) -> Colours:
         colours = self._settled.copy()
@@ -181,43 +186,45 @@ def _scramble(values: Colours) -> Colours:
 
 
 def _repeated(colours: Colours) -> Indices:
-    _, group, counts = np.unique(colours, return_inverse=True, return_counts=True)
-    return np.flatnonzero(counts[group] > 1)
+    ranked = np.sort(colours)
+    counts = ranked.searchsorted(colours, side="right") - ranked.searchsorted(colours)
+    return (counts > 1).nonzero()[0]
 
 
 def _magnitude_fingerprint(matrix: Matrix, weights: Vector) -> Vector:
     """Hash each row by the logarithms that a best fit of scales leaves unexplained."""
-    pattern = _with_values(matrix, np.ones(matrix.nnz))
-    lengths = np.diff(matrix.indptr)
+    pattern = csr.with_values(matrix, np.ones(len(matrix.data)))
+    lengths = csr.row_lengths(matrix)
+    divisors = np.maximum(lengths, 1)
     n = matrix.shape[1]
 
     def centred(values: Vector) -> Vector:
-        means = _with_values(matrix, values).sum(axis=1) / np.maximum(lengths, 1)
-        return values - np.repeat(means, lengths)
+        return values - (_row_sums(matrix, values) / divisors).repeat(lengths)
 
     def normal_equations(scales: Vector) -> Vector:
-        return counts * scales - pattern.T @ (pattern @ scales / np.maximum(lengths, 1))
+        return counts * scales - csr.transposed_times(pattern, pattern @ scales / divisors)
 
     logs = centred(np.log(np.abs(matrix.data)))
     counts = np.maximum(np.bincount(matrix.indices, minlength=n), 1.0)
     scales, _ = cg(
-        sp.linalg.LinearOperator((n, n), normal_equations, dtype=np.float64),
+        LinearOperator((n, n), normal_equations, dtype=np.float64),
         np.bincount(matrix.indices, logs, n),
-        M=sp.diags_array(1.0 / counts),
+        M=LinearOperator((n, n), lambda residual: residual / counts, dtype=np.float64),
         **_FIT_OPTIONS,
     )
     unexplained = centred(logs - scales[matrix.indices])
-    return _with_values(matrix, np.sin(1.0 + unexplained)) @ weights
+    return csr.with_values(matrix, np.sin(1.0 + unexplained)) @ weights
 
 
 def _match_by_likeness(
     rows: Matrix, columns: Matrix, places: Indices, of_rows: Colours, of_columns: Colours
 ) -> Indices:
     """Find a largest matching within each colour, trying the likeliest pairs first."""
-    likeness = _likeness(rows, columns, places).tocoo()
-    allowed = of_rows[likeness.row] == of_columns[likeness.col]
-    row = likeness.row[allowed]
-    column = likeness.col[allowed]
+    likeness = _likeness(rows, columns, places)
+    row = csr.entry_rows(likeness)
+    allowed = of_rows[row] == of_columns[likeness.indices]
+    row = row[allowed]
+    column = likeness.indices[allowed]
     score = likeness.data[allowed]
     count = len(places)
     best = np.zeros(count)
@@ -227,7 +234,7 @@ def _match_by_likeness(
     rank = np.argsort(by_best)[row]
     entries = np.lexsort((row != column, -score, rank))
     starts = np.searchsorted(rank[entries], np.arange(count + 1))
-    graph = sp.csr_array((score[entries], column[entries], starts), (count, count))
+    graph = csr.of(score[entries], column[entries], starts, (count, count))
     column_of = largest_matching(graph)
     match = np.full(count, -1)
     match[column_of[column_of >= 0]] = by_best[column_of >= 0]
@@ -246,36 +253,58 @@ def _likeness(rows: Matrix, columns: Matrix, places: Indices) -> Matrix:
     telling[places] = False
 
     def unit_pattern(matrix: Matrix) -> Matrix:
-        pattern = abs(matrix[:, np.flatnonzero(telling)].sign())
-        return sp.diags_array(np.maximum(np.diff(pattern.indptr), 1) ** -0.5) @ pattern
+        pattern = csr.keep_entries(matrix, telling[matrix.indices])
+        lengths = csr.row_lengths(pattern)
+        return csr.with_values(pattern, lengths.repeat(lengths) ** -0.5)
 
-    own = abs(rows[:, places])
-    largest = own.max(axis=1).toarray().ravel()
-    relative = _with_values(own, own.data / np.repeat(largest, np.diff(own.indptr)))
-    likeness = _PATTERN_WEIGHT * unit_pattern(rows) @ unit_pattern(columns).T + relative
+    cosines = csr.product(unit_pattern(rows), csr.transposed(unit_pattern(columns)))
+    own = csr.take_columns(rows, places)
+    own_rows = csr.entry_rows(own)
+    sizes = np.abs(own.data)
+    largest = np.zeros(len(places))
+    np.maximum.at(largest, own_rows, sizes)
+    relative = csr.with_values(own, sizes / largest[own_rows])
+    likeness = csr.add(csr.with_values(cosines, _PATTERN_WEIGHT * cosines.data), relative)
     # Rounded, so that an equation's scale cannot break a tie.
-    return _with_values(likeness, 1.0 + likeness.data.round(9))
+    return csr.with_values(likeness, 1.0 + likeness.data.round(9))
 
 
 def _monotone_signs(rows: Matrix, columns: Matrix, places: Indices) -> Vector:
     """A monotone matrix has a positive diagonal entry, or else a row opposite to its column."""
-    signs = np.sign(rows[:, places].diagonal())
-    unsigned = np.flatnonzero(signs == 0)
+    rows, columns = csr.shared_entries(rows, columns)
+    equation = csr.entry_rows(rows)
+    on_diagonal = rows.indices == places[equation]
+    signs = np.zeros(len(places))
+    signs[equation[on_diagonal]] = np.sign(rows.data[on_diagonal])
+    unsigned = (signs == 0).nonzero()[0]
     if not unsigned.size:
         return signs
-    opposed = -rows[unsigned].sign().multiply(columns[unsigned].sign()).tocsr()
+    opposed = csr.with_values(rows, -np.sign(rows.data) * np.sign(columns.data))
+    opposed = csr.take_rows(opposed, unsigned)
     known = np.ones(rows.shape[1])
     known[places] = signs
-    # Node k stands for keeping the sign of row k and node k + len(unsigned) for flipping it.
-    among = opposed[:, places[unsigned]]
-    alike = among > 0
-    unlike = among < 0
-    graph = sp.block_array([[alike, unlike], [unlike, alike]], format="csr")
-    _, labels = connected_components(graph, directed=False)
-    kept, flipped = np.split(labels, 2)
-    relative = np.where(kept <= flipped, 1.0, -1.0)
-    alone = len(labels) + np.arange(len(unsigned))
-    group = np.where(kept == flipped, alone, np.minimum(kept, flipped))
+    group, relative = _linked_signs(csr.take_columns(opposed, places[unsigned]))
     votes = np.bincount(group, relative * (opposed @ known))
     signs[unsigned] = np.where(votes[group] < 0, -relative, relative)
     return signs
+
+
+def _linked_signs(links: Matrix) -> tuple[Indices, Vector]:
+    """Group the rows whose signs the links tie together, and give their signs within each group.
+
+    A positive link asks for equal signs, and a negative one for opposite signs.
+    """
+    count = links.shape[0]
+    if not len(links.data):
+        return np.arange(count), np.ones(count)
+    # Node k stands for keeping the sign of row k, and node k + count for flipping it.
+    shift = count * (links.data < 0)
+    heads = np.concatenate([links.indices + shift, links.indices + count - shift])
+    pointers = np.concatenate([links.indptr[:-1], links.indptr + len(shift)])
+    graph = csr.of(np.ones(len(heads)), heads, pointers, (2 * count, 2 * count))
+    _, labels = connected_components(with_short_indices(graph), directed=False)
+    kept = labels[:count]
+    flipped = labels[count:]
+    alone = len(labels) + np.arange(count)
+    group = np.where(kept == flipped, alone, np.minimum(kept, flipped))
+    return group, np.where(kept <= flipped, 1.0, -1.0)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix
 
 
@@ -17,7 +18,7 @@ def largest_matching(incidence: Matrix) -> Indices:
     """
     graph = incidence.tocsr()
     column_of = _greedy_matching(graph)
-    most = min(np.count_nonzero(np.diff(graph.indptr)), graph.shape[1])
+    most = min(np.count_nonzero(csr.row_lengths(graph)), graph.shape[1])
     if np.count_nonzero(column_of >= 0) == most:
         return column_of
     return _augmented(graph, column_of)
@@ -53,9 +54,9 @@ def _augmented(graph: Matrix, column_of: Indices) -> Indices:
     after_column = np.full(n, sink)
     after_column[column_of[matched]] = matched
     heads = np.concatenate([m + graph.indices, after_column, unmatched], dtype=np.int32)
-    degrees = np.concatenate([np.diff(graph.indptr), np.ones(n, dtype=int), [len(unmatched), 0]])
+    degrees = np.concatenate([csr.row_lengths(graph), np.ones(n, dtype=int), [len(unmatched), 0]])
     starts = np.append(0, degrees).cumsum(dtype=np.int32)
-    network = sp.csr_array((np.ones_like(heads), heads, starts), shape=(sink + 1, sink + 1))
+    network = csr.of(np.ones_like(heads), heads, starts, (sink + 1, sink + 1))
     network.sum_duplicates()
     flow = maximum_flow(network, source, sink, method="dinic").flow
     used = np.flatnonzero(flow.data[: flow.indptr[m]] > 0)

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector, as_matrix, as_vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import (
+    Matrix,
+    Vector,
+    all_finite,
+    as_matrix,
+    as_vector,
+    with_short_indices,
+)
 from wlcp_plugin.core.errors import ModelError
 
 
@@ -113,6 +121,40 @@ class WLCP(BoundedProblem):
     def __repr__(self) -> str:
         storage = f"{self._M.nnz:,} nonzeros" if sp.issparse(self._M) else "dense"
         return f"WLCP(n={self.n:,}, {storage}, {np.count_nonzero(self._weights):,} weighted)"
+
+
+def adopted_wlcp(M: Matrix, q: Vector, weights: Vector, lower: Vector, upper: Vector) -> WLCP:
+    """Make a WLCP that shares the package's own arrays, which must not change afterwards.
+
+    They are floats of the right shapes, and M is in C order or canonical CSR. Only their values are
+    checked, as the constructor checks them.
+    """
+    is_dense = isinstance(M, np.ndarray)
+    is_valid = all_finite(M if is_dense else M.data) and all_finite(q)
+    # The widths are NaN where both bounds are the same infinity.
+    with np.errstate(all="ignore"):
+        is_valid = is_valid and np.count_nonzero(upper - lower >= 0) == len(q)
+    if not (is_valid and all_finite(weights)):
+        return WLCP(M, q, weights, lower, upper)  # This names the entry that is at fault.
+    if np.count_nonzero(weights):
+        _check_weights(weights, lower, upper)
+    if is_dense:
+        M = _read_only(M)
+    else:
+        M = with_short_indices(csr.without_zeros(csr.with_values(M, _read_only(M.data))))
+    problem = object.__new__(WLCP)
+    problem._M = M
+    problem._q = _read_only(q)
+    problem._weights = _read_only(weights)
+    problem._lower = _read_only(lower)
+    problem._upper = _read_only(upper)
+    return problem
+
+
+def _read_only(array: Vector) -> Vector:
+    view = array.view()
+    view.setflags(write=False)
+    return view
 
 
 def read_limits(n: int, weights: Any, lower: Any, upper: Any) -> tuple[Vector, Vector, Vector]:

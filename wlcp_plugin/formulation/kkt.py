@@ -1,12 +1,13 @@
 """A convex program's Karush-Kuhn-Tucker conditions as a WLCP, and its duals from the solution."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Vector
-from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.problem import adopted_wlcp
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.formulation.multipliers import Multipliers
+from wlcp_plugin.linalg.matrices import absolute, as_csr
 from wlcp_plugin.model.model import Model
 
 
@@ -34,10 +35,8 @@ class KKT:
         floor, row_weights = np.zeros((2, len(rows)))
         floor[: len(multipliers)] = multipliers.sign_bounds
         row_weights[len(multipliers) :] = objective.logarithms.weights[self._logarithms]
-        top = sp.hstack([sp.csr_array(objective.hessian), -rows.matrix.T.tocsr()], format="csr")
-        bottom = sp.hstack([rows.matrix, sp.csr_array((len(rows), len(rows)))], format="csr")
-        self.problem = WLCP(
-            sp.vstack([top, bottom], format="csr"),
+        self.problem = adopted_wlcp(
+            _saddle_point_matrix(as_csr(objective.hessian), rows.matrix),
             np.concatenate([objective.cost, rows.constant]),
             np.concatenate([weights, row_weights]),
             np.concatenate([lower, floor]),
@@ -80,7 +79,7 @@ class KKT:
         return z[: self.model.n]
 
     def term_sizes(self, z: Vector) -> Vector:
-        return np.abs(self.problem.q) + abs(self.problem.M) @ np.abs(z)
+        return np.abs(self.problem.q) + absolute(self.problem.M) @ np.abs(z)
 
     def duals(self, z: Vector, s: Vector, tol: float | None) -> list[Vector]:
         """Return the duals of the constraints and bounds. Without `tol`, z is a certificate."""
@@ -113,3 +112,15 @@ class KKT:
     def column_name(self, j: int) -> str:
         variables = self.model.variables
         return variables.name(j) if j < len(variables) else f"multiplier of {self.row_name(j)}"
+
+
+def _saddle_point_matrix(hessian: Matrix, B: Matrix) -> Matrix:
+    """Return [[hessian, -B'], [B, 0]]."""
+    m, n = B.shape
+    multipliers = n + csr.entry_rows(B)
+    return csr.of_entries(
+        np.concatenate([hessian.data, -B.data, B.data]),
+        np.concatenate([csr.entry_rows(hessian), B.indices, multipliers]),
+        np.concatenate([hessian.indices, multipliers, B.indices]),
+        (n + m, n + m),
+    )

@@ -1,60 +1,64 @@
 """A linear equilibrium as a WLCP in its natural form, however its conditions were written."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 
-from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Vector, with_short_indices
 from wlcp_plugin.core.equations import align_equations
-from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.problem import adopted_wlcp
 from wlcp_plugin.formulation.square import SquareSystem
 from wlcp_plugin.formulation.substitution import Substitution, aliases, slacks, subtotals
 from wlcp_plugin.model.model import Model
-
-# Up to this order, `pc` corrects a good start sooner on a dense matrix.
-_DENSE_ORDER = 120
 
 
 class LinearForm:
     """The WLCP has one row for each pair, in their order, and then the equations that remain.
 
-    Each equation goes to the row of its free variable, with the sign that makes M monotone. `like`
-    is a form with the same pattern and signs, whose arrangement of the equations will do again.
+    Each equation goes to the row of its free variable, with the sign that makes M monotone.
     """
 
-    def __init__(
-        self, system: SquareSystem, substitution: Substitution, like: "LinearForm | None" = None
-    ) -> None:
+    def __init__(self, system: SquareSystem, substitution: Substitution) -> None:
+        matrix = substitution.rows.matrix
+        is_free = np.arange(matrix.shape[0]) >= substitution.paired
+        self._order, self._signs = align_equations(matrix, is_free)
+        self._entries: Indices | slice = slice(None)
+        self._pattern = matrix
+        if matrix.shape[0] > substitution.paired:
+            self._entries, pointers = csr.row_entries(matrix, self._order)
+            columns = matrix.indices[self._entries]
+            self._pattern = csr.of(matrix.data, columns, pointers, matrix.shape)
+        self._pattern = with_short_indices(self._pattern)
+        self._entry_signs = self._signs.repeat(csr.row_lengths(self._pattern))
+        self._fill(system, substitution)
+
+    def _fill(self, system: SquareSystem, substitution: Substitution) -> None:
         self.model = system.model
         self.system = system
         self.substitution = substitution
         rows = substitution.rows
-        free = len(substitution.rows) - substitution.paired
-        self._arrangement: tuple[Indices, Vector] = (
-            align_equations(rows.matrix, np.arange(len(rows)) >= substitution.paired)
-            if like is None
-            else like._arrangement
-        )
-        self._order, self._signs = self._arrangement
-        rows = rows[self._order].times(self._signs) if free else rows
-        M = rows.matrix.toarray() if like and len(rows) <= _DENSE_ORDER else rows.matrix
-        self.problem = WLCP(M, rows.constant + 0.0, *system.limits(len(rows)))
+        M = csr.with_values(self._pattern, self._entry_signs * rows.matrix.data[self._entries])
+        # Adding zero turns -0.0 into 0.0.
+        q = self._signs * rows.constant[self._order] + 0.0
+        self.problem = adopted_wlcp(M, q, *system.limits(len(q)))
 
     @classmethod
     def of(cls, system: SquareSystem) -> "LinearForm":
-        """Substitute no more than it takes to make the sparsity pattern symmetric."""
-        substitution = Substitution.none(system.rows, len(system.weights)).substituting(slacks)
-        best = cls(system, substitution)
-        for rule in (aliases, subtotals):
-            least = best._asymmetry() if len(substitution.rows) > substitution.paired else 0.0
-            if not least:
-                break
-            previous = substitution
-            substitution = substitution.substituting(rule)
-            if substitution is not previous:
-                candidate = cls(system, substitution)
-                best = candidate if candidate._asymmetry() < least else best
-        return best
+        """Substitute no more than it takes to make the sparsity pattern most nearly symmetric."""
+        # Aligning is dear, so a system that cannot be symmetric waits until no other has proved so.
+        candidates: list[tuple[Substitution, LinearForm | None]] = []
+        for substitution in _substitutions(system):
+            has_equations = len(substitution.rows) > substitution.paired
+            if not (candidates or has_equations):
+                return cls(system, substitution)
+            form = cls(system, substitution) if _may_be_symmetric(substitution) else None
+            if form is not None and not form._asymmetry():
+                return form
+            candidates.append((substitution, form))
+        forms = [form or cls(system, substitution) for substitution, form in candidates]
+        return min(forms, key=cls._asymmetry)
 
     def apply(self, x: Vector) -> Vector:
         return self.substitution.apply(self.system.apply(x))
@@ -69,16 +73,18 @@ class LinearForm:
     def refilled(self, model: Model) -> "LinearForm":
         """Build the form of a model that differs only in its numbers, whose signs are the same."""
         system = self.system.refilled(model)
-        if not self.substitution.steps:
-            return LinearForm(system, replace(self.substitution, rows=system.rows), like=self)
-        if len(system.rows) > _DENSE_ORDER:
+        substitution = self.substitution.refilled(system.rows)
+        if substitution is None:
             return LinearForm.of(system)
-        return LinearForm(system, Substitution.none(system.rows, len(system.weights)))
+        other = copy(self)
+        other._fill(system, substitution)
+        return other
 
     def _asymmetry(self) -> float:
         """The share of the entries M[i, j] for which M[j, i] is zero."""
-        pattern = self.problem.M != 0
-        return (pattern > pattern.T).nnz / max(pattern.nnz, 1)
+        M = self.problem.M
+        shared = csr.shared_entries(M, csr.transposed(M))[0]
+        return (len(M.data) - len(shared.data)) / max(len(M.data), 1)
 
     def multipliers_for(self, plain: "LinearForm", y: Vector) -> Vector:
         """Map multipliers y of these rows to those of `plain`, the form without substitution."""
@@ -95,3 +101,24 @@ class LinearForm:
 
     def column_name(self, j: int) -> str:
         return self.system.column_name(int(self.substitution.column_origin[j]))
+
+
+def _substitutions(system: SquareSystem) -> Iterator[Substitution]:
+    """Yield the system without its slacks, and then with more and more substituted."""
+    substitution = Substitution.none(system.rows, len(system.weights)).substituting(slacks)
+    yield substitution
+    for rule in (aliases, subtotals):
+        previous = substitution
+        substitution = substitution.substituting(rule)
+        if substitution is not previous:
+            yield substitution
+
+
+def _may_be_symmetric(substitution: Substitution) -> bool:
+    """Whether some order of the equations makes each row as long as its column."""
+    rows = substitution.rows
+    of_rows = rows.lengths.copy()
+    of_columns = np.bincount(rows.matrix.indices, minlength=len(rows))
+    of_rows[substitution.paired :].sort()
+    of_columns[substitution.paired :].sort()
+    return not np.count_nonzero(of_rows != of_columns)

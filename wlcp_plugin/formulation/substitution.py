@@ -4,13 +4,13 @@ A slack or a subtotal hides the symmetry between a model's rows and columns; thi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, largest
 from wlcp_plugin.core.tolerances import ROUNDING
 from wlcp_plugin.expressions.affine import Affine
 
@@ -39,18 +39,71 @@ def subtotals(row_length: Indices, column_length: Indices, is_side: Mask) -> Mas
     return (row_length - 1) * (column_length - 1) <= 2 * (row_length + column_length)
 
 
+class _Elimination:
+    """Independent pivots, taken at once, and planned for any numbers in one pattern.
+
+    With D the diagonal block of the pivots, [[K, U], [V, D]] reduces to K - U D⁻¹V. The arrays
+    named `_in_...` say where the entries of a block stand among those of the whole matrix.
+    """
+
+    def __init__(self, matrix: Matrix, pivots: Indices) -> None:
+        n = matrix.shape[0]
+        self.pivot_rows = csr.entry_rows(matrix)[pivots]
+        self.pivot_columns = matrix.indices[pivots].astype(np.intp)
+        self.kept_rows = _others(self.pivot_rows, n)
+        self.kept_columns = _others(self.pivot_columns, n)
+        self._in_pivots = pivots
+        positions = csr.with_values(matrix, np.arange(len(matrix.data)))
+        kept = csr.take_rows(positions, self.kept_rows)
+        base = csr.take_columns(kept, self.kept_columns)
+        self._uses = csr.take_columns(kept, self.pivot_columns)
+        defining = csr.take_rows(positions, self.pivot_rows)
+        self._defining = csr.take_columns(defining, self.kept_columns)
+        self._defined = csr.entry_rows(self._defining)
+
+        # Each use of a variable meets each entry of its definition.
+        spread = csr.row_lengths(self._defining)[self._uses.indices]
+        self._in_base = base.data
+        self._in_left = self._uses.data.repeat(spread)
+        self._of_definitions = csr.ranges(self._defining.indptr[self._uses.indices], spread)
+        rows = np.concatenate([csr.entry_rows(base), csr.entry_rows(self._uses).repeat(spread)])
+        columns = np.concatenate([base.indices, self._defining.indices[self._of_definitions]])
+        self._reduced, self._targets = csr.pattern_of(rows, columns, base.shape)
+
+    @np.errstate(all="ignore")
+    def applied_to(self, system: Affine) -> "_PivotStep | None":
+        """Take the pivots in these rows, or return None if they would come near overflow."""
+        entries = system.matrix.data
+        divisors = -entries[self._in_pivots]
+        solved = entries[self._defining.data] / divisors[self._defined]
+        offsets = system.constant[self.pivot_rows] / divisors
+        uses = csr.with_values(self._uses, entries[self._uses.data])
+
+        products = entries[self._in_left] * solved[self._of_definitions]
+        terms = np.concatenate([entries[self._in_base], products])
+        values = _sums(self._targets, terms, len(self._reduced.data))
+        size = len(self.kept_rows)
+        rows = np.concatenate([np.arange(size), csr.entry_rows(uses)])
+        terms = np.concatenate([system.constant[self.kept_rows], uses.data * offsets[uses.indices]])
+        constant = _sums(rows, terms, size)
+        if not largest(np.abs(np.concatenate([values, constant]))) < _LARGEST_ENTRY:
+            return None
+        definitions = Affine.adopt(csr.with_values(self._defining, solved), offsets)
+        reduced = Affine.adopt(csr.without_zeros(csr.with_values(self._reduced, values)), constant)
+        return _PivotStep(self, definitions, uses, divisors, reduced)
+
+
 @dataclass(frozen=True, slots=True)
 class _PivotStep:
-    """Independent pivots, taken at once. All indices refer to the system before the step."""
+    """An elimination with its numbers. All indices refer to the system before the step."""
 
-    pivot_rows: Indices
-    pivot_columns: Indices
-    kept_rows: Indices
-    kept_columns: Indices
+    plan: _Elimination
     definitions: Affine
     """The pivot columns' variables, in terms of the kept ones."""
-    multiples: Matrix
-    """How much of each pivot row was added to each kept row."""
+    uses: Matrix
+    divisors: Vector
+    """Pivot row k was added to kept row i with the factor uses[i, k] / divisors[k]."""
+    reduced: Affine
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,16 +125,32 @@ class Substitution:
         """The system with all that the rule picks substituted; `self` if that is nothing."""
         reduction = self
         for _ in range(_MAX_ROUNDS):
-            rows, columns = _independent_pivots(reduction.rows, self.paired, rule)
-            if not rows.size:
+            pivots = _independent_pivots(reduction.rows, self.paired, rule)
+            if not pivots.size:
                 break
-            with np.errstate(all="ignore"):
-                smaller = reduction._pivoted(rows, columns)
-            entries = np.concatenate([smaller.rows.matrix.data, smaller.rows.constant])
-            if not np.abs(entries).max(initial=0.0) < _LARGEST_ENTRY:
+            plan = _Elimination(reduction.rows.matrix, pivots)
+            step = plan.applied_to(reduction.rows)
+            if step is None:
                 break
-            reduction = smaller
+            reduction = Substitution(
+                step.reduced,
+                self.paired,
+                reduction.row_origin[plan.kept_rows],
+                reduction.column_origin[plan.kept_columns],
+                (*reduction.steps, step),
+            )
         return reduction
+
+    def refilled(self, rows: Affine) -> "Substitution | None":
+        """Take the same pivots in rows with other numbers, unless other entries then cancel."""
+        steps = []
+        for old in self.steps:
+            step = old.plan.applied_to(rows)
+            if step is None or not csr.has_same_pattern(step.reduced.matrix, old.reduced.matrix):
+                return None
+            steps.append(step)
+            rows = step.reduced
+        return replace(self, rows=rows, steps=tuple(steps))
 
     def apply(self, x: Vector) -> Vector:
         return x[self.column_origin]
@@ -97,42 +166,30 @@ class Substitution:
                 values = step.definitions(z)
                 terms = step.definitions.size(sizes)
             values[np.abs(values) < ROUNDING * terms] = 0.0
-            z = _merge(step.kept_columns, z, step.pivot_columns, values)
-            sizes = _merge(step.kept_columns, sizes, step.pivot_columns, terms)
+            z = _merge(step.plan.kept_columns, z, step.plan.pivot_columns, values)
+            sizes = _merge(step.plan.kept_columns, sizes, step.plan.pivot_columns, terms)
         return z
 
     def invert_multipliers(self, y: Vector) -> Vector:
         """The combination of the original rows that equals this combination of the reduced ones."""
         for step in reversed(self.steps):
-            added = _sum(np.zeros(len(step.pivot_rows)), step.multiples.T, y)
-            y = _merge(step.kept_rows, y, step.pivot_rows, added)
+            uses = step.uses
+            terms = uses.data / step.divisors[uses.indices] * y[csr.entry_rows(uses)]
+            added = _sums(uses.indices, terms, len(step.divisors))
+            y = _merge(step.plan.kept_rows, y, step.plan.pivot_rows, added)
         return y
 
-    def _pivoted(self, rows: Indices, columns: Indices) -> "Substitution":
-        everything = np.arange(len(self.rows))
-        kept_rows = np.delete(everything, rows)
-        kept_columns = np.delete(everything, columns)
-        defining = self.rows[rows]
-        kept = self.rows[kept_rows]
-        pivots = defining.matrix[:, columns].diagonal()
-        solved = defining.matrix[:, kept_columns]
-        solved.data /= -np.repeat(pivots, np.diff(solved.indptr))
-        definitions = Affine(solved, defining.constant / -pivots)
-        uses = kept.matrix[:, columns]
-        reduced = Affine(
-            _sum(kept.matrix[:, kept_columns], uses, definitions.matrix),
-            _sum(kept.constant, uses, definitions.constant),
-        )
-        multiples = uses @ sp.diags_array(-1.0 / pivots)
-        step = _PivotStep(rows, columns, kept_rows, kept_columns, definitions, multiples)
-        origins = self.row_origin[kept_rows], self.column_origin[kept_columns]
-        return Substitution(reduced, self.paired, *origins, (*self.steps, step))
+
+def _sums(targets: Indices, terms: Vector, count: int) -> Vector:
+    """Add each term to its target, with exact zeros where the terms cancel."""
+    totals = np.bincount(targets, terms, count).astype(np.float64, copy=False)
+    return totals * (np.abs(totals) > ROUNDING * np.bincount(targets, np.abs(terms), count))
 
 
-def _sum(base: Matrix, left: Matrix, right: Matrix) -> Matrix:
-    """base + left @ right, with exact zeros where the terms cancel."""
-    total = base + left @ right
-    return total * (abs(total) > ROUNDING * (abs(base) + abs(left) @ abs(right)))
+def _others(indices: Indices, n: int) -> Indices:
+    is_other = np.ones(n, dtype=bool)
+    is_other[indices] = False
+    return is_other.nonzero()[0]
 
 
 def _merge(here: Indices, these: Vector, there: Indices, those: Vector) -> Vector:
@@ -142,25 +199,35 @@ def _merge(here: Indices, these: Vector, there: Indices, those: Vector) -> Vecto
     return merged
 
 
-def _independent_pivots(system: Affine, paired: int, rule: Rule) -> tuple[Indices, Indices]:
-    """Pivots that the rule allows, of which none has an entry in another's row. Those with the
-    least Markowitz count (row length - 1)(column length - 1) come first."""
+def _independent_pivots(system: Affine, paired: int, rule: Rule) -> Indices:
+    """Find the positions of pivots that the rule allows, of which none has an entry in another's
+    row. Those with the least Markowitz count (row length - 1)(column length - 1) come first."""
     matrix = system.matrix
     n = len(system)
-    block = matrix[paired:, paired:].tocoo()
-    rows = block.row + paired
-    columns = block.col + paired
-    row_length = system.lengths[rows].astype(np.intp)
+    first = matrix.indptr[paired]
+    entries = first + (matrix.indices[first:] >= paired).nonzero()[0]
+    if not entries.size:
+        return entries
+    lengths = system.lengths
+    rows = matrix.indptr.searchsorted(entries, side="right") - 1
+    columns = matrix.indices[entries]
+    row_length = lengths[rows].astype(np.intp)
     column_length = np.bincount(matrix.indices, minlength=n)[columns]
-    is_side = np.isin(columns, system.bare()[0][:paired])
-    allowed = np.flatnonzero(rule(row_length, column_length, is_side))
+    is_side = np.zeros(n, dtype=bool)
+    is_side[matrix.indices[matrix.indptr[:paired][lengths[:paired] == 1]]] = True
+    allowed = rule(row_length, column_length, is_side[columns]).nonzero()[0]
+    if len(allowed) <= 1:
+        return entries[allowed]
     # Ties fall at random, so that a chain of definitions shrinks by a share in each round.
     shuffled = np.random.default_rng(0).permutation(allowed)
     fill = (row_length - 1) * (column_length - 1)
-    ranked = shuffled[np.argsort(fill[shuffled], kind="stable")]
+    ranked = shuffled[fill[shuffled].argsort(kind="stable")]
     for line in (columns, rows):
-        ranked = ranked[np.sort(np.unique(line[ranked], return_index=True)[1])]
-    clashes = matrix[rows[ranked]][:, columns[ranked]].tocoo()
-    losers = np.maximum(clashes.row, clashes.col)[clashes.row != clashes.col]
-    ranked = np.delete(ranked, losers)
-    return rows[ranked], columns[ranked]
+        ranks = np.arange(len(ranked))
+        best = np.full(n, len(ranked))
+        np.minimum.at(best, line[ranked], ranks)
+        ranked = ranked[best[line[ranked]] == ranks]
+    clashes = csr.take_columns(csr.take_rows(matrix, rows[ranked]), columns[ranked])
+    of_rows = csr.entry_rows(clashes)
+    losers = np.maximum(of_rows, clashes.indices)[of_rows != clashes.indices]
+    return entries[ranked[_others(losers, len(ranked))]]

@@ -20,9 +20,22 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.csr import entry_rows, with_values
+from wlcp_plugin.core.arrays import largest
 from wlcp_plugin.core.tolerances import TINY
-from wlcp_plugin.linalg.matrices import Array, Matrix, dot, multiply, row_maxima, scaled
+from wlcp_plugin.linalg.matrices import (
+    Array,
+    Matrix,
+    absolute,
+    as_csr,
+    dot,
+    largest_size,
+    multiply,
+    row_maxima,
+    scaled,
+    smallest,
+    transposed,
+)
+from wlcp_plugin.linalg.sparse import sparse_factor
 
 # Each pass of Ruiz's iteration about halves the logarithms of the norms, so twelve do for any range
 # of floats. It stops sooner once all norms are within a factor of 1: a loose one for scales that
@@ -47,6 +60,9 @@ _MAX_COMPOUNDED_ROUGHNESS = 0.1
 # Curtis and Reid's fit is rounded to powers of two, so conjugate gradients need not be accurate.
 _MAX_FITTING_STEPS = 200
 _FITTING_TOL = 1e-6
+# Up to this many exponents, one factorisation is faster. Its regularisation is below that accuracy.
+_MAX_FACTORED_ORDER = 600
+_FITTING_REGULARIZATION = 1e-10
 # With exponents up to this, a product of three scales stays finite.
 _MAX_EXPONENT = 300
 
@@ -60,21 +76,22 @@ def balancing_scales(magnitudes: Matrix, symmetrizer: Array | None) -> Array:
     """
     if symmetrizer is not None:
         exact = np.abs(symmetrizer)
-        if symmetrizer.min() < 0 or exact.max() <= _MAX_EXACT_SPAN * exact.min():
+        if smallest(symmetrizer) < 0 or largest(exact) <= _MAX_EXACT_SPAN * smallest(exact):
             return exact
     n = magnitudes.shape[0]
     sums = multiply(magnitudes, np.ones(n))
     by_sums = -np.log(np.where(sums > 0, sums, 1.0))
     logs = by_sums.copy()
     pattern, excess = _symmetric_entries(magnitudes)
-    degree = np.maximum(multiply(pattern, np.ones(n)), 1.0)
+    neighbours = multiply(pattern, np.ones(n))
+    degree = np.maximum(neighbours, 1.0)
     # Conjugate gradients on the least-squares problem in the logarithms of the scales.
-    residual = multiply(pattern, logs) - multiply(pattern, np.ones(n)) * logs - excess
+    residual = multiply(pattern, logs) - neighbours * logs - excess
     direction = np.zeros(n)
     previous = 1.0
     for _ in range(_MAX_BALANCING_STEPS):
         correction = residual / degree
-        if np.abs(correction).max() < _BALANCING_TOL:
+        if largest_size(correction) < _BALANCING_TOL:
             break
         progress = dot(residual, correction)
         direction = correction + progress / previous * direction
@@ -104,9 +121,10 @@ def _symmetric_entries(magnitudes: Matrix) -> tuple[Matrix, Array]:
         both = present & present.T
         logs = np.log(np.where(both, magnitudes, 1.0))
         return both.astype(np.float64), logs.sum(axis=1) - logs.sum(axis=0)
-    shared = magnitudes.multiply(magnitudes.T > 0).tocsr()
-    logs = with_values(shared, np.log(shared.data))
-    return with_values(shared, np.ones(shared.nnz)), logs.sum(axis=1) - logs.sum(axis=0)
+    own, opposite = csr.shared_entries(magnitudes, csr.transposed(magnitudes))
+    rows = csr.entry_rows(own)
+    sums = np.bincount(rows, np.log(own.data) - np.log(opposite.data), own.shape[0])
+    return csr.with_values(own, np.ones(len(rows))), sums
 
 
 def _ruiz(maxima: Callable[[Array], Array], scales: Array, within: float) -> Array:
@@ -116,10 +134,10 @@ def _ruiz(maxima: Callable[[Array], Array], scales: Array, within: float) -> Arr
     Each pass divides a row and its column by the square root of their largest entry.
     """
     for _ in range(_MAX_RUIZ_PASSES):
-        largest = scales * maxima(scales)
-        largest[largest == 0] = 1.0
-        scales = scales / np.sqrt(largest)
-        if ((1 / within < largest) & (largest < within)).all():
+        norms = scales * maxima(scales)
+        norms[norms == 0] = 1.0
+        scales = scales / np.sqrt(norms)
+        if not len(norms) or (1 / within < smallest(norms) and largest(norms) < within):
             break
     return scales
 
@@ -129,7 +147,7 @@ def equilibrating_scales(magnitudes: Matrix, balance: Array, start: Array | None
 
     The iteration begins at `start`. Rows and columns scale alike, so M stays monotone.
     """
-    transpose = magnitudes.T if isinstance(magnitudes, np.ndarray) else magnitudes.T.tocsr()
+    transpose = transposed(magnitudes)
 
     def maxima(scales: Array) -> Array:
         of_rows = balance * row_maxima(magnitudes, scales)
@@ -145,12 +163,8 @@ def equilibrated(matrix: Matrix) -> Matrix:
     Once Ruiz's iteration has come near, one division of the rows and one of the columns finish.
     """
     m, n = matrix.shape
-    if isinstance(matrix, np.ndarray):
-        magnitudes = np.abs(matrix)
-        transpose = magnitudes.T
-    else:
-        magnitudes = csr.with_values(matrix, np.abs(matrix.data))
-        transpose = csr.transposed(magnitudes)
+    magnitudes = absolute(matrix)
+    transpose = transposed(magnitudes)
 
     def maxima(scales: Array) -> Array:
         of_rows = row_maxima(magnitudes, scales[m:])
@@ -171,9 +185,9 @@ def symmetric_scales(matrix: Matrix) -> Array:
 
     The first passes divide by each row's geometric mean, which removes the units.
     """
-    magnitudes = abs(_nonzero_entries(matrix))
+    magnitudes = absolute(_nonzero_entries(matrix))
     n = matrix.shape[0]
-    rows = entry_rows(magnitudes)
+    rows = csr.entry_rows(magnitudes)
     counts = np.diff(magnitudes.indptr).clip(1)
     logs = np.log(magnitudes.data)
     log_scales = np.zeros(n)
@@ -198,15 +212,33 @@ def two_sided_scales(magnitudes: Matrix, constants: Array) -> tuple[Array, Array
     the scaled matrix does not depend on the units of any row or column.
     """
     n = magnitudes.shape[0]
-    entries = sp.hstack([sp.csr_array(magnitudes), sp.csr_array(constants[:, None])], format="csr")
-    entries.eliminate_zeros()
-    pattern = with_values(entries, np.ones(entries.nnz))
-    logs = with_values(entries, np.log2(entries.data))
-    degree = np.concatenate([pattern.sum(axis=1), pattern.sum(axis=0)])
-    normal = sp.block_array([[None, pattern], [pattern.T, None]]) + sp.diags_array(degree)
-    wanted = -np.concatenate([logs.sum(axis=1), logs.sum(axis=0)])
-    jacobi = sp.diags_array(1 / np.maximum(degree, 1))
-    fit = cg(normal.tocsr(), wanted, rtol=_FITTING_TOL, maxiter=_MAX_FITTING_STEPS, M=jacobi)[0]
-    columns = np.exp2(np.rint(np.clip(fit[n:-1] - fit[-1], -_MAX_EXPONENT, _MAX_EXPONENT)))
-    largest = row_maxima(magnitudes, columns)
-    return 1 / np.where(largest > 0, largest, np.where(constants > 0, constants, 1.0)), columns
+    entries = csr.without_zeros(as_csr(magnitudes))
+    has_constant = constants.nonzero()[0]
+    # The unknowns are the exponents of the rows, of the columns and of the column of constants.
+    rows = np.concatenate([csr.entry_rows(entries), has_constant])
+    columns = n + np.concatenate([entries.indices, np.full(len(has_constant), n)])
+    logs = np.log2(np.concatenate([entries.data, constants[has_constant]]))
+    ends = np.concatenate([rows, columns])
+    size = 2 * n + 1
+    links = csr.of_entries(np.ones(len(ends)), ends, np.concatenate([columns, rows]), (size, size))
+    degree = csr.row_lengths(links).astype(np.float64)
+    wanted = -np.bincount(ends, np.concatenate([logs, logs]), size)
+    fit = _solve_normal_equations(links, degree, wanted)
+    scales = np.exp2(np.rint(np.clip(fit[n:-1] - fit[-1], -_MAX_EXPONENT, _MAX_EXPONENT)))
+    norms = row_maxima(magnitudes, scales)
+    return 1 / np.where(norms > 0, norms, np.where(constants > 0, constants, 1.0)), scales
+
+
+def _solve_normal_equations(links: Matrix, degree: Array, wanted: Array) -> Array:
+    """Solve the singular system (diag(degree) + links) x = wanted, for the least x'diag(degree)x."""
+    weights = np.maximum(degree, 1.0)
+    nodes = np.arange(len(degree))
+    if len(degree) <= _MAX_FACTORED_ORDER:
+        diagonal = degree + _FITTING_REGULARIZATION * weights
+        normal = csr.add(links, csr.selection(nodes, len(nodes), diagonal))
+        factor = sparse_factor(normal, symmetric=True, pivoting=False, unknowns=len(nodes))
+        factor.factor(normal.data)
+        return factor.solve(wanted)
+    normal = csr.add(links, csr.selection(nodes, len(nodes), degree))
+    jacobi = sp.diags_array(1 / weights)
+    return cg(normal, wanted, rtol=_FITTING_TOL, maxiter=_MAX_FITTING_STEPS, M=jacobi)[0]

@@ -35,7 +35,8 @@ class DenseFactor:
     def solve(self, rhs: Array) -> Array:
         if self._definite:
             return self._sign * lapack.dpotrs(self._factor, rhs, lower=1)[0]
-        return lapack.dgetrs(self._factor, self._pivots, rhs, trans=1)[0]
+        # The last argument asks for the transpose.
+        return lapack.dgetrs(self._factor, self._pivots, rhs, 1)[0]
 
 
 class DensifiedFactor:
@@ -71,7 +72,7 @@ class DenseSystem:
         return self._factor.name
 
     def factor(self, diagonal: Array, fixed: Array | None) -> None:
-        self._kept = None if fixed is None else np.flatnonzero(~fixed)
+        self._kept = None if fixed is None else (~fixed).nonzero()[0]
         if self._kept is None:
             matrix = self._matrix.copy()
         else:

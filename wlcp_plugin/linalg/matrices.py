@@ -7,13 +7,15 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg.blas import dgemv
 
-from wlcp_plugin.core.csr import with_values
+from wlcp_plugin.core import csr
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a C-ordered ndarray, or a csr_array with sorted indices
 
 # Below this size, BLAS uses no threads and NumPy's call is the cheaper one.
 _UNTHREADED_ENTRIES = 4096
+# Up to this order, LAPACK factors any matrix in less time than a sparse library's calls take.
+MAX_SMALL_ORDER = 100
 # A dense matrix is faster as CSR from this order on, if at most this share of it is nonzero.
 _MIN_SPARSE_ORDER = 200
 _MAX_SPARSE_SHARE = 0.05
@@ -28,15 +30,27 @@ def multiply(matrix: Matrix, x: Array) -> Array:
     return dgemv(1.0, matrix, x) if matrix.flags.f_contiguous else dgemv(1.0, matrix.T, x, trans=1)
 
 
+def multiply_transposed(matrix: Matrix, y: Array) -> Array:
+    """Compute matrix' @ y."""
+    if isinstance(matrix, np.ndarray):
+        return multiply(matrix.T, y)
+    return csr.transposed_times(matrix, y)
+
+
 def dot(a: Array, b: Array) -> float:
     """Compute the inner product, without waking NumPy's BLAS threads."""
-    return float(a @ b if len(a) <= _UNTHREADED_ENTRIES else np.einsum("i,i", a, b))
+    return float(a.dot(b) if len(a) <= _UNTHREADED_ENTRIES else np.einsum("i,i", a, b))
+
+
+def smallest(values: Array) -> float:
+    """Return the least value, or NaN if there is one. On a short vector, min is much slower."""
+    return values.item(values.argmin())
 
 
 def largest_size(values: Array) -> float:
-    """Return the largest magnitude. On a short vector, argmax is much faster than max."""
+    """Return the largest magnitude."""
     sizes = np.abs(values)
-    return float(sizes[sizes.argmax()])
+    return sizes.item(sizes.argmax())
 
 
 def as_slice(indices: Array) -> Array | slice:
@@ -44,6 +58,25 @@ def as_slice(indices: Array) -> Array | slice:
     if indices.size and indices[-1] - indices[0] >= indices.size:
         return indices
     return slice(indices[0], indices[-1] + 1) if indices.size else slice(0)
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    """Return the magnitudes of the entries, in the same storage."""
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix)
+    return csr.with_values(matrix, np.abs(matrix.data))
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return matrix.T if isinstance(matrix, np.ndarray) else csr.transposed(matrix)
+
+
+def take_rows(matrix: Matrix, rows: Array) -> Matrix:
+    return matrix[rows] if isinstance(matrix, np.ndarray) else csr.take_rows(matrix, rows)
+
+
+def as_csr(matrix: Matrix) -> Matrix:
+    return csr.of_dense(matrix) if isinstance(matrix, np.ndarray) else matrix
 
 
 def stored_values(matrix: Matrix) -> Array:
@@ -70,13 +103,15 @@ def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
         result = matrix * columns
         result *= rows[:, None]
         return result
-    row_factors = np.repeat(rows, np.diff(matrix.indptr))
-    return with_values(matrix, matrix.data * columns.take(matrix.indices) * row_factors)
+    row_factors = rows.repeat(csr.row_lengths(matrix))
+    return csr.with_values(matrix, matrix.data * columns.take(matrix.indices) * row_factors)
 
 
 def reduce_rows(operation: np.ufunc, matrix: Matrix, values: Array, empty: float) -> Array:
     """Reduce `values`, one for each stored entry of a CSR matrix, along each row."""
     filled = matrix.indptr[:-1] < matrix.indptr[1:]
+    if np.count_nonzero(filled) == len(filled) > 0:
+        return operation.reduceat(values, matrix.indptr[:-1])
     result = np.full(matrix.shape[0], empty, dtype=values.dtype)
     if values.size:
         result[filled] = operation.reduceat(values, matrix.indptr[:-1][filled])
@@ -86,7 +121,7 @@ def reduce_rows(operation: np.ufunc, matrix: Matrix, values: Array, empty: float
 def row_maxima(magnitudes: Matrix, columns: Array) -> Array:
     """Return the largest entry in each row of magnitudes @ diag(columns)."""
     if isinstance(magnitudes, np.ndarray):
-        return (magnitudes * columns).max(axis=1)
+        return np.maximum.reduce(magnitudes * columns, axis=1)
     values = magnitudes.data * columns.take(magnitudes.indices)
     return reduce_rows(np.maximum, magnitudes, values, 0.0)
 
@@ -95,8 +130,13 @@ def best_storage(matrix: Matrix) -> Matrix:
     """Return the matrix as CSR if it is mostly zeros, and dense if that takes no more memory."""
     n = matrix.shape[0]
     if not isinstance(matrix, np.ndarray):
-        return matrix.toarray() if 3 * matrix.nnz >= 2 * n * n else matrix
+        return matrix.toarray() if 3 * len(matrix.data) >= 2 * n * n else matrix
     # A few rows settle it for a full matrix, without a pass over all of it.
     if n < _MIN_SPARSE_ORDER or matrix[:: n // 8].all():
         return matrix
     return matrix if np.count_nonzero(matrix) > _MAX_SPARSE_SHARE * n * n else sp.csr_array(matrix)
+
+
+def storage_for_solving(matrix: Matrix) -> Matrix:
+    """Return a small matrix as dense, and any other in its `best_storage`."""
+    return as_dense(matrix) if matrix.shape[0] <= MAX_SMALL_ORDER else best_storage(matrix)

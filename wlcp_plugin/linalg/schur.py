@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 
-from wlcp_plugin.core.csr import entry_rows, with_values
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.csr import entry_rows, has_same_pattern, with_values
 from wlcp_plugin.linalg.matrices import Array, Matrix, reduce_rows
 from wlcp_plugin.linalg.sparse import Factor, sparse_factor
 
@@ -72,7 +73,7 @@ class SparseSystem:
 
     def suits(self, matrix: Matrix, symmetric: bool) -> bool:
         """Tell whether `take_values` may be given this matrix."""
-        if symmetric != self._symmetric or not _same_pattern(matrix, self._matrix):
+        if symmetric != self._symmetric or not has_same_pattern(matrix, self._matrix):
             return False
         return np.array_equal(matrix.diagonal() != 0, self._has_diagonal)
 
@@ -87,12 +88,12 @@ class SparseSystem:
             self._update.data = matrix.data.take(of_left) * matrix.data.take(of_right)
 
     def _can_factor(self, pattern: Matrix, symmetric: bool) -> bool:
-        return symmetric == self._symmetric and _same_pattern(pattern, self._pattern)
+        return symmetric == self._symmetric and has_same_pattern(pattern, self._pattern)
 
     def _plan_complement(self, block: Matrix) -> None:
         """Fix the complement's pattern, and the linear map from 1/e to its entries."""
         k = block.shape[0]
-        pattern = block + sp.eye_array(k, format="csr")
+        pattern = csr.add(block, csr.selection(np.arange(k, dtype=block.indices.dtype), k))
         if self._eliminated.size:
             pattern = pattern + self._left @ self._right
         pattern.sort_indices()
@@ -192,10 +193,6 @@ def _positions(keys: Array, wanted: Array, n_possible: int) -> Array:
 def _entries(positions: Matrix) -> Array:
     """Return where the entries of a block stand in the whole matrix."""
     return positions.data.astype(np.intp) - 1
-
-
-def _same_pattern(a: Matrix, b: Matrix) -> bool:
-    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
 
 
 def _outer_products(left: Matrix, right: Matrix) -> tuple[Array, Array, Array, Array, Array]:

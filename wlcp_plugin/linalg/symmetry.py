@@ -1,10 +1,10 @@
 """Find the row scaling that makes a matrix symmetric, whatever signs and units its rows have."""
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from wlcp_plugin.core.csr import entry_rows, with_values
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import with_short_indices
 from wlcp_plugin.linalg.matrices import Array, Matrix
 
 # This is relative. A scale is a product of ratios along a path, whose rounding errors add up.
@@ -23,14 +23,15 @@ def symmetrizer(M: Matrix) -> Array | None:
 
 
 def _agree(a: Array, b: Array) -> bool:
-    return bool((np.abs(a - b) <= _TOLERANCE * np.abs(a)).all())
+    return bool(np.count_nonzero(np.abs(a - b) <= _TOLERANCE * np.abs(a)) == a.size)
 
 
 def _dense_symmetrizer(M: Array) -> Array | None:
     if not (M[0, 1:].all() and M[1:, 0].all()):
-        if not np.array_equal(M != 0, M.T != 0):
+        is_present = M != 0
+        if np.count_nonzero(is_present != is_present.T):
             return None
-        return _sparse_symmetrizer(sp.csr_array(M))
+        return _sparse_symmetrizer(csr.of_dense(M))
     r = M[0] / M[:, 0]
     r[0] = 1.0
     # One more row rejects most unsymmetric matrices without a pass over them.
@@ -43,29 +44,30 @@ def _dense_symmetrizer(M: Array) -> Array | None:
 
 
 def _sparse_symmetrizer(M: Matrix) -> Array | None:
-    transpose = M.T.tocsr()
-    has_same_lengths = np.array_equal(M.indptr, transpose.indptr)
-    if not (has_same_lengths and np.array_equal(M.indices, transpose.indices)):
+    transpose = csr.transposed(M)
+    if not csr.has_same_pattern(M, transpose):
         return None
-    if np.array_equal(M.data, transpose.data):
-        return np.ones(M.shape[0])
-    rows = entry_rows(M)
+    r = np.ones(M.shape[0])
+    if not np.count_nonzero(M.data != transpose.data):
+        return r
+    rows = csr.entry_rows(M)
     parent = _spanning_forest(M)
     # r[i] * M[i, j] = r[j] * M[j, i] fixes each r[i] relative to that of its parent j.
-    to_parent = np.flatnonzero(M.indices == parent[rows])
-    r = np.ones(M.shape[0])
+    to_parent = (M.indices == parent[rows]).nonzero()[0]
     r[rows[to_parent]] = transpose.data[to_parent] / M.data[to_parent]
     # Each pass doubles the length of the paths that have been multiplied up.
-    while not np.array_equal(parent[parent], parent):
+    grandparent = parent[parent]
+    while np.count_nonzero(grandparent != parent):
         r = r * r[parent]
-        parent = parent[parent]
+        parent = grandparent
+        grandparent = parent[parent]
     return r if _agree(r[rows] * M.data, r.take(M.indices) * transpose.data) else None
 
 
 def _spanning_forest(M: Matrix) -> Array:
     """Give each node a parent in the graph of a symmetric pattern. A root is its own parent."""
     n = M.shape[0]
-    graph = with_values(M, np.ones(M.nnz))
+    graph = with_short_indices(csr.with_values(M, np.ones(len(M.data))))
     reached, parent = breadth_first_order(graph, 0)
     if len(reached) < n:
         # One search from an extra node, joined to a root in each component, reaches them all.
@@ -73,6 +75,6 @@ def _spanning_forest(M: Matrix) -> Array:
         roots = np.unique(component, return_index=True)[1]
         indices = np.concatenate([M.indices, roots]).astype(np.int32)
         indptr = np.concatenate([M.indptr, [len(indices)]], dtype=np.int32)
-        joined = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(n + 1, n + 1))
+        joined = csr.of(np.ones(len(indices)), indices, indptr, (n + 1, n + 1))
         parent = breadth_first_order(joined, n)[1][:n]
     return np.where((parent < 0) | (parent == n), np.arange(n), parent)

@@ -1,5 +1,6 @@
 """The Newton system (M + diag(d)) x = rhs that every backend solves."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Literal
@@ -9,7 +10,16 @@ from numpy.linalg import LinAlgError
 
 from wlcp_plugin.core.tolerances import ROUNDING, TINY
 from wlcp_plugin.linalg.dense import DenseSystem
-from wlcp_plugin.linalg.matrices import Array, Matrix, best_storage, multiply, scaled
+from wlcp_plugin.linalg.matrices import (
+    MAX_SMALL_ORDER,
+    Array,
+    Matrix,
+    absolute,
+    largest_size,
+    multiply,
+    scaled,
+    storage_for_solving,
+)
 from wlcp_plugin.linalg.schur import SparseSystem
 from wlcp_plugin.linalg.symmetry import symmetrizer
 
@@ -67,25 +77,21 @@ class NewtonSystem:
 
     def update(self, M: Matrix, row_scales: Array | Literal["unknown"] | None = "unknown") -> None:
         """Take another matrix. If it has the same pattern, that is not analysed again."""
-        M = best_storage(M)
+        M = storage_for_solving(M)
         self._M = M
-        n = M.shape[0]
-        r = symmetrizer(M) if isinstance(row_scales, str) else row_scales
+        r = None
+        # Symmetry halves the arithmetic, which is the least of a small system's costs.
+        if M.shape[0] > MAX_SMALL_ORDER:
+            r = symmetrizer(M) if isinstance(row_scales, str) else row_scales
         self._symmetric = r is not None
-        # Splitting r between rows and columns keeps the entries at their sizes.
-        self._columns = np.ones(n) if r is None else 1.0 / np.sqrt(np.abs(r))
-        self._signs = np.ones(n) if r is None else np.sign(r)
-        self._rows = self._signs / self._columns
-        unchanged = r is None or (r == 1).all()
-        self._matrix = M if unchanged else scaled(M, self._rows, self._columns)
+        self._matrix = M
+        if r is not None and (r != 1).any():
+            # Splitting r between rows and columns keeps the entries at their sizes.
+            self._columns = 1.0 / np.sqrt(np.abs(r))
+            self._signs = np.sign(r)
+            self._rows = self._signs / self._columns
+            self._matrix = scaled(M, self._rows, self._columns)
         self._systems: dict[bool, DenseSystem | SparseSystem] = {}
-
-    @property
-    def _system(self) -> DenseSystem | SparseSystem:
-        """The system for the present matrix, with or without pivoting as is now needed."""
-        if self._pivoting not in self._systems:
-            self._systems[self._pivoting] = self._new_system()
-        return self._systems[self._pivoting]
 
     def _new_system(self) -> DenseSystem | SparseSystem:
         if isinstance(self._matrix, np.ndarray):
@@ -112,6 +118,7 @@ class NewtonSystem:
             return False
         return self._can_regularize or not self._speculative
 
+    @np.errstate(all="ignore")
     def factor(
         self, d: Array, regularization: Array | float = 0.0, fixed: Array | None = None
     ) -> None:
@@ -120,17 +127,23 @@ class NewtonSystem:
         The unknowns marked `fixed` are zero, and their rows are ignored.
         """
         self._wanted = regularization
-        regularization = np.maximum(regularization, self._floor)
+        if self._floor:
+            regularization = np.maximum(regularization, self._floor)
         self._d = d
         self._regularization = regularization
         self._fixed = fixed
         self._n_overregularized += self._is_overregularized
         self._is_overregularized = False
         self._before_factoring()
+        diagonal = d + regularization
+        if self._matrix is not self._M:
+            diagonal *= self._signs
+        if self._pivoting not in self._systems:
+            self._systems[self._pivoting] = self._new_system()
+        self._system = self._systems[self._pivoting]
         try:
-            with np.errstate(all="ignore"):
-                self._system.factor(self._signs * (d + regularization), fixed)
-                self.name = self._system.name
+            self._system.factor(diagonal, fixed)
+            self.name = self._system.name
         except LinAlgError:
             if not self._can_stabilize:
                 raise
@@ -171,6 +184,7 @@ class NewtonSystem:
             yield
             self._is_exact = False
 
+    @np.errstate(all="ignore")
     def solve(self, rhs: Array, tolerance: Array | float | None = None) -> Array:
         """Refine until no row's residual exceeds its `tolerance`, or the residual stagnates.
 
@@ -178,21 +192,20 @@ class NewtonSystem:
         """
         if self._fixed is not None:
             rhs = np.where(self._fixed, 0.0, rhs)
-        with np.errstate(all="ignore"):
-            if tolerance is None:
-                tolerance = ROUNDING * np.abs(rhs).max() + TINY
-            x, error = self._refine(rhs, tolerance)
-            # Where refinement fails, factor again, unless the fault is in the caller's matrix.
-            if not error <= _TOLERABLE_MISS and self._can_stabilize:
-                if self._is_unstable(rhs, tolerance):
-                    self._stabilize()
+        if tolerance is None:
+            tolerance = ROUNDING * largest_size(rhs) + TINY
+        x, error = self._refine(rhs, tolerance)
+        # Where refinement fails, factor again, unless the fault is in the caller's matrix.
+        if not error <= _TOLERABLE_MISS and self._can_stabilize:
+            if self._is_unstable(rhs, tolerance):
+                self._stabilize()
+                return self.solve(rhs, tolerance)
+            if not self._speculative and self._floor > np.min(self._wanted):
+                self._is_overregularized = True
+                if self._n_overregularized >= _MAX_OVERREGULARIZED:
+                    self._stabilize(must_pivot=True)
                     return self.solve(rhs, tolerance)
-                if not self._speculative and self._floor > np.min(self._wanted):
-                    self._is_overregularized = True
-                    if self._n_overregularized >= _MAX_OVERREGULARIZED:
-                        self._stabilize(must_pivot=True)
-                        return self.solve(rhs, tolerance)
-        if not np.isfinite(error):
+        if not math.isfinite(error):
             raise LinAlgError("The matrix is singular.")
         return x
 
@@ -209,21 +222,21 @@ class NewtonSystem:
         error = np.abs(self._residual(x, rhs) - intended)
         if not error.max() <= _UNSTABLE * np.abs(rhs).max() + ROUNDING * np.abs(x).max():
             return True
-        error -= ROUNDING * (multiply(abs(self._M), np.abs(x)) + np.abs(self._d * x))
+        error -= ROUNDING * (multiply(absolute(self._M), np.abs(x)) + np.abs(self._d * x))
         return bool((error / tolerance).max() > np.abs(intended / tolerance).max())
 
     def _refine(self, rhs: Array, tolerance: Array | float) -> tuple[Array, float]:
         """Return the solution, and its worst residual as a multiple of the tolerance."""
         x = self.solve_roughly(rhs)
         residual = self._residual(x, rhs)
-        error = np.abs(residual / tolerance).max()
+        error = largest_size(residual / tolerance)
         for _ in range(_MAX_REFINEMENTS):
             if not error > 1:
                 break
             better = x + self.solve_roughly(residual)
             new_residual = self._residual(better, rhs)
             previous = error
-            new_error = np.abs(new_residual / tolerance).max()
+            new_error = largest_size(new_residual / tolerance)
             if new_error < error:
                 x = better
                 residual = new_residual

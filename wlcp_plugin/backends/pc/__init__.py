@@ -11,7 +11,7 @@ import numpy as np
 from wlcp_plugin.backends.monitor import Monitor, Outcome
 from wlcp_plugin.backends.pc import settings
 from wlcp_plugin.backends.pc.active_set import solve_on_active_set
-from wlcp_plugin.backends.pc.dense import dense_active_set
+from wlcp_plugin.backends.pc.dense import DenseActiveSet
 from wlcp_plugin.backends.pc.interior_point import follow_path
 from wlcp_plugin.backends.pc.nonmonotone import StandardForm, multistart, pivot
 from wlcp_plugin.backends.pc.sifting import sift
@@ -19,7 +19,6 @@ from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.tolerances import ROUNDING
-from wlcp_plugin.linalg.matrices import best_storage
 
 
 def pc(problem: WLCP, monitor: Monitor) -> Outcome:
@@ -43,11 +42,9 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
         yield _keep_start(work, work.problem.scaled_start(monitor.x0), monitor.tol)
 
     # The fast paths need no scaling.
-    unweighted = not np.count_nonzero(problem.weights)
-    if unweighted:
-        matrix = best_storage(problem.M)
-        if isinstance(matrix, np.ndarray):
-            yield dense_active_set(problem, matrix, monitor)
+    dense = DenseActiveSet.if_suited(problem, monitor)
+    if dense is not None:
+        yield dense.solve()
     yield sift(problem, monitor, pc)
 
     # Follow the path. A promising start comes before the cold start, and any other after it.
@@ -56,7 +53,8 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
     if start is not None:
         monitor.check_limits()
         yield _keep_start(work, start)
-        yield _finish_from(work, start, exchanges=is_near)
+        if is_near or dense is None or not dense.tries_any_start:
+            yield _finish_from(work, start, exchanges=is_near)
         if is_near:
             yield follow_path(work, start)
     monitor.check_limits()
@@ -68,7 +66,7 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
     # The path has failed, so the problem is probably infeasible or not monotone.
     if problem.n <= settings.MAX_DENSE_ORDER:
         yield work.certificate_by_lp
-    if unweighted:
+    if not work.problem.weighted.size:
         yield from _last_resorts(work)
     yield work.certificate_by_lp
     yield follow_path(work, cautious=True)
@@ -80,6 +78,10 @@ def linearization(problem: WLCP, monitor: Monitor, with_path: bool = True) -> Ou
     The path is followed only `with_path`, and only if active-set steps fail.
     """
     assert monitor.x0 is not None
+    dense = DenseActiveSet.if_suited(problem, monitor)
+    outcome = None if dense is None else dense.solve_from(monitor.x0)
+    if outcome is not None:
+        return outcome
     work = Workspace(problem, monitor, seeks_certificate=False)
     outcome = _finish_from(work, work.problem.scaled_start(monitor.x0))
     if outcome is None and with_path and not work.problem.free.all():

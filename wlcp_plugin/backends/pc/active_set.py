@@ -15,9 +15,9 @@ from wlcp_plugin.backends.monitor import Outcome
 from wlcp_plugin.backends.pc import settings
 from wlcp_plugin.backends.pc.scaling import ScaledProblem
 from wlcp_plugin.backends.pc.workspace import Workspace
-from wlcp_plugin.core.arrays import Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector, largest
 from wlcp_plugin.core.tolerances import EPS, ROUNDING
-from wlcp_plugin.linalg.matrices import largest_size, multiply
+from wlcp_plugin.linalg.matrices import largest_size, multiply, multiply_transposed
 
 
 class _Guess(NamedTuple):
@@ -79,7 +79,7 @@ def solve_on_active_set(
         work.linearize_at(x)
         work.record("active set", x)
         errors, sizes = work.checker.slack_errors(x)
-        error = errors.max()
+        error = largest(errors)
 
         # 2. If the point is nearly exact in scaled units, check it in the user's.
         if error <= min(_attainable_error(x), least_error):
@@ -134,7 +134,7 @@ def _attainable_error(x: Vector) -> float:
     A solve spreads the rounding of the largest entry, which the scaling may have misjudged.
     """
     rounding = 4 * EPS * largest_size(x)
-    return float(np.clip(rounding, settings.FINISH_NEARLY_EXACT, settings.FINISH_NOISE_ERROR))
+    return min(max(rounding, settings.FINISH_NEARLY_EXACT), settings.FINISH_NOISE_ERROR)
 
 
 def _user_sizes(problem: ScaledProblem, x: Vector) -> Vector:
@@ -209,7 +209,7 @@ def _without_noise(work: Workspace, x: Vector) -> Vector:
     x = problem.clip(x)
     rest = np.where(x - problem.lower < np.abs(x), problem.lower, problem.nearest)
     rest = np.where(problem.upper - x < np.abs(x - rest), problem.upper, rest)
-    effects = np.maximum(multiply(problem.magnitudes.T, np.ones(problem.n)), 1.0)
+    effects = np.maximum(multiply_transposed(problem.magnitudes, np.ones(problem.n)), 1.0)
     distances = np.where(problem.weights > 0, np.inf, np.abs(x - rest) * effects)
     error = work.error(x)
     if error < settings.FINISH_NOISE_ERROR:

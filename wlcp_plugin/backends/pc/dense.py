@@ -1,7 +1,7 @@
-"""The primal-dual active-set method for a dense, unweighted problem, which `pc` tries first.
+"""The primal-dual active-set method for a dense or small problem without weights.
 
-The first guess comes from the user's start or from Douglas-Rachford splitting. Most such problems
-end here, after two or three factorisations. Small ones are solved by the thousand in sweeps, so
+`pc` tries it first. The guess comes from a start, or from Douglas-Rachford splitting. Most such
+problems end here, after one to three factorisations. Small ones are solved by the thousand, so
 unlike `active_set` this scales nothing but the rows and makes few calls into NumPy.
 """
 
@@ -18,80 +18,167 @@ from wlcp_plugin.backends.pc.scaling import is_promising
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.tolerances import ROUNDING
-from wlcp_plugin.linalg.matrices import largest_size, multiply, plus_diagonal
+from wlcp_plugin.linalg.matrices import (
+    as_dense,
+    best_storage,
+    largest_size,
+    multiply,
+    plus_diagonal,
+    smallest,
+)
 
 
-def dense_active_set(problem: WLCP, M: Matrix, monitor: Monitor) -> Outcome | None:
-    """Find a solution that is exact in any units, or return None if none comes soon."""
-    monitor.check_limits()
-    monitor.method = "active set"
-    monitor.linear_solver = "dense LU"
-    q = problem.q
-    lower = problem.lower
-    upper = problem.upper
-    largest = np.maximum(np.maximum.reduce(M, axis=1), -np.minimum.reduce(M, axis=1))
-    if np.count_nonzero(largest) < len(q):
-        largest[largest == 0] = 1.0
-    estimate = _estimate_from(monitor.x0, problem, M, largest)
-    if estimate is None:
-        monitor.factorizations += 1
-        estimate = _splitting_estimate(problem, M, largest)
-    fewest_wrong = np.inf
-    idle_steps = 0
-    for _ in range(settings.DENSE_MAX_STEPS):
-        # 1. Fix the variables whose estimates lie beyond a bound, and solve the other rows.
+class DenseActiveSet:
+    """Finds a solution that is exact in any units, or gives up if none comes soon."""
+
+    def __init__(self, problem: WLCP, M: Matrix, monitor: Monitor) -> None:
+        self._problem = problem
+        self._M = M
+        self._monitor = monitor
+        sizes = np.maximum(np.maximum.reduce(M, axis=1), -np.minimum.reduce(M, axis=1))
+        if np.count_nonzero(sizes) < problem.n:
+            sizes[sizes == 0] = 1.0
+        self._row_sizes = sizes
+
+    @classmethod
+    def if_suited(cls, problem: WLCP, monitor: Monitor) -> "DenseActiveSet | None":
+        if np.count_nonzero(problem.weights):
+            return None
+        is_small = problem.n <= settings.DENSE_SMALL_ORDER
+        M = as_dense(problem.M) if is_small else best_storage(problem.M)
+        return cls(problem, M, monitor) if isinstance(M, np.ndarray) else None
+
+    def solve(self) -> Outcome | None:
+        """Start from the monitor's x0 if that is promising, and otherwise by splitting."""
+        problem = self._problem
+        monitor = self._monitor
         monitor.check_limits()
+        nearest = self._clip(0.0)
+        x = nearest if monitor.x0 is None else self._clip(monitor.x0)
+        s = self._relative_slack(x)
+        errors = np.minimum(np.maximum(s, x - problem.upper), x - problem.lower)
+        may_be_exact = largest_size(errors) <= settings.DENSE_EXACT_START_ERROR * largest_size(x)
+        if may_be_exact and self._is_exact(x) and self._accepts(x):
+            monitor.method = "the starting point"
+            return Outcome(x)
+        if np.count_nonzero(x != nearest):
+            estimate = x - settings.START_SLACK_WEIGHT * s
+            if is_promising(errors, problem.q / self._row_sizes, self._M.diagonal()):
+                return self._exchange(estimate)
+            # A poor start may still show the active set, and so choose among several solutions.
+            outcome = self._exchange(estimate, 1) if self.tries_any_start else None
+            if outcome is not None:
+                return outcome
+        if not self._suits_splitting():
+            return None
         monitor.factorizations += 1
+        return self._exchange(_splitting_estimate(problem, self._M, self._row_sizes))
+
+    def solve_from(self, x: Vector) -> Outcome | None:
+        """Start from the active set at x, however far x is from a solution."""
+        return self._exchange(x - settings.START_SLACK_WEIGHT * self._relative_slack(x))
+
+    @property
+    def tries_any_start(self) -> bool:
+        return self._problem.n <= settings.DENSE_SMALL_ORDER
+
+    def _suits_splitting(self) -> bool:
+        import os
+
+        return self._problem.n <= int(os.environ.get("SPL", 100)) or isinstance(
+            best_storage(self._problem.M), np.ndarray
+        )
+
+    def _exchange(
+        self, estimate: Vector, max_steps: int = settings.DENSE_MAX_STEPS
+    ) -> Outcome | None:
+        """Take active-set steps. The `estimate` lies beyond the bounds that are taken as active."""
+        monitor = self._monitor
+        lower = self._problem.lower
+        upper = self._problem.upper
         inside = (lower < estimate) & (estimate < upper)
-        inactive = inside.nonzero()[0]
-        unclipped = np.minimum(np.maximum(estimate, lower), upper)
-        _solve_rows(M, q, unclipped, inactive, largest)
-        x = unclipped.copy()
-        x_size = largest_size(unclipped)
-        np.putmask(x, x <= lower + ROUNDING * x_size, lower)
-        np.putmask(x, x >= upper - ROUNDING * x_size, upper)
-        monitor.record(x)
+        fewest_wrong = np.inf
+        idle_steps = 0
+        for _ in range(max_steps):
+            # 1. Fix the variables whose estimates lie beyond a bound, and solve the other rows.
+            monitor.check_limits()
+            monitor.method = "active set"
+            monitor.linear_solver = "dense LU"
+            unclipped = self._clip(estimate)
+            self._solve_rows(unclipped, inside.nonzero()[0])
+            x = self._without_noise(unclipped)
+            monitor.record(x)
 
-        # 2. Stop if each row holds against its own terms alone, however small.
-        point = monitor.assess(x)
-        errors = np.abs(point.s) > ROUNDING * point.terms
-        if not np.count_nonzero(errors & (point.rows > 0)):
-            # An x far larger than the constants and bounds in force may be diverging.
-            np.putmask(unclipped, inside, q / largest)
-            is_modest = x_size <= settings.QUICK_LP_GROWTH * largest_size(unclipped)
-            return Outcome(x) if is_modest and monitor.accepts(x) else None
+            # 2. Stop if the point is exact.
+            if self._is_exact(x):
+                return Outcome(x) if self._accepts(x) else None
 
-        # 3. Estimate again, and give up unless the wrong signs become fewer.
-        estimate = unclipped - (multiply(M, unclipped) + q) / largest
-        wrong = int(np.count_nonzero(inside != (lower < estimate) & (estimate < upper)))
-        if wrong >= settings.FINISH_WRONG_SIGN_DECREASE * fewest_wrong:
-            idle_steps += 1
-        if not wrong or idle_steps == settings.DENSE_MAX_IDLE_STEPS:
-            break
-        fewest_wrong = min(fewest_wrong, wrong)
-    return None
-
-
-def _estimate_from(x0: Vector | None, problem: WLCP, M: Matrix, largest: Vector) -> Vector | None:
-    """Return a point beyond the bounds that are active at x0, if x0 is promising."""
-    if x0 is None:
+            # 3. Estimate again, and give up unless the wrong signs become fewer.
+            estimate = unclipped - self._relative_slack(unclipped)
+            was_inside = inside
+            inside = (lower < estimate) & (estimate < upper)
+            wrong = int(np.count_nonzero(inside != was_inside))
+            if wrong >= settings.FINISH_WRONG_SIGN_DECREASE * fewest_wrong:
+                idle_steps += 1
+            if not wrong or idle_steps == settings.DENSE_MAX_IDLE_STEPS:
+                break
+            fewest_wrong = min(fewest_wrong, wrong)
         return None
-    s = (multiply(M, x0) + problem.q) / largest
-    errors = np.minimum(np.maximum(s, x0 - problem.upper), x0 - problem.lower)
-    is_near = is_promising(errors, problem.q / largest, M.diagonal())
-    return x0 - settings.START_SLACK_WEIGHT * s if is_near else None
 
-
-def _solve_rows(M: Matrix, q: Vector, x: Vector, inactive: Indices, largest: Vector) -> None:
-    """Change these entries of x, in place, so that their slacks vanish: one LU, one refinement."""
-    if inactive.size:
-        rows = M.take(inactive, axis=0)
-        constants = q[inactive]
-        block = rows.take(inactive, axis=1)
-        block.ravel()[:: len(inactive) + 1] += settings.DENSE_REGULARIZATION * largest[inactive]
-        factor, pivots, _ = lapack.dgetrf(block.T, overwrite_a=1)
-        for _ in range(2):
+    def _solve_rows(self, x: Vector, inactive: Indices) -> None:
+        """Change these entries of x, in place, so that their slacks vanish."""
+        self._monitor.factorizations += 1
+        if not inactive.size:
+            return
+        rows = self._M.take(inactive, axis=0)
+        constants = self._problem.q[inactive]
+        sizes = self._row_sizes[inactive]
+        factor, pivots = _regularized_lu(rows, inactive, settings.DENSE_REGULARIZATION * sizes)
+        solves = 2
+        if smallest(np.abs(factor.diagonal()) / sizes) < settings.DENSE_SINGULAR_PIVOT:
+            # Rounding over so small a regularisation would move x visibly along the null space.
+            regularization = settings.FINISH_FIRST_REGULARIZATION * sizes
+            factor, pivots = _regularized_lu(rows, inactive, regularization)
+            solves = settings.DENSE_SINGULAR_SOLVES
+        for _ in range(solves):
             x[inactive] -= lapack.dgetrs(factor, pivots, multiply(rows, x) + constants, 1)[0]
+
+    def _without_noise(self, x: Vector) -> Vector:
+        """Clip x, and put each variable on zero or a bound if only rounding keeps it from there."""
+        problem = self._problem
+        noise = ROUNDING * largest_size(x)
+        x = x.copy()
+        x[np.abs(x) <= noise] = 0.0
+        np.putmask(x, x <= problem.lower + noise, problem.lower)
+        np.putmask(x, x >= problem.upper - noise, problem.upper)
+        return x
+
+    def _is_exact(self, x: Vector) -> bool:
+        """Whether each row holds against its own terms alone, however small they are."""
+        point = self._monitor.assess(x)
+        errors = np.abs(point.s) > ROUNDING * point.terms
+        return not np.count_nonzero(errors & (point.rows > 0))
+
+    def _accepts(self, x: Vector) -> bool:
+        """An x far larger than the constants and bounds in force may be diverging."""
+        problem = self._problem
+        inside = (problem.lower < x) & (x < problem.upper)
+        given = np.where(inside, problem.q / self._row_sizes, x)
+        is_modest = largest_size(x) <= settings.QUICK_LP_GROWTH * largest_size(given)
+        return is_modest and self._monitor.accepts(x)
+
+    def _relative_slack(self, x: Vector) -> Vector:
+        return (multiply(self._M, x) + self._problem.q) / self._row_sizes
+
+    def _clip(self, x: Vector | float) -> Vector:
+        return np.minimum(np.maximum(x, self._problem.lower), self._problem.upper)
+
+
+def _regularized_lu(rows: Matrix, columns: Indices, diagonal: Vector) -> tuple[Matrix, Indices]:
+    """Factor the transpose of rows[:, columns] + diag(diagonal), which LAPACK reads in place."""
+    block = rows.take(columns, axis=1)
+    block.ravel()[:: len(columns) + 1] += diagonal
+    return lapack.dgetrf(block.T, overwrite_a=1)[:2]
 
 
 def _splitting_estimate(problem: WLCP, M: Matrix, diagonal: Vector) -> Vector:

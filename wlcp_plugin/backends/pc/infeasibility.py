@@ -12,7 +12,7 @@ from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.certificate import multiplier_bounds, proves_infeasible
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.least_squares import null_space_projection
-from wlcp_plugin.linalg.matrices import dot, multiply
+from wlcp_plugin.linalg.matrices import dot, multiply_transposed
 
 
 def find_certificate(problem: WLCP, monitor: Monitor) -> Vector | None:
@@ -55,7 +55,7 @@ def certificate_near(problem: WLCP, scaled: ScaledProblem, y: Vector) -> Vector 
 def resembles_certificate(scaled: ScaledProblem, y: Vector) -> bool:
     """Whether y at least rules out solutions of ordinary size: a cheap test before the clean-up."""
     y = np.clip(y, *multiplier_bounds(scaled.lower, scaled.upper))
-    column_sums = multiply(scaled.M.T, y)
+    column_sums = multiply_transposed(scaled.M, y)
     is_large = scaled.n > settings.CERTIFICATE_LARGE_ORDER
     radius = settings.CERTIFICATE_LARGE_RADIUS if is_large else settings.CERTIFICATE_RADIUS
     best_x = np.clip(scaled.nearest + np.sign(column_sums) * radius, scaled.lower, scaled.upper)
@@ -64,8 +64,8 @@ def resembles_certificate(scaled: ScaledProblem, y: Vector) -> bool:
 
 def _must_vanish(scaled: ScaledProblem, y: Vector, noise: float) -> Mask:
     """Mark the entries of M'y that should vanish."""
-    column_sums = multiply(scaled.M.T, y)
-    size = multiply(scaled.magnitudes.T, np.abs(y))
+    column_sums = multiply_transposed(scaled.M, y)
+    size = multiply_transposed(scaled.magnitudes, np.abs(y))
     unbounded = np.isinf(np.where(column_sums > 0, scaled.upper, scaled.lower))
     return (size > 0) & (unbounded | (np.abs(column_sums) <= noise * size))
 

@@ -9,15 +9,16 @@ as the gap μ falls to zero, so each product settles on its weight as μ passes 
 equations need not hold until the end. Newton's system reduces to M + E' diag(z / y) E.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from wlcp_plugin.backends.pc import settings
 from wlcp_plugin.backends.pc.workspace import Workspace
-from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.core.arrays import Mask, Vector, largest
 from wlcp_plugin.core.tolerances import TINY
-from wlcp_plugin.linalg.matrices import as_slice, dot, largest_size, multiply
+from wlcp_plugin.linalg.matrices import as_slice, dot, largest_size, multiply, smallest
 
 
 @dataclass(slots=True)
@@ -48,16 +49,17 @@ class Path:
         fixed = problem.fixed
         has_lower = problem.lower > -np.inf
         has_upper = problem.upper < np.inf
-        self._fixed = fixed if fixed.any() else None
+        self._fixed = fixed if np.count_nonzero(fixed) else None
         self._unbounded = ~(has_lower | has_upper)
-        lower = np.flatnonzero(has_lower & ~fixed)
-        upper = np.flatnonzero(has_upper & ~fixed)
+        lower = (has_lower & ~fixed).nonzero()[0]
+        upper = (has_upper & ~fixed).nonzero()[0]
         self._rows = np.concatenate([lower, upper])
         self._lower = as_slice(lower)
         self._upper = as_slice(upper)
         self._n_lower = len(lower)
         self._n_bounds = len(self._rows)
         self._standard = len(lower) == problem.n and not len(upper)
+        self._is_weighted = problem.weighted.size > 0
         self._signs = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
         self._bounds = np.concatenate([problem.lower[lower], -problem.upper[upper]])
         self._weights = problem.weights[self._rows]
@@ -82,15 +84,15 @@ class Path:
         move = self._system.solve(-slack, settings.COLD_TOLERANCE)
         x = problem.nearest + move
         spread = self._to_pairs(move)
-        spread = np.sqrt(dot(spread, spread) / self.n_pairs)
-        violation = -(self._to_pairs(x) - self._bounds).min()
+        spread = math.sqrt(dot(spread, spread) / self.n_pairs)
+        violation = largest(self._bounds - self._to_pairs(x))
         shift = max(settings.COLD_SHIFT_FACTOR * violation, spread, settings.MIN_SHIFT)
         self._start(x, shift, shift * damping.take(self._rows))
 
     def start_warm(self, x: Vector) -> None:
         """Start near x, as far inside the bounds as its natural residual is large."""
         problem = self._problem
-        error = np.abs(x - problem.clip(x - problem.slack(x))).max()
+        error = largest_size(x - problem.clip(x - problem.slack(x)))
         shift = max(error, settings.MIN_SHIFT)
         self._start(x, shift, shift)
 
@@ -190,7 +192,7 @@ class Path:
         self.infeasibility *= 1 - step * self._repair
 
         # 5. The regularisation must disturb the next step less than the errors that it removes.
-        harmless = 1.0 / max(np.abs(direction.x / self._tolerance).max(), TINY)
+        harmless = 1.0 / max(largest_size(direction.x / self._tolerance), TINY)
         harmless = max(harmless, settings.PATH_MIN_REGULARIZATION)
         self._regularization = min(harmless, settings.PATH_MAX_REGULARIZATION)
         return step
@@ -203,7 +205,8 @@ class Path:
         at_lower = self._problem.fixed.copy()
         at_upper = np.zeros(self._problem.n, dtype=bool)
         at_lower[self._lower] = self._vanishing[: self._n_lower]
-        at_upper[self._upper] = self._vanishing[self._n_lower : self._n_bounds]
+        if self._n_bounds > self._n_lower:
+            at_upper[self._upper] = self._vanishing[self._n_lower : self._n_bounds]
         return at_lower, at_upper
 
     def _share_to_repair(self, centring: float) -> float:
@@ -225,10 +228,11 @@ class Path:
         if self._fixed is not None:
             self._slack_error[self._fixed] = 0.0
         self._distance_error = self._to_pairs(self.x) - self._bounds - self.y
-        floor = settings.PATH_ERROR_PER_GAP * min(self.gap, 1.0) / (1.0 + np.abs(self.x).max())
+        self._errors_in_rhs = self._to_rows(self._ratio * self._distance_error) + self._slack_error
+        floor = settings.PATH_ERROR_PER_GAP * min(self.gap, 1.0) / (1.0 + largest_size(self.x))
         floor += settings.PATH_MIN_ERROR
         size = self._problem.size(self.x)
-        error = max(np.abs(self._slack_error / size).max(), floor)
+        error = max(largest_size(self._slack_error / size), floor)
         self._tolerance = settings.PATH_SOLVE_ACCURACY * error * size
 
     def _step_along(self, direction: _Direction, centring: float) -> float:
@@ -248,16 +252,16 @@ class Path:
 
     def _corrector(self, change: Vector, target: Vector) -> _Direction:
         """Solve for `change`, and add Gondzio's corrections while they lengthen the step."""
-        lowest = (1 / settings.PATH_PRODUCT_RANGE) * target
-        highest = settings.PATH_PRODUCT_RANGE * target
         direction = self._direction(change)
         for _ in range(settings.PATH_MAX_CORRECTIONS):
             if direction.max_step > settings.PATH_LONG_STEP:
                 break
+            lowest = (1 / settings.PATH_PRODUCT_RANGE) * target
+            highest = settings.PATH_PRODUCT_RANGE * target
             trial = settings.PATH_TRIAL_FACTOR * direction.max_step + settings.PATH_TRIAL_INCREMENT
             trial = min(1.0, trial)
             reached = (self.y + trial * direction.y) * (self.z + trial * direction.z)
-            projected = np.clip(reached, lowest, highest)
+            projected = np.minimum(np.maximum(reached, lowest), highest)
             correction = np.maximum(projected - reached, -highest)
             better = self._direction(change + correction)
             if better.max_step < settings.PATH_MIN_CORRECTION_GAIN * direction.max_step:
@@ -268,28 +272,27 @@ class Path:
 
     def _direction(self, change: Vector, refine: bool = True) -> _Direction:
         dx, dy, dz = self._newton(change, self._repair, refine)
-        fastest = -min((dy / self.y).min(), (dz / self.z).min())
+        fastest = -min(smallest(dy / self.y), smallest(dz / self.z))
         return _Direction(dx, dy, dz, 1.0 / fastest if fastest > TINY else np.inf)
 
     def _newton(self, change: Vector, repair: float, refine: bool) -> tuple[Vector, Vector, Vector]:
         """Find the move that removes a share of both errors and adds `change` to the products."""
         change_in_z = change / self.y
-        distance_error = repair * self._distance_error
-        rhs = self._to_rows(change_in_z - self._ratio * distance_error) - repair * self._slack_error
+        rhs = self._to_rows(change_in_z) - repair * self._errors_in_rhs
         dx = self._system.solve(rhs, self._tolerance) if refine else self._system.solve_roughly(rhs)
-        dy = self._to_pairs(dx) + distance_error
+        dy = self._to_pairs(dx) + repair * self._distance_error
         return dx, dy, change_in_z - self._ratio * dy
 
     def _measure_gap(self, products: Vector) -> float:
         """Return μ, the mean distance of the products from their weights."""
-        if self._problem.weighted.size:
+        if self._is_weighted:
             products = np.abs(products - self._weights)
-        return float(products.sum()) / self.n_pairs
+        return float(np.add.reduce(products)) / self.n_pairs
 
     def _to_pairs(self, x: Vector) -> Vector:
         """Return E @ x."""
-        if self._standard:
-            return x
+        if self.n_pairs == self._n_lower:
+            return x[self._lower]
         pairs = np.empty(self.n_pairs)
         pairs[: self._n_lower] = x[self._lower]
         pairs[self._n_bounds :] = 0.0
@@ -302,7 +305,8 @@ class Path:
             return values
         sums = np.zeros(self._problem.n)
         sums[self._lower] = values[: self._n_lower]
-        sums[self._upper] -= values[self._n_lower : self._n_bounds]
+        if self._n_bounds > self._n_lower:
+            sums[self._upper] -= values[self._n_lower : self._n_bounds]
         return sums
 
 

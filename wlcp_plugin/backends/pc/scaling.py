@@ -3,16 +3,28 @@
 import math
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.backends.pc import settings
-from wlcp_plugin.core.arrays import Mask, Matrix, Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector, largest, with_short_indices
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.tolerances import ROUNDING
 from wlcp_plugin.linalg.balance import balancing_scales, equilibrating_scales, two_sided_scales
-from wlcp_plugin.linalg.matrices import best_storage, multiply, row_maxima, scaled
+from wlcp_plugin.linalg.matrices import (
+    absolute,
+    as_csr,
+    best_storage,
+    multiply,
+    multiply_transposed,
+    row_maxima,
+    scaled,
+    smallest,
+    storage_for_solving,
+    take_rows,
+    transposed,
+)
 from wlcp_plugin.linalg.symmetry import symmetrizer
 
 
@@ -27,29 +39,26 @@ class ScaledProblem:
         self.free = np.isinf(problem.lower) & np.isinf(problem.upper)
         M = best_storage(problem.M)
         q = problem.q
+        self._order, signs = align_equations(M, self.free)
+        if np.count_nonzero((self._order != np.arange(self.n)) | (signs < 0)):
+            q = signs * q[self._order]
+            M = scaled(take_rows(M, self._order), signs, np.ones(self.n))
         symmetric = symmetrizer(M)
-        self._order = np.arange(self.n)
-        signs = np.ones(self.n)
-        if self.free.any():
-            order, signs = align_equations(M, self.free)
-            if (order != self._order).any() or signs.min() < 0:
-                self._order = order
-                q = signs * q[order]
-                M = scaled(M[order], signs, np.ones(self.n))
-                symmetric = symmetrizer(M)
         nearest = np.minimum(np.maximum(0.0, problem.lower), problem.upper)
         slack = q + multiply(M, nearest)
-        magnitudes = abs(M)
-        if symmetric is None and _has_unsymmetric_pattern(M):
+        magnitudes = absolute(M)
+        if symmetric is None and _has_unsymmetric_pattern(magnitudes):
             rows, self._columns = two_sided_scales(magnitudes, np.abs(slack))
         else:
             rows, self._columns = _symmetric_scales(problem, magnitudes, symmetric, slack, nearest)
-        _scale_isolated(problem, magnitudes, np.abs(q), rows, self._columns)
+        self.weighted = problem.weights.nonzero()[0]
+        if self.weighted.size:
+            _scale_isolated(problem, magnitudes, np.abs(q), rows, self._columns)
         balance = rows / self._columns
         self.balance = balance
         self.rows = rows * signs
-        self.M: Matrix = scaled(M, rows, self._columns)
-        self.magnitudes: Matrix = abs(self.M)
+        self.M: Matrix = storage_for_solving(scaled(M, rows, self._columns))
+        self.magnitudes: Matrix = absolute(self.M)
         self.row_scales = None if symmetric is None else symmetric / balance * balance[0]
         """The r for which diag(r) @ M is symmetric, if there is one."""
         self.q = rows * q
@@ -59,14 +68,14 @@ class ScaledProblem:
         self.nearest = self.scaled_point(nearest)
         """The point within the bounds that is nearest to zero."""
         self.fixed = self.lower == self.upper
-        self.weighted = problem.weights.nonzero()[0]
         self.base_size = 1.0 + np.abs(self.q)
 
     def update(self, problem: WLCP) -> None:
         """Take other data, in the same scales."""
-        self.M = scaled(best_storage(problem.M)[self._order], self.rows, self._columns)
+        M = take_rows(storage_for_solving(problem.M), self._order)
+        self.M = scaled(M, self.rows, self._columns)
         self.q = self.scaled_slack(problem.q)
-        self.magnitudes = abs(self.M)
+        self.magnitudes = absolute(self.M)
         self.base_size = 1.0 + np.abs(self.q)
 
     def scaled_slack(self, s: Vector) -> Vector:
@@ -81,7 +90,7 @@ class ScaledProblem:
     def start(self, x0: Vector | None) -> tuple[Vector | None, bool]:
         """Return the user's start, unless it is the same as none, and whether it is promising."""
         x = self.nearest if x0 is None else self.scaled_start(x0)
-        if np.array_equal(x, self.nearest):
+        if not np.count_nonzero(x != self.nearest):
             return None, False
         s = self.slack(x)
         at_zero = np.abs(self.slack(self.nearest)) + np.sqrt(self.weights)
@@ -127,7 +136,7 @@ def is_promising(errors: Vector, at_zero: Vector, diagonal: Vector) -> bool:
     of which the start chooses one, so any start is followed.
     """
     excess = np.abs(errors) - settings.START_MAX_ERROR_SHARE * np.abs(at_zero)
-    return bool(diagonal[diagonal.argmin()] < 0 or np.add.reduce(excess) <= 0)
+    return bool(smallest(diagonal) < 0 or np.add.reduce(excess) <= 0)
 
 
 def _symmetric_scales(
@@ -137,13 +146,13 @@ def _symmetric_scales(
     balance = balancing_scales(magnitudes, symmetric)
     columns = equilibrating_scales(magnitudes, balance)
     sizes = _SolutionScale(problem, slack, nearest, balance)
-    if symmetric is not None and symmetric.min() < 0:
+    if symmetric is not None and smallest(symmetric) < 0:
         for _ in range(settings.SCALING_MAX_BLOCK_PASSES):
             factors = sizes.block_units(magnitudes, columns, symmetric > 0)
             if factors is None:
                 break
             columns = equilibrating_scales(magnitudes, balance, columns * factors)
-    unit = sizes.units(magnitudes, columns)
+    unit = sizes.units(magnitudes, columns, is_symmetric=symmetric is not None)
     return columns * balance / unit, columns * unit
 
 
@@ -154,16 +163,32 @@ def _scale_isolated(
     ones = np.ones(problem.n)
     alone = (multiply(magnitudes, ones) == 0) & (problem.weights > 0) & (constants > 0)
     if alone.any():
-        alone &= multiply(magnitudes.T, ones) == 0
+        alone &= multiply_transposed(magnitudes, ones) == 0
         rows[alone] = 1 / constants[alone]
         columns[alone] = np.exp2(np.rint(np.log2(problem.weights[alone] / constants[alone])))
 
 
-def _has_unsymmetric_pattern(M: Matrix) -> bool:
+def _has_unsymmetric_pattern(magnitudes: Matrix) -> bool:
     """Whether the patterns of M and M' differ much, as when equations have been combined."""
-    present = M != 0
-    differences = (present != present.T).sum()
-    return bool(differences > settings.SCALING_MAX_UNSYMMETRIC_SHARE * present.sum())
+    present = significant_entries(magnitudes)
+    if isinstance(present, np.ndarray):
+        count = np.count_nonzero(present)
+        unmatched = np.count_nonzero((present > 0) & (magnitudes.T == 0))
+    else:
+        count = len(present.data)
+        unmatched = count - len(csr.shared_entries(present, csr.transposed(magnitudes))[0].data)
+    return bool(2 * unmatched > settings.SCALING_MAX_UNSYMMETRIC_SHARE * count)
+
+
+def significant_entries(magnitudes: Matrix) -> Matrix:
+    """Drop the entries of |M| that are negligible beside the largest of both row and column."""
+    ones = np.ones(magnitudes.shape[0])
+    of_rows = settings.SCALING_NEGLIGIBLE_ENTRY * row_maxima(magnitudes, ones)
+    of_columns = settings.SCALING_NEGLIGIBLE_ENTRY * row_maxima(transposed(magnitudes), ones)
+    if isinstance(magnitudes, np.ndarray):
+        return magnitudes * (magnitudes > np.minimum(of_rows[:, None], of_columns))
+    floors = np.minimum(of_rows[csr.entry_rows(magnitudes)], of_columns[magnitudes.indices])
+    return csr.keep_entries(magnitudes, magnitudes.data > floors)
 
 
 class _SolutionScale:
@@ -179,26 +204,29 @@ class _SolutionScale:
         self._holds = nearest == np.where(slack > 0, problem.lower, problem.upper)
         self._widths = problem.upper - problem.lower
 
-    def units(self, magnitudes: Matrix, columns: Vector) -> Vector | float:
+    def units(self, magnitudes: Matrix, columns: Vector, is_symmetric: bool) -> Vector | float:
         """Find a factor of the column scales for each independent part, to bring x near 1."""
         sizes = np.maximum(columns * self._slack, self._roots)
         violations = np.where(self._holds, self._roots, sizes)
         common = _typical(sizes, violations) or 1.0
         if isinstance(magnitudes, np.ndarray) and magnitudes[0].all():
             return _power_of_two(common)
-        count, part = connected_components(sp.csr_array(magnitudes), directed=False)
+        # In a symmetric pattern, the strong components are the same, and need no transpose.
+        graph = with_short_indices(as_csr(magnitudes))
+        count, part = connected_components(graph, directed=is_symmetric, connection="strong")
         if count == 1:
             return _power_of_two(common)
-        largest = np.zeros(count)
-        np.maximum.at(largest, part, violations)
+        worst = np.zeros(count)
+        np.maximum.at(worst, part, violations)
         # A part in which every row holds needs no unit but to keep its slacks modest.
-        ceiling = settings.SCALING_REMOTE_SIZE * np.where(largest > 0, largest, common)[part]
-        floor = np.maximum(settings.SCALING_NEGLIGIBLE_SIZE * largest[part], ROUNDING * common)
+        ceiling = settings.SCALING_REMOTE_SIZE * np.where(worst > 0, worst, common)[part]
+        floor = np.maximum(settings.SCALING_NEGLIGIBLE_SIZE * worst[part], ROUNDING * common)
         counted = np.flatnonzero((sizes > floor) & (sizes <= ceiling))
         counted = counted[np.lexsort((sizes[counted], part[counted]))]
-        parts, first, members = np.unique(part[counted], return_index=True, return_counts=True)
+        members = np.bincount(part[counted], minlength=count)
+        middles = csr.pointers_of(members)[:-1] + members // 2
         medians = np.full(count, common)
-        medians[parts] = sizes[counted[first + members // 2]]
+        medians[members > 0] = sizes[counted[middles[members > 0]]]
         return np.exp2(np.floor(np.log2(medians)))[part]
 
     def block_units(self, magnitudes: Matrix, columns: Vector, first: Mask) -> Vector | None:
@@ -253,16 +281,20 @@ class _SolutionScale:
 
 def _typical(sizes: Vector, violations: Vector) -> float:
     """Return the median of the sizes that are neither negligible nor remote."""
-    largest = violations.max(initial=0.0) or sizes.min(initial=np.inf, where=sizes > 0)
-    floor = settings.SCALING_NEGLIGIBLE_SIZE * largest
-    ceiling = settings.SCALING_REMOTE_SIZE * largest
+    worst = largest(violations) or sizes.min(initial=np.inf, where=sizes > 0)
+    floor = settings.SCALING_NEGLIGIBLE_SIZE * worst
+    ceiling = settings.SCALING_REMOTE_SIZE * worst
     return _median(sizes[(sizes > floor) & (sizes <= ceiling)])
 
 
 def _median(sizes: Vector) -> float:
     """Return the median of the positive sizes, or 0 if there are none."""
     sizes = sizes[sizes > 0]
-    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if sizes.size else 0.0
+    if not sizes.size:
+        return 0.0
+    middle = len(sizes) // 2
+    sizes.partition(middle)
+    return sizes.item(middle)
 
 
 def _power_of_two(value: float) -> float:

@@ -25,6 +25,9 @@ large slacks, yet a variable that was well off its bound is likely to stay off."
 
 SCALING_MAX_UNSYMMETRIC_SHARE = 0.1
 """If the patterns of M and M' differ in more than this share, rows and columns scale separately."""
+SCALING_NEGLIGIBLE_ENTRY = 1e-9
+"""An entry below this share of the largest in its row, and in its column, is no part of that
+pattern. Such entries are often left by rounding, and a fit of logarithms would bend to them."""
 SCALING_NEGLIGIBLE_SIZE = 1e-10
 """A constant below this share of the largest violation is taken for a rounding error."""
 SCALING_REMOTE_SIZE = 1e4
@@ -173,8 +176,16 @@ SMALL_ROW_MIN_REGULARIZATION = 1e-18
 
 # ---- Dense problems: dense.py
 
+DENSE_SMALL_ORDER = 300
+"""Up to this order, a dense step costs less than the scaling and analysis of a sparse matrix."""
+DENSE_EXACT_START_ERROR = 1e-11
+"""A start with an error above this share of its size is not worth testing row by row."""
 DENSE_REGULARIZATION = 1e-12
 """It is relative to each row's largest entry, and lets a singular block be factored."""
+DENSE_SINGULAR_PIVOT = 1e-9
+DENSE_SINGULAR_SOLVES = 4
+"""A smaller relative pivot shows a singular block. That gets the first regularisation of the exact
+finish instead, which takes so many solves to remove."""
 DENSE_MAX_IDLE_STEPS = 2
 DENSE_MAX_STEPS = 12
 """The method ends at so many steps that cut too few wrong signs, or at so many in all."""

@@ -10,7 +10,7 @@ from wlcp_plugin.backends.pc.infeasibility import (
     resembles_certificate,
 )
 from wlcp_plugin.backends.pc.scaling import ScaledProblem
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Vector, largest
 from wlcp_plugin.core.check import Checker
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.linalg.system import NewtonSystem
@@ -54,7 +54,7 @@ class Workspace:
 
     def error(self, x: Vector) -> float:
         """Return the worst row's error in scaled units."""
-        return self.checker.slack_errors(x)[0].max()
+        return largest(self.checker.slack_errors(x)[0])
 
     def accepts(self, x: Vector) -> bool:
         """Whether x passes the user's check, and its errors do not add up in scaled units."""
@@ -89,7 +89,7 @@ class Workspace:
     def conclude(self, x: Vector) -> Outcome:
         """Return an accepted x, unless it may be diverging and a certificate is found."""
         problem = self.problem
-        growth = (problem.size(x) / problem.base_size).max()
+        growth = largest(problem.size(x) / problem.base_size)
         if growth > settings.RAY_SEARCH_GROWTH:
             proof = self.certificate_along(x - problem.nearest)
             if proof is not None:
