@@ -230,7 +230,7 @@ def two_sided_scales(magnitudes: Matrix, constants: Array) -> tuple[Array, Array
 
 
 def _solve_normal_equations(links: Matrix, degree: Array, wanted: Array) -> Array:
-    """Solve the singular system (diag(degree) + links) x = wanted, for the least x'diag(degree)x."""
+    """Solve the singular system (D + links) x = wanted for the least x'Dx. D holds the degrees."""
     weights = np.maximum(degree, 1.0)
     nodes = np.arange(len(degree))
     if len(degree) <= _MAX_FACTORED_ORDER:

@@ -1,8 +1,8 @@
 """The primal-dual active-set method for a dense or small problem without weights.
 
-`pc` tries it first. The guess comes from a start, or from Douglas-Rachford splitting. Most such
-problems end here, after one to three factorisations. Small ones are solved by the thousand, so
-unlike `active_set` this scales nothing but the rows and makes few calls into NumPy.
+`pc` tries it first. The guess comes from a start, from Douglas-Rachford splitting or, in a game,
+from pivots. Most such problems end here, after one to three factorisations. Small ones are solved
+by the thousand, so unlike `active_set` this scales only the rows and makes few calls into NumPy.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from scipy.linalg.blas import dtrsv
 
 from wlcp_plugin.backends.monitor import Monitor, Outcome
 from wlcp_plugin.backends.pc import settings
+from wlcp_plugin.backends.pc.pivoting import first_player, solve_game
 from wlcp_plugin.backends.pc.scaling import is_promising
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.problem import WLCP
@@ -49,7 +50,7 @@ class DenseActiveSet:
         return cls(problem, M, monitor) if isinstance(M, np.ndarray) else None
 
     def solve(self) -> Outcome | None:
-        """Start from the monitor's x0 if that is promising, and otherwise by splitting."""
+        """Start from the monitor's x0 if that is promising, and otherwise from a guess."""
         problem = self._problem
         monitor = self._monitor
         monitor.check_limits()
@@ -69,6 +70,23 @@ class DenseActiveSet:
             outcome = self._exchange(estimate, 1) if self.tries_any_start else None
             if outcome is not None:
                 return outcome
+        return self._solve_without_start()
+
+    def _solve_without_start(self) -> Outcome | None:
+        """Guess the active set by pivots in a bimatrix game, and otherwise by splitting."""
+        problem = self._problem
+        monitor = self._monitor
+        is_first = first_player(problem, self._M)
+        if is_first is not None:
+            monitor.check_limits()
+            z = solve_game(problem, self._M, is_first, monitor.check_time)
+            if z is None:
+                return None
+            monitor.method = "Lemke"
+            monitor.record(z)
+            outcome = self._exchange(np.where(z > 0, z, -1.0))
+            monitor.method = "Lemke"
+            return outcome
         if not self._suits_splitting():
             return None
         monitor.factorizations += 1
@@ -83,11 +101,10 @@ class DenseActiveSet:
         return self._problem.n <= settings.DENSE_SMALL_ORDER
 
     def _suits_splitting(self) -> bool:
-        import os
-
-        return self._problem.n <= int(os.environ.get("SPL", 100)) or isinstance(
-            best_storage(self._problem.M), np.ndarray
-        )
+        problem = self._problem
+        positive = np.count_nonzero(self._M.diagonal() > 0)
+        has_diagonal = positive >= settings.SPLITTING_MIN_DIAGONAL_SHARE * problem.n
+        return bool(has_diagonal) or isinstance(best_storage(problem.M), np.ndarray)
 
     def _exchange(
         self, estimate: Vector, max_steps: int = settings.DENSE_MAX_STEPS

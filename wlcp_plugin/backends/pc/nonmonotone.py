@@ -8,13 +8,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.blas import dger
 
 from wlcp_plugin.backends.fischer_burmeister import phi
 from wlcp_plugin.backends.pc import settings
+from wlcp_plugin.backends.pc.pivoting import lemke
 from wlcp_plugin.backends.pc.scaling import ScaledProblem
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
-from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.linalg.matrices import as_dense
 
 
@@ -71,62 +70,8 @@ def _regular_block(matrix: Matrix) -> tuple[Indices, Indices]:
 
 
 def pivot(form: StandardForm, check_time: Callable[[], None]) -> Iterator[Vector]:
-    """Yield solutions by Lemke's method and Lemke and Howson's, as exact as pivots leave them."""
-    n = len(form.q)
-    rng = np.random.default_rng(0)
-    starts = [(cover, n) for cover in (form.unscaled_ones, np.ones(n))]
-    if form.M.min(initial=0.0) >= 0:
-        # In a game, Lemke's path ends in a ray, so Lemke-Howson paths follow.
-        labels = rng.permutation(n)[: settings.LEMKE_MAX_LABELS]
-        starts += [(np.zeros(n), label) for label in labels]
-    for cover, first in starts:
-        q = form.q + settings.LEMKE_PERTURBATION * rng.uniform(0.1, 1.0, n)
-        tableau = np.column_stack([-form.M, -cover / cover.max(initial=TINY), q])
-        z = _follow(np.asfortranarray(tableau), first, check_time)
-        if z is not None:
-            yield z
-
-
-def _follow(tableau: Vector, first: int, check_time: Callable[[], None]) -> Vector | None:
-    """Raise z[first], and then the complement of whatever falls to zero, until that pair holds.
-
-    The unknowns of w = Mz + q + cover * z[n] are numbered w, then z. Each row of the tableau gives
-    one basic unknown: its last entry, less the others times the nonbasic ones.
-    """
-    n = len(tableau)
-    basic = np.arange(n)
-    nonbasic = np.arange(n, 2 * n + 1)
-    entering = first
-    last = (2 * n,) if first == n else (first, n + first)
-    for count in range(settings.LEMKE_BASE_PIVOTS + settings.LEMKE_PIVOTS_PER_ROW * n):
-        check_time()
-        column = tableau[:, entering].copy()
-        # Lemke's start takes one pivot to make w nonnegative, and a game's takes two.
-        row = _leaving(column, tableau[:, -1], count < len(last))
-        if row is None:
-            break
-        tableau[:, entering] = np.arange(n) == row
-        pivot_row = tableau[row] / column[row]
-        tableau = dger(-1.0, column, pivot_row, a=tableau, overwrite_a=1)
-        tableau[row] = pivot_row
-        leaving = basic[row]
-        basic[row] = nonbasic[entering]
-        nonbasic[entering] = leaving
-        if leaving in last:
-            return np.bincount(basic, tableau[:, -1], 2 * n + 1)[n:-1].astype(np.float64)
-        entering = int(np.argmax(nonbasic == (leaving + n) % (2 * n)))
-    return None
-
-
-def _leaving(column: Vector, values: Vector, is_starting: bool) -> int | None:
-    """Choose the leaving row by the ratio test, or return None on a ray."""
-    least = settings.LEMKE_MIN_PIVOT * np.abs(column).max(initial=0.0)
-    if is_starting:
-        rows = np.flatnonzero((values < 0) & (column < -least))
-        if rows.size:
-            return int(rows[np.argmax(values[rows] / column[rows])])
-    rows = np.flatnonzero(column > least)
-    return int(rows[np.argmin(np.maximum(values[rows], 0.0) / column[rows])]) if rows.size else None
+    """Yield solutions by complementary pivoting, with covers of ones in either units."""
+    return lemke(form.M, form.q, [form.unscaled_ones, np.ones(len(form.q))], check_time)
 
 
 def multistart(form: StandardForm, check_time: Callable[[], None]) -> Iterator[Vector]:

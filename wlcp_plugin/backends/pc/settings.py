@@ -174,7 +174,7 @@ SMALL_ROW_TIE_REGULARIZATION = 1e-10
 SMALL_ROW_MIN_REGULARIZATION = 1e-18
 """Where a row's terms all vanish, this still keeps the step along a singular direction finite."""
 
-# ---- Dense problems: dense.py
+# ---- Dense and small problems: dense.py
 
 DENSE_SMALL_ORDER = 300
 """Up to this order, a dense step costs less than the scaling and analysis of a sparse matrix."""
@@ -189,6 +189,9 @@ finish instead, which takes so many solves to remove."""
 DENSE_MAX_IDLE_STEPS = 2
 DENSE_MAX_STEPS = 12
 """The method ends at so many steps that cut too few wrong signs, or at so many in all."""
+SPLITTING_MIN_DIAGONAL_SHARE = 0.25
+"""A sparse matrix with fewer positive diagonal entries is nearly that of a linear program, on which
+splitting converges too slowly to find the active set."""
 SPLITTING_RELAXATION = 1.6
 """It must lie in (0, 2), and over-relaxation is the faster."""
 SPLITTING_MIN_SWEEPS = 16
@@ -260,7 +263,7 @@ SIFTING_ROUGH_RESIDUAL = 0.1
 SIFTING_ROUGH_GAP = 1e-3
 """The first round only has to estimate prices, so it ends at this residual and relative gap."""
 
-# ---- Matrices outside the P*(κ) class: nonmonotone.py
+# ---- Matrices outside the P*(κ) class: nonmonotone.py and pivoting.py
 
 QR_MIN_PIVOT = 1e-9
 """In a rank-revealing QR, a pivot below this share of the first counts as zero."""
@@ -273,6 +276,12 @@ LEMKE_PIVOTS_PER_ROW = 20
 """A path can be exponentially long, so it ends after base + per_row · n pivots."""
 LEMKE_MAX_LABELS = 60
 """Lemke-Howson paths vary widely in length with their label, so many short ones are tried."""
+GAME_MAX_PIVOTS = 30
+GAME_LABEL_SHARE = 0.4
+"""A bimatrix game is pivoted before all else, from this share of its labels, for so many pivots
+each. With independent payoffs, about one path in three is that short, whatever the game's size."""
+GAME_MIN_CORRELATION = -0.5
+"""Payoffs that are more opposed give large supports and long paths, and suit the interior path."""
 MULTISTART_BATCH = 8
 MULTISTART_STEPS = 40
 """A round takes so many starts together, which share each call into NumPy, for so many steps."""
