@@ -13,7 +13,7 @@ from wlcp_plugin.core import budget
 
 SMALL = wl.WLCP([[2, 1], [1, 2]], [-4, -5])
 NO_SOLUTION = wl.WLCP([[1, -1], [-1, 1]], [-1, -1])
-MARKET = families.spatial_market(6)
+MARKET = families.spatial_market(9)
 
 
 @pytest.fixture(autouse=True)

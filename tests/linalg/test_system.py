@@ -26,7 +26,7 @@ def crowded_factor(n):
 
 
 STRUCTURES = {
-    "dense Cholesky": lambda: families.fathi(30).M,
+    "dense Cholesky": lambda: families.fathi(110).M,
     "dense LU": lambda: families.dense_monotone(30).M,
     "sparse LDL' (qdldl)": lambda: families.obstacle(15).M,
     "sparse LDL' (feral)": lambda: crowded_factor(2000),

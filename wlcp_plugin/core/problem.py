@@ -126,16 +126,17 @@ class WLCP(BoundedProblem):
 def adopted_wlcp(M: Matrix, q: Vector, weights: Vector, lower: Vector, upper: Vector) -> WLCP:
     """Make a WLCP that shares the package's own arrays, which must not change afterwards.
 
-    They are floats of the right shapes, and M is in C order or canonical CSR. Only their values are
-    checked, as the constructor checks them.
+    They are floats of the right shapes, and M is an array or a `csr_array`. Whatever needs more than
+    a look goes to the constructor, which converts it, or names the entry that is at fault.
     """
     is_dense = isinstance(M, np.ndarray)
-    is_valid = all_finite(M if is_dense else M.data) and all_finite(q)
+    is_stored_well = M.flags.c_contiguous if is_dense else M.has_canonical_format
+    is_finite = all_finite(M if is_dense else M.data) and all_finite(q) and all_finite(weights)
     # The widths are NaN where both bounds are the same infinity.
     with np.errstate(all="ignore"):
-        is_valid = is_valid and np.count_nonzero(upper - lower >= 0) == len(q)
-    if not (is_valid and all_finite(weights)):
-        return WLCP(M, q, weights, lower, upper)  # This names the entry that is at fault.
+        has_room = np.count_nonzero(upper - lower >= 0) == len(q)
+    if not (is_stored_well and is_finite and has_room):
+        return WLCP(M, q, weights, lower, upper)
     if np.count_nonzero(weights):
         _check_weights(weights, lower, upper)
     if is_dense:

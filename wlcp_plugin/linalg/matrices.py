@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dgemv
 
 from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import with_short_indices
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a C-ordered ndarray, or a csr_array with sorted indices
@@ -16,8 +17,7 @@ Matrix: TypeAlias = Any  # a C-ordered ndarray, or a csr_array with sorted indic
 _UNTHREADED_ENTRIES = 4096
 # Up to this order, LAPACK factors any matrix in less time than a sparse library's calls take.
 MAX_SMALL_ORDER = 100
-# A dense matrix is faster as CSR from this order on, if at most this share of it is nonzero.
-_MIN_SPARSE_ORDER = 200
+# A larger dense matrix is faster as CSR if at most this share of it is nonzero.
 _MAX_SPARSE_SHARE = 0.05
 
 
@@ -132,9 +132,11 @@ def best_storage(matrix: Matrix) -> Matrix:
     if not isinstance(matrix, np.ndarray):
         return matrix.toarray() if 3 * len(matrix.data) >= 2 * n * n else matrix
     # A few rows settle it for a full matrix, without a pass over all of it.
-    if n < _MIN_SPARSE_ORDER or matrix[:: n // 8].all():
+    if n <= MAX_SMALL_ORDER or matrix[:: n // 8].all():
         return matrix
-    return matrix if np.count_nonzero(matrix) > _MAX_SPARSE_SHARE * n * n else sp.csr_array(matrix)
+    if np.count_nonzero(matrix != 0) > _MAX_SPARSE_SHARE * n * n:
+        return matrix
+    return with_short_indices(csr.of_dense(matrix))
 
 
 def storage_for_solving(matrix: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ from wlcp_plugin.backends.nonlinear.singularities import SingularityFinder, shor
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite, own_sizes
 from wlcp_plugin.core.mcp import MCP, Internals
-from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.problem import WLCP, adopted_wlcp
 from wlcp_plugin.core.saturation import UNDERFLOW, undecided_rows
 from wlcp_plugin.linalg.matrices import as_dense, multiply, stored_values
 
@@ -113,7 +113,7 @@ class System:
         """Return the WLCP of s(x) + J(x)(· - x), or None if its data overflow."""
         M = self.jacobian_in_full_pattern(x)
         q = self.function(x) - multiply(M, x)
-        return WLCP(M, q, self.weights, self.lower, self.upper) if all_finite(q) else None
+        return adopted_wlcp(M, q, self.weights, self.lower, self.upper) if all_finite(q) else None
 
     def clip(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.floor), self.ceiling)
