@@ -269,7 +269,7 @@ def test_a_warm_start_takes_few_factorisations(make):
     m.load_factor = 1.001
     warm = solver.solve(m, warmstart=True).solver.factorizations
     x = values(m.x)
-    assert warm <= 2 < solver.solve(m, warmstart=False).solver.factorizations
+    assert warm == 1 < solver.solve(m, warmstart=False).solver.factorizations
     assert x == approx(values(m.x))
 
 

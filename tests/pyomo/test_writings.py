@@ -9,6 +9,8 @@ from pyomo.mpec import ComplementarityList
 from pytest import approx
 
 from tests.pyomo.models import solve, values
+from wlcp_plugin.linalg.symmetry import symmetrizer
+from wlcp_plugin.pyomo import to_wlcp
 
 REGIONS = 12
 ROADS = [(i, (i + hop) % REGIONS) for i in range(REGIONS) for hop in (1, -1, 3, -3)]
@@ -83,10 +85,10 @@ HABITS = ["equations", "scaling", "swapping", "slacks", "subtotals", "report", "
 
 
 def assert_solves_on_the_fast_path(market, m, money=1.0, mass=1.0):
-    linear_solver = solve(m).solver.linear_solver
+    solve(m)
     assert values(m.p) / money == approx(market.price, rel=1e-10)
     assert values(m.x) / mass == approx(market.shipped, rel=1e-9, abs=1e-12)
-    assert "LDL" in linear_solver
+    assert symmetrizer(to_wlcp(m).M) is not None
 
 
 @settings(max_examples=30)

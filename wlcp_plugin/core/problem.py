@@ -126,8 +126,8 @@ class WLCP(BoundedProblem):
 def adopted_wlcp(M: Matrix, q: Vector, weights: Vector, lower: Vector, upper: Vector) -> WLCP:
     """Make a WLCP that shares the package's own arrays, which must not change afterwards.
 
-    They are floats of the right shapes, and M is an array or a `csr_array`. Whatever needs more than
-    a look goes to the constructor, which converts it, or names the entry that is at fault.
+    They are floats of the right shapes, and M is an array or a `csr_array`. Whatever needs more
+    than a look goes to the constructor, which converts it, or names the entry that is at fault.
     """
     is_dense = isinstance(M, np.ndarray)
     is_stored_well = M.flags.c_contiguous if is_dense else M.has_canonical_format
