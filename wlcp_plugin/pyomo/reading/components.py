@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from operator import attrgetter
 from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Suffix, Var
@@ -25,7 +24,6 @@ _RESTATEMENTS = frozenset(
 _UNDISCRETISED = frozenset({"DerivativeVar", "Integral"})
 # Between two looks at the clock. They take about a millisecond to read.
 _COMPONENTS_PER_TICK = 100
-_children = attrgetter("_decl")
 
 
 @dataclass(slots=True, eq=False)
@@ -152,7 +150,9 @@ class Components:
         elif id(component) not in self._seen_components:
             self._seen_components.add(id(component))
             seen = self._seen_members
-            members = [one for one in component.values() if one._active and id(one) not in seen]
+            # `values` follows the order of the index, and is slow to start.
+            stored = component._data.values() if len(component._data) == 1 else component.values()
+            members = [one for one in stored if one._active and id(one) not in seen]
             self._add_members(component, members, player)
 
     def _add_referenced(self, reference: Any) -> None:
@@ -183,9 +183,13 @@ class Components:
                 f"{player.block.name}, which would make it a leader too, with three levels under "
                 "an objective. Declare the conditions that clear markets outside the agents."
             )
-        elif issubclass(kind, Complementarity) and not any(map(_children, members)):
-            self.pairs += [pair for pair in members if hasattr(pair, "_args")]
-        elif kind is Block or issubclass(kind, Complementarity):
+        elif issubclass(kind, Complementarity):
+            for pair in members:
+                if pair._decl:
+                    self._add_block(pair)
+                elif hasattr(pair, "_args"):
+                    self.pairs.append(pair)
+        elif kind is Block:
             for block in members:
                 self._add_block(block)
         elif members:

@@ -1,7 +1,7 @@
 """Tell which parts of a Pyomo expression are constant, and evaluate them, at any depth."""
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,12 @@ from pyomo.core.expr import (
     LinearExpression,
     MonomialTermExpression,
     NegationExpression,
+    NPV_DivisionExpression,
+    NPV_Expr_ifExpression,
+    NPV_NegationExpression,
+    NPV_PowExpression,
     NPV_ProductExpression,
+    NPV_SumExpression,
     PowExpression,
     ProductExpression,
     SumExpression,
@@ -33,13 +38,15 @@ MAX_DEPTH = 40
 _UNSEEN: Any = object()
 _PLAIN_BOUNDS = frozenset({type(None), int, float, np.float64})
 _PRODUCTS = frozenset({ProductExpression, MonomialTermExpression, NPV_ProductExpression})
-_USUAL_NODES = _PRODUCTS | {
-    DivisionExpression,
-    LinearExpression,
-    NegationExpression,
-    PowExpression,
-    SumExpression,
-}
+_BINARY = _PRODUCTS | {DivisionExpression, PowExpression, NPV_DivisionExpression, NPV_PowExpression}
+_OTHER_USUAL_NODES = frozenset(
+    {LinearExpression, NegationExpression, SumExpression, NPV_NegationExpression, NPV_SumExpression}
+)
+
+# The getters of `args`, which Python 3.11 calls in half the time that the properties take.
+operands_of = ProductExpression.args.fget
+"""The two arguments of a product, a quotient or a power."""
+terms_of = SumExpression.args.fget
 
 
 class WholeComponentError(Exception):
@@ -75,28 +82,43 @@ class Constants:
     def evaluate(self, node: Any, depth: int = 0) -> Any:
         """Evaluate an expression. The result is NaN if undefined, and None if it has an unknown."""
         kind = type(node)
+        if kind in VARIABLES:
+            is_free = not node._fixed and node._lb is None and node._ub is None
+            return None if is_free else self.of_variable(node)
         if kind in NUMBERS:
             return node
-        if kind in VARIABLES:
-            return self.of_variable(node)
         key = id(node)
-        value = self._known.get(key, _UNSEEN)
-        if value is not _UNSEEN:
-            return value
-        if kind not in _USUAL_NODES and not is_compound(node):
+        if key in self._known:
+            return self._known[key]
+        if kind not in _BINARY and kind not in _OTHER_USUAL_NODES and not is_compound(node):
             return self._of_leaf(node)
         if depth > MAX_DEPTH:
             return self._evaluate_upwards(node)
-        if kind in _PRODUCTS:
-            value = self._of_product(node, depth + 1)
+        value = None
+        if kind in _BINARY:
+            left, right = operands_of(node)
+            if type(left) not in NUMBERS:
+                left = self.evaluate(left, depth + 1)
+            if left is not None or kind in _PRODUCTS:
+                if type(right) not in NUMBERS:
+                    right = self.evaluate(right, depth + 1)
+                other = right if left is None else left
+                if left is not None and right is not None:
+                    value = self._fold(node, (left, right))
+                elif other is not None and kind in _PRODUCTS and not other:
+                    self.vanished.append(node)
+                    value = 0.0
+        elif kind is Expr_ifExpression or kind is NPV_Expr_ifExpression:
+            value = self._of_conditional(node, depth + 1)
         else:
             values = []
             for argument in node.args:
-                value = self.evaluate(argument, depth + 1)
-                # One unknown settles it, unless it is in a branch that is not taken.
-                if value is None and not isinstance(node, Expr_ifExpression):
+                number = (
+                    argument if type(argument) in NUMBERS else self.evaluate(argument, depth + 1)
+                )
+                if number is None:
                     break
-                values.append(value)
+                values.append(number)
             else:
                 value = self._fold(node, values)
         self._known[key] = value
@@ -208,20 +230,6 @@ class Constants:
         self._known[id(node)] = value
         return value
 
-    def _of_product(self, node: Any, depth: int) -> Any:
-        left, right = node.args
-        if type(left) not in NUMBERS:
-            left = self.evaluate(left, depth)
-        right = self.evaluate(right, depth)
-        if left is None or right is None:
-            other = right if left is None else left
-            if other is None or other:
-                return None
-            self.vanished.append(node)
-            return 0.0
-        product = float(left) * float(right)
-        return Varying(product, node) if Varying in (type(left), type(right)) else product
-
     def _evaluate_upwards(self, root: Any) -> Any:
         """Evaluate each node after its arguments, which takes no recursion."""
         stack = [(root, False)]
@@ -234,17 +242,25 @@ class Constants:
                 stack += [(argument, False) for argument in node.args]
         return self._known[id(root)]
 
-    def _fold(self, node: Any, values: list[Any]) -> Any:
-        """Apply a node to the values of its arguments. Only a conditional's may be unknown."""
-        if isinstance(node, Expr_ifExpression):
-            return self._of_conditional(node, *values)
+    def _fold(self, node: Any, values: Sequence[Any]) -> Any:
+        """Apply a node to the values of its arguments."""
+        # As Python's own floats, which raise where NumPy's would warn.
+        numbers = list(map(float, values))
+        try:
+            if type(node) not in _BINARY and isinstance(node, ExternalFunctionExpression):
+                value = as_float(node._apply_operation(list(map(_plain, node.args, numbers))))
+            elif any(map(math.isnan, numbers)):
+                value = math.nan
+            else:
+                value = float(node._apply_operation(numbers))
+        except EVALUATION_ERRORS:
+            value = math.nan
         if not self._given or Varying not in map(type, values):
-            return _applied(node, values)
-        if node.is_named_expression_type():
-            return values[0]
-        return Varying(_applied(node, values), node)
+            return value
+        return values[0] if node.is_named_expression_type() else Varying(value, node)
 
-    def _of_conditional(self, node: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    def _of_conditional(self, node: Any, depth: int) -> Any:
+        test, then, otherwise = [self.evaluate(argument, depth) for argument in node.args]
         if test is None:
             return None
         value = then if self.differ(test, 0.0) else otherwise
@@ -273,19 +289,6 @@ class CurrentValues(Constants):
 
 def is_compound(node: Any) -> bool:
     return hasattr(node, "is_expression_type") and node.is_expression_type()
-
-
-def _applied(node: Any, values: list[Any]) -> float:
-    # As Python's own floats, which raise where NumPy's would warn.
-    numbers = list(map(float, values))
-    if isinstance(node, ExternalFunctionExpression):
-        numbers = list(map(_plain, node.args, numbers))
-    elif any(map(math.isnan, numbers)):
-        return math.nan
-    try:
-        return as_float(node._apply_operation(numbers))
-    except EVALUATION_ERRORS:
-        return math.nan
 
 
 def _plain(argument: Any, value: float) -> Any:

@@ -112,7 +112,7 @@ class PlayerTable:
         self.constraints = ConstraintTable(reader)
         self._ends = [0]
         objectives = [player.objective for player in self._players]
-        self._senses = np.array([int(o.sense) for o in objectives], dtype=np.float64)
+        self._senses = np.array([o._sense for o in objectives], dtype=np.float64)
         self.objective_rows = np.array([reader.cost_row(o) for o in objectives], np.intp)
         for members in (*(player.constraints for player in self._players), components.shared):
             for constraints in with_ticks(members, tick):

@@ -35,6 +35,8 @@ from wlcp_plugin.pyomo.reading.constants import (
     VARIABLES,
     Constants,
     WholeComponentError,
+    operands_of,
+    terms_of,
 )
 from wlcp_plugin.pyomo.reading.messages import not_a_number, quote, whole_component
 from wlcp_plugin.pyomo.reading.traversal import Leaves
@@ -46,9 +48,6 @@ _SHORT_SUM = 32
 # These cost little to reach again: they have no linear parts, or are shared in their own right.
 _CHAIN_ENDS = VARIABLES | {LinearExpression, MonomialTermExpression, SumExpression}
 _NAMES = {ProductExpression: "prod", DivisionExpression: "div", PowExpression: "pow"}
-# The getters of `args`, which Python 3.11 calls in half the time that the properties take.
-_factors_of = ProductExpression.args.fget
-_terms_of = SumExpression.args.fget
 
 
 class Reader:
@@ -98,7 +97,7 @@ class Reader:
                 self._roots.append(minus)
                 level = self._add((minus,), -scale, 0.0, 0)
             if type(plus) is LinearExpression and plus._nargs <= _SHORT_SUM:
-                level = self._add(_terms_of(plus), scale, level, 0)
+                level = self._add(terms_of(plus), scale, level, 0)
             else:
                 level = self._add((plus,), scale, level, 0)
             if self._too_deep:
@@ -132,7 +131,7 @@ class Reader:
 
     def cost_row(self, objective: Any) -> int:
         """The row of an Objective, with the sign that makes it a minimum."""
-        return self.row(objective, objective.expr, scale=int(objective.sense))
+        return self.row(objective, objective.args[0], scale=float(objective._sense))
 
     def note_variables(self, expression: Any) -> None:
         """Give its unknowns columns, without reading it."""
@@ -199,8 +198,13 @@ class Reader:
         while self._unread:
             self._first_arguments.append(len(self.owners))
             for argument in self._unread.popleft():
-                level = argument
-                if type(argument) not in NUMBERS:
+                level = 0.0
+                if type(argument) in NUMBERS:
+                    level = argument
+                elif id(argument) in self._column_of:
+                    self._columns.append(self._column_of[id(argument)])
+                    self._coefficients.append(1.0)
+                else:
                     level = self._add((argument,), 1.0, 0.0, 0)
                     if self._too_deep:
                         level = self._add_deep_parts(level)
@@ -219,7 +223,7 @@ class Reader:
             if kind is not VarData:
                 # Take off a constant multiple.
                 if kind is MonomialTermExpression:
-                    multiple, variable = _factors_of(node)
+                    multiple, variable = operands_of(node)
                     if type(multiple) not in NUMBERS:
                         multiple = self.constants.evaluate(multiple)
                     if multiple is not None:
@@ -230,7 +234,7 @@ class Reader:
                     continue
                 else:
                     if kind is ProductExpression:
-                        multiple, part = _factors_of(node)
+                        multiple, part = operands_of(node)
                         if type(multiple) in NUMBERS and multiple:
                             node = part
                             factor = scale * multiple
@@ -239,7 +243,7 @@ class Reader:
                         factor = -scale
                     is_linear = type(node) is LinearExpression
                     if is_linear and node._nargs <= _SHORT_SUM and depth < MAX_DEPTH:
-                        level = self._add(_terms_of(node), factor, level, depth + 1)
+                        level = self._add(terms_of(node), factor, level, depth + 1)
                         continue
 
             column = self._column_of.get(id(node))
@@ -273,30 +277,37 @@ class Reader:
         if kind is SumExpression or kind is LinearExpression:
             return self._add_sum(node, scale, level, depth)
         evaluate = self.constants.evaluate
-        if kind is ProductExpression:
-            part, multiple = self._factors(node)
-        else:
-            value = evaluate(node)
-            if value is not None:
-                is_idle = not scale and isinstance(node, VarData)
-                return level if is_idle else level + scale * value
-            if not node.is_expression_type():
-                return self._add_entry(self._new_variable(node), scale, level)
-            if kind not in _NAMES and isinstance(node, SumExpression):
-                return self._add_sum(node, scale, level, depth)
-            part, multiple = self._linear_part(node)
+        if kind in _NAMES:
+            operands = operands_of(node)
+            left = evaluate(operands[0])
+            if left is not None and kind is ProductExpression:
+                return self._add_multiple(node, operands[1], left, scale, level, depth)
+            right = operands[1] if type(operands[1]) in NUMBERS else evaluate(operands[1])
+            if right is None or (left is None and kind is PowExpression and _is_curved(right)):
+                self._add_operation(_NAMES[kind], node, operands, scale)
+                return level
+        value = evaluate(node)
+        if value is not None:
+            is_idle = not scale and isinstance(node, VarData)
+            return level if is_idle else level + scale * value
+        if not node.is_expression_type():
+            self._add_entry(self._new_variable(node), scale)
+            return level
+        if isinstance(node, SumExpression):
+            return self._add_sum(node, scale, level, depth)
+        part, multiple = self._linear_part(node)
         if multiple is None:
-            return self._add_operation(node, scale, level)
+            return level + self._add_function(node, scale)
         return self._add_multiple(node, part, multiple, scale, level, depth)
 
     def _add_sum(self, node: Any, scale: float, level: float, depth: int) -> float:
         """A sum that was read before becomes an operation, whose row all later uses share."""
         key = id(node)
         if key in self._linear_seen:
-            column = self._new_operation(SAME, node, (SumExpression(node.args),))
-            return self._add_entry(column, scale, level)
+            self._add_operation(SAME, node, (SumExpression(node.args),), scale)
+            return level
         self._linear_seen.add(key)
-        return self._add(node.args, scale, level, depth)
+        return self._add(terms_of(node), scale, level, depth)
 
     def _add_multiple(
         self, node: Any, part: Any, multiple: float, scale: float, level: float, depth: int
@@ -309,18 +320,20 @@ class Reader:
         if column is not None:
             if type(multiple) is float and multiple == 1:
                 self._column_of[id(node)] = column
-            return self._add_entry(column, scale * multiple, level)
+            self._add_entry(column, scale * multiple)
+            return level
         if type(part) not in _CHAIN_ENDS:
             if id(node) in self._linear_seen:
-                column = self._new_operation(SAME, node, (ProductExpression((multiple, part)),))
-                return self._add_entry(column, scale, level)
+                self._add_operation(SAME, node, (ProductExpression((multiple, part)),), scale)
+                return level
             self._linear_seen.add(id(node))
         return self._add((part,), scale * multiple, level, depth)
 
-    def _add_operation(self, node: Any, scale: float, level: float) -> float:
+    def _add_function(self, node: Any, scale: float) -> float:
+        """Add any nonlinear node, and return 0, or NaN if it is refused."""
         owner = self.owners[-1]
         try:
-            name = _NAMES.get(type(node)) or _name(owner, node)
+            name = _name(owner, node)
         except ModelError as error:
             if not isinstance(owner, ComplementarityData):
                 raise
@@ -328,51 +341,44 @@ class Reader:
             self._refusals.setdefault(id(owner), error)
             self.constants.vanished.append(node)
             return math.nan
-        self._columns.append(self._new_operation(name, node, node.args))
-        self._coefficients.append(scale)
-        return level
+        self._add_operation(name, node, node.args, scale)
+        return 0.0
 
-    def _add_entry(self, column: int, coefficient: float, level: float) -> float:
+    def _add_operation(self, name: str, node: Any, arguments: Any, scale: float) -> None:
+        column = self._column_of[id(node)] = ~len(self._names)
+        self._names.append(name)
+        self._nodes.append(node)
+        self._arguments.append(arguments)
+        self._unread.append(arguments)
+        self._columns.append(column)
+        self._coefficients.append(scale)
+
+    def _add_entry(self, column: int, coefficient: float) -> None:
         self._columns.append(column)
         self._coefficients.append(coefficient)
-        return level
 
     def _new_variable(self, variable: Any) -> int:
         column = self._column_of[id(variable)] = len(self.variables)
         self.variables.append(variable)
         return column
 
-    def _new_operation(self, name: str, node: Any, arguments: Any) -> int:
-        column = self._column_of[id(node)] = ~len(self._names)
-        self._names.append(name)
-        self._nodes.append(node)
-        self._arguments.append(arguments)
-        self._unread.append(arguments)
-        return column
-
-    def _factors(self, product: Any) -> tuple[Any, Any]:
-        left, right = product.args
-        multiple = self.constants.evaluate(left)
-        if multiple is not None:
-            return right, multiple
-        return left, self.constants.evaluate(right)
-
     def _linear_part(self, node: Any) -> tuple[Any, Any]:
         """The node as a part and its constant multiple, which is None if there is none."""
         evaluate = self.constants.evaluate
         args = node.args
-        if isinstance(node, PowExpression):
-            power = evaluate(args[1])
-            if power is not None and type(power) is not Varying and float(power) in (0.0, 1.0):
-                return args[0] if power else 1.0, 1.0
-        elif isinstance(node, DivisionExpression):
+        if node.is_named_expression_type():
+            return args[0], 1.0
+        if isinstance(node, DivisionExpression):
             divisor = evaluate(args[1])
             if divisor is not None:
                 return args[0], 1.0 / divisor if divisor else math.nan
-        elif node.is_named_expression_type():
-            return args[0], 1.0
         elif isinstance(node, ProductExpression):
-            return self._factors(node)
+            multiple = evaluate(args[0])
+            return (args[0], evaluate(args[1])) if multiple is None else (args[1], multiple)
+        elif isinstance(node, PowExpression):
+            power = evaluate(args[1])
+            if power is not None and not _is_curved(power):
+                return args[0] if power else 1.0, 1.0
         elif isinstance(node, NegationExpression):
             return args[0], -1.0
         elif isinstance(node, expr.Expr_ifExpression):
@@ -386,6 +392,11 @@ class Reader:
 def is_defined(rows: Affine) -> bool:
     """Whether all coefficients and constants are finite."""
     return bool(np.isfinite(rows.constant).all() and np.isfinite(rows.matrix.data).all())
+
+
+def _is_curved(power: Any) -> bool:
+    """Whether x**power is not affine in x, or may come not to be."""
+    return type(power) is Varying or float(power) not in (0.0, 1.0)
 
 
 def _indices(numbers: list[int]) -> Indices:
