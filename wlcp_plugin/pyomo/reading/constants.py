@@ -83,8 +83,7 @@ class Constants:
         """Evaluate an expression. The result is NaN if undefined, and None if it has an unknown."""
         kind = type(node)
         if kind in VARIABLES:
-            is_free = not node._fixed and node._lb is None and node._ub is None
-            return None if is_free else self.of_variable(node)
+            return self.of_variable(node)
         if kind in NUMBERS:
             return node
         key = id(node)

@@ -1,57 +1,32 @@
-"""One walk over a model's expressions, which yields rows that are affine in two kinds of column:
-the unknowns, and the operations of a tape. The arguments of those are rows in their turn.
+"""Turn Pyomo expressions into rows that are affine in two kinds of column: the unknowns, and the
+operations of a tape.
 """
 
-import math
-from collections import deque
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
 from pyomo.core import expr
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import (
-    DivisionExpression,
-    LinearExpression,
-    MonomialTermExpression,
-    NegationExpression,
-    PowExpression,
-    ProductExpression,
-    SumExpression,
-)
-from pyomo.mpec.complementarity import ComplementarityData
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices
+from wlcp_plugin.core.arrays import Indices, Mask
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.expressions.operations import OPERATIONS
 from wlcp_plugin.expressions.sharing import SAME, sums_to_keep, without_copies
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.model.residuals import undefined_rows
-from wlcp_plugin.pyomo.reading.constants import (
-    MAX_DEPTH,
-    NUMBERS,
-    VARIABLES,
-    Constants,
-    WholeComponentError,
-    operands_of,
-    terms_of,
-)
+from wlcp_plugin.pyomo.reading.constants import NUMBERS, Constants, WholeComponentError
 from wlcp_plugin.pyomo.reading.messages import not_a_number, quote, whole_component
 from wlcp_plugin.pyomo.reading.traversal import Leaves
-from wlcp_plugin.pyomo.reading.varying import Varying
+from wlcp_plugin.pyomo.reading.walk import Walk
 
 RELATIONS = (expr.EqualityExpression, expr.InequalityExpression, expr.RangedExpression)
-# A linear sum of no more terms is read again at each use, which is quicker than substituting it.
-_SHORT_SUM = 32
-# These cost little to reach again: they have no linear parts, or are shared in their own right.
-_CHAIN_ENDS = VARIABLES | {LinearExpression, MonomialTermExpression, SumExpression}
-_NAMES = {ProductExpression: "prod", DivisionExpression: "div", PowExpression: "pow"}
 
 
-class Reader:
-    """Turns Pyomo expressions into affine rows and a tape. Call `row` for each, then `finish`."""
+class Reader(Walk):
+    """Call `row` for each expression, then `finish`. More rows may follow, and another `finish`."""
 
     def __init__(
         self,
@@ -60,55 +35,14 @@ class Reader:
         inputs: Container[int] = (),
         given: Mapping[int, Any] | None = None,
     ) -> None:
-        self.constants = Constants(pins, chosen, inputs, given or {})
+        super().__init__(Constants(pins, chosen, inputs, given or {}))
         self.variables: list[Any] = []
-        self.owners: list[Any] = []
-        """The component that each row was read for."""
-        # The column of each unknown, operation and shared part, by its id. Operation k has the
-        # column ~k until the unknowns are counted.
-        self._column_of: dict[int, int] = {}
-        self._columns: list[int] = []
-        self._ends = [0]
-        self.coefficients = self.constants.new_buffer()
-        self.levels = self.constants.new_buffer()
-        self._coefficients = self.coefficients.numbers
-        self._levels = self.levels.numbers
-        self._names: list[str] = []
-        self._nodes: list[Any] = []
-        self._arguments: list[Any] = []
-        self._first_arguments: list[int] = []
-        self._unread: deque[Any] = deque()
-        self._too_deep: list[tuple[Any, float]] = []
-        self._linear_seen: set[int] = set()
+        """The unknowns that `finish` has found, in the order of their first appearance."""
         self._leaves = Leaves()
-        self._refusals: dict[int, ModelError] = {}
-        # Nodes are known by their ids, so those that Pyomo made for us must not be freed.
-        self._roots: list[Any] = []
-
-    def row(self, owner: Any, plus: Any, minus: Any = 0, scale: float = 1.0) -> int:
-        """Read scale * (plus - minus), and return the number of its row."""
-        number = len(self.owners)
-        self.owners.append(owner)
-        self._roots.append(plus)
-        try:
-            if type(minus) in NUMBERS:
-                level = -scale * minus
-            else:
-                self._roots.append(minus)
-                level = self._add((minus,), -scale, 0.0, 0)
-            if type(plus) is LinearExpression and plus._nargs <= _SHORT_SUM:
-                level = self._add(terms_of(plus), scale, level, 0)
-            else:
-                level = self._add((plus,), scale, level, 0)
-            if self._too_deep:
-                level = self._add_deep_parts(level)
-            self._ends.append(len(self._columns))
-            self._levels.append(level)
-            if self._unread:
-                self._read_arguments(owner)
-        except WholeComponentError:
-            raise whole_component(owner) from None
-        return number
+        self._noted: list[Any] = []
+        # The entries that have their columns. Operation k has ~k, as more unknowns may be found.
+        self._rows = np.zeros(0, np.intp)
+        self._columns = np.zeros(0, np.intp)
 
     def value(self, owner: Any, expression: Any) -> float | None:
         """Evaluate the expression, or return None if it depends on an unknown."""
@@ -135,17 +69,14 @@ class Reader:
 
     def note_variables(self, expression: Any) -> None:
         """Give its unknowns columns, without reading it."""
-        for variable in self._leaves.new_variables_in(expression):
-            if id(variable) not in self._column_of and self.constants.evaluate(variable) is None:
-                self._new_variable(variable)
+        self._noted += self._leaves.new_variables_in(expression)
 
     def entries(self) -> tuple[Indices, Indices]:
-        """The row and the column of each of the `coefficients`."""
-        ends = _indices(self._ends)
-        columns = _indices(self._columns)
-        if self._names:
+        """The row and the column of each of the `coefficients`, as of the last `finish`."""
+        columns = self._columns
+        if self._nodes:
             columns = np.where(columns < 0, len(self.variables) - 1 - columns, columns)
-        return np.arange(len(self.owners)).repeat(ends[1:] - ends[:-1]), columns
+        return self._rows, columns
 
     def operations(self) -> tuple[Any, Indices, Indices]:
         """Each operation's name, the row of its first argument, and its number of arguments."""
@@ -154,10 +85,7 @@ class Reader:
 
     def as_read(self) -> tuple[Affine, Any, Indices, Indices]:
         """The rows and the `operations`, among which each shared sum is still one."""
-        # Variables with zero coefficients still get values, within their bounds.
-        for part in self.constants.vanished:
-            self.note_variables(part)
-        self.constants.vanished.clear()
+        self._find_columns()
         shape = len(self.owners), len(self.variables) + len(self._names)
         with np.errstate(invalid="ignore", over="ignore"):
             matrix = csr.of_entries(self.coefficients.values, *self.entries(), shape)
@@ -193,200 +121,69 @@ class Reader:
             raise self._refusals.get(id(owner)) or not_a_number(owner)
         return rows
 
-    def _read_arguments(self, owner: Any) -> None:
-        """Give a row to each argument of the new operations, and of those found in them."""
-        while self._unread:
-            self._first_arguments.append(len(self.owners))
-            for argument in self._unread.popleft():
-                level = 0.0
-                if type(argument) in NUMBERS:
-                    level = argument
-                elif id(argument) in self._column_of:
-                    self._columns.append(self._column_of[id(argument)])
-                    self._coefficients.append(1.0)
-                else:
-                    level = self._add((argument,), 1.0, 0.0, 0)
-                    if self._too_deep:
-                        level = self._add_deep_parts(level)
-                self._ends.append(len(self._columns))
-                self._levels.append(level)
-                self.owners.append(owner)
+    def _find_columns(self) -> None:
+        """Take the walk's terms. Give each a column, or make it a constant if it is fixed.
 
-    def _add(self, terms: Any, scale: float, level: float, depth: int) -> float:
-        """Add scale * sum(terms) to the row being read, and return its new constant, `level`.
-
-        Most of a reading's time is spent here, so the usual terms take no further call.
+        One sort of them all takes less time than looking up each as it is met.
         """
-        for node in terms:
-            kind = type(node)
-            factor = scale
-            if kind is not VarData:
-                # Take off a constant multiple.
-                if kind is MonomialTermExpression:
-                    multiple, variable = operands_of(node)
-                    if type(multiple) not in NUMBERS:
-                        multiple = self.constants.evaluate(multiple)
-                    if multiple is not None:
-                        node = variable
-                        factor = scale * multiple
-                elif kind in NUMBERS:
-                    level += scale * node
-                    continue
-                else:
-                    if kind is ProductExpression:
-                        multiple, part = operands_of(node)
-                        if type(multiple) in NUMBERS and multiple:
-                            node = part
-                            factor = scale * multiple
-                    elif kind is NegationExpression:
-                        (node,) = node.args
-                        factor = -scale
-                    is_linear = type(node) is LinearExpression
-                    if is_linear and node._nargs <= _SHORT_SUM and depth < MAX_DEPTH:
-                        level = self._add(terms_of(node), factor, level, depth + 1)
-                        continue
+        # Variables with zero coefficients still get values, within their bounds.
+        for part in self.constants.vanished:
+            self.note_variables(part)
+        self.constants.vanished.clear()
+        terms = self._terms
+        count = len(terms)
+        terms += self._noted
+        operations = len(self._nodes)
+        known = operations + len(self.variables)
+        firsts, numbers = _distinct(chain(self._nodes, self.variables, terms), known + len(terms))
+        found = [terms[k] for k in (firsts[known:] - known).tolist()]
+        numbers = numbers[known : known + count]
+        ends = _indices(self._ends)
+        rows = np.arange(len(self.owners) + 1 - len(ends), len(self.owners))
+        rows = rows.repeat(ends[1:] - ends[:-1])
+        self._terms = []
+        self._ends = [0]
+        self._noted = []
 
-            column = self._column_of.get(id(node))
-            if column is None:
-                if type(node) is not VarData:
-                    level = self._expand(node, factor, level, depth + 1)
-                    continue
-                if node._fixed or node._lb is not None or node._ub is not None:
-                    value = self.constants.of_variable(node)
-                    if value is not None:
-                        level += factor and factor * value
-                        continue
-                column = self._column_of[id(node)] = len(self.variables)
-                self.variables.append(node)
-            self._columns.append(column)
-            self._coefficients.append(factor)
-        return level
+        values = self._fixed_values(found, known)
+        if values:
+            is_kept = np.ones(len(firsts), dtype=bool)
+            is_kept[list(values)] = False
+            found = list(compress(found, is_kept[known:].tolist()))
+            stays = is_kept[numbers]
+            self._move_to_levels(stays, rows, [values[k] for k in numbers[~stays].tolist()])
+            numbers = (is_kept.cumsum() - 1)[numbers[stays]]
+            rows = rows[stays]
+        self.variables += found
+        columns = (
+            np.where(numbers < operations, ~numbers, numbers - operations)
+            if operations
+            else numbers
+        )
+        self._rows = np.concatenate([self._rows, rows])
+        self._columns = np.concatenate([self._columns, columns])
 
-    def _add_deep_parts(self, level: float) -> float:
-        while self._too_deep:
-            node, scale = self._too_deep.pop()
-            level = self._add((node,), scale, level, 0)
-        return level
+    def _fixed_values(self, leaves: list[Any], start: int) -> dict[int, float]:
+        """The values of those that are fixed or pinned, by their numbers from `start` on."""
+        values = {
+            k: self.constants.evaluate(leaf)
+            for k, leaf in enumerate(leaves, start)
+            if type(leaf) is not VarData
+            or leaf._fixed
+            or leaf._lb is not None
+            or leaf._ub is not None
+        }
+        return {k: value for k, value in values.items() if value is not None}
 
-    def _expand(self, node: Any, scale: float, level: float, depth: int) -> float:
-        """Do as `_add` for one node that has no column yet."""
-        if depth > MAX_DEPTH:
-            self._too_deep.append((node, scale))
-            return level
-        kind = type(node)
-        if kind is SumExpression or kind is LinearExpression:
-            return self._add_sum(node, scale, level, depth)
-        evaluate = self.constants.evaluate
-        if kind in _NAMES:
-            operands = operands_of(node)
-            left = evaluate(operands[0])
-            if left is not None and kind is ProductExpression:
-                return self._add_multiple(node, operands[1], left, scale, level, depth)
-            right = operands[1] if type(operands[1]) in NUMBERS else evaluate(operands[1])
-            if right is None or (left is None and kind is PowExpression and _is_curved(right)):
-                self._add_operation(_NAMES[kind], node, operands, scale)
-                return level
-        value = evaluate(node)
-        if value is not None:
-            is_idle = not scale and isinstance(node, VarData)
-            return level if is_idle else level + scale * value
-        if not node.is_expression_type():
-            self._add_entry(self._new_variable(node), scale)
-            return level
-        if isinstance(node, SumExpression):
-            return self._add_sum(node, scale, level, depth)
-        part, multiple = self._linear_part(node)
-        if multiple is None:
-            return level + self._add_function(node, scale)
-        return self._add_multiple(node, part, multiple, scale, level, depth)
-
-    def _add_sum(self, node: Any, scale: float, level: float, depth: int) -> float:
-        """A sum that was read before becomes an operation, whose row all later uses share."""
-        key = id(node)
-        if key in self._linear_seen:
-            self._add_operation(SAME, node, (SumExpression(node.args),), scale)
-            return level
-        self._linear_seen.add(key)
-        return self._add(terms_of(node), scale, level, depth)
-
-    def _add_multiple(
-        self, node: Any, part: Any, multiple: float, scale: float, level: float, depth: int
-    ) -> float:
-        """Add a node that equals multiple * part. It is shared as a sum is, to end long chains."""
-        if not multiple:
-            self.constants.vanished.append(part)
-            return level
-        column = self._column_of.get(id(part))
-        if column is not None:
-            if type(multiple) is float and multiple == 1:
-                self._column_of[id(node)] = column
-            self._add_entry(column, scale * multiple)
-            return level
-        if type(part) not in _CHAIN_ENDS:
-            if id(node) in self._linear_seen:
-                self._add_operation(SAME, node, (ProductExpression((multiple, part)),), scale)
-                return level
-            self._linear_seen.add(id(node))
-        return self._add((part,), scale * multiple, level, depth)
-
-    def _add_function(self, node: Any, scale: float) -> float:
-        """Add any nonlinear node, and return 0, or NaN if it is refused."""
-        owner = self.owners[-1]
-        try:
-            name = _name(owner, node)
-        except ModelError as error:
-            if not isinstance(owner, ComplementarityData):
-                raise
-            # The pair may yet drop out. Otherwise, `require_numbers` refuses it.
-            self._refusals.setdefault(id(owner), error)
-            self.constants.vanished.append(node)
-            return math.nan
-        self._add_operation(name, node, node.args, scale)
-        return 0.0
-
-    def _add_operation(self, name: str, node: Any, arguments: Any, scale: float) -> None:
-        column = self._column_of[id(node)] = ~len(self._names)
-        self._names.append(name)
-        self._nodes.append(node)
-        self._arguments.append(arguments)
-        self._unread.append(arguments)
-        self._columns.append(column)
-        self._coefficients.append(scale)
-
-    def _add_entry(self, column: int, coefficient: float) -> None:
-        self._columns.append(column)
-        self._coefficients.append(coefficient)
-
-    def _new_variable(self, variable: Any) -> int:
-        column = self._column_of[id(variable)] = len(self.variables)
-        self.variables.append(variable)
-        return column
-
-    def _linear_part(self, node: Any) -> tuple[Any, Any]:
-        """The node as a part and its constant multiple, which is None if there is none."""
-        evaluate = self.constants.evaluate
-        args = node.args
-        if node.is_named_expression_type():
-            return args[0], 1.0
-        if isinstance(node, DivisionExpression):
-            divisor = evaluate(args[1])
-            if divisor is not None:
-                return args[0], 1.0 / divisor if divisor else math.nan
-        elif isinstance(node, ProductExpression):
-            multiple = evaluate(args[0])
-            return (args[0], evaluate(args[1])) if multiple is None else (args[1], multiple)
-        elif isinstance(node, PowExpression):
-            power = evaluate(args[1])
-            if power is not None and not _is_curved(power):
-                return args[0] if power else 1.0, 1.0
-        elif isinstance(node, NegationExpression):
-            return args[0], -1.0
-        elif isinstance(node, expr.Expr_ifExpression):
-            test = evaluate(args[0])
-            if test is not None:
-                branch = args[1 if self.constants.differ(test, 0.0) else 2]
-                return branch, math.nan if math.isnan(test) else 1.0
-        return node, None
+    def _move_to_levels(self, stays: Mask, rows: Indices, values: list[float]) -> None:
+        """Replace the latest terms that do not stay by these values."""
+        coefficients = self._coefficients[len(self._rows) :]
+        moved = (~stays).nonzero()[0]
+        for k, row, value in zip(moved.tolist(), rows[moved].tolist(), values, strict=True):
+            # A variable with a zero coefficient needs no value.
+            if coefficients[k]:
+                self._levels[row] += coefficients[k] * value
+        self._coefficients[len(self._rows) :] = compress(coefficients, stays.tolist())
 
 
 def is_defined(rows: Affine) -> bool:
@@ -394,30 +191,24 @@ def is_defined(rows: Affine) -> bool:
     return bool(np.isfinite(rows.constant).all() and np.isfinite(rows.matrix.data).all())
 
 
-def _is_curved(power: Any) -> bool:
-    """Whether x**power is not affine in x, or may come not to be."""
-    return type(power) is Varying or float(power) not in (0.0, 1.0)
+def _distinct(objects: Iterable[Any], count: int) -> tuple[Indices, Indices]:
+    """Number the distinct objects in order. Return where each first is, and each item's number.
+
+    `np.unique` would give the first places only with a stable sort, which is far slower.
+    """
+    ids = np.fromiter(map(id, objects), np.int64, count)
+    order = ids.argsort()
+    ids = ids[order]
+    is_boundary = np.ones(count + 1, dtype=bool)
+    is_boundary[1:-1] = ids[1:] != ids[:-1]
+    boundaries = is_boundary.nonzero()[0]
+    firsts = np.minimum.reduceat(order, boundaries[:-1])
+    is_first = np.zeros(count, dtype=bool)
+    is_first[firsts] = True
+    numbers = np.empty(count, np.intp)
+    numbers[order] = (is_first.cumsum()[firsts] - 1).repeat(boundaries[1:] - boundaries[:-1])
+    return is_first.nonzero()[0], numbers
 
 
 def _indices(numbers: list[int]) -> Indices:
     return np.fromiter(numbers, np.intp, len(numbers))
-
-
-def _name(owner: Any, node: Any) -> str:
-    """The operation's name on the tape."""
-    if isinstance(node, ProductExpression):
-        return "prod"
-    if isinstance(node, expr.InequalityExpression):
-        return "<" if node.strict else "<="
-    if isinstance(node, expr.RangedExpression):
-        return " ".join("<" if strict else "<=" for strict in node.strict)
-    if isinstance(node, expr.ExternalFunctionExpression):
-        raise ModelError(
-            f"{owner.name} calls the external function {node.getname()} on an unknown or a varied "
-            "Param, which wlcp_pc cannot do. Write it with Pyomo's own functions, or use "
-            "wlcp_plugin.MCP."
-        )
-    name = "==" if isinstance(node, expr.EqualityExpression) else node.getname()
-    if name not in OPERATIONS:
-        raise ModelError(f"{owner.name} has the term {quote(node)}, which wlcp_pc cannot evaluate.")
-    return name

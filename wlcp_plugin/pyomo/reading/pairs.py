@@ -48,6 +48,7 @@ class PairTable:
 
     def read(self, pairs: list[Any]) -> None:
         row = self._reader.row
+        side_row = self._reader.side_row
         records = self.records.numbers
         self.owners += pairs
         for pair in pairs:
@@ -68,7 +69,7 @@ class PairTable:
                     and type(larger) not in NUMBERS
                     and not (left._strict or right._strict)
                 ):
-                    records += row(pair, body), row(pair, larger, smaller), lower, inf, weight
+                    records += side_row(pair, body), row(pair, larger, smaller), lower, inf, weight
                     continue
             if type(left) is EqualityExpression or type(right) is EqualityExpression:
                 first, second, sign = self._equality(pair)

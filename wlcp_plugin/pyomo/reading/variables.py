@@ -15,7 +15,8 @@ from wlcp_plugin.pyomo.reading.constants import EVALUATION_ERRORS, Constants
 
 def values_of(variables: Iterable[Any]) -> Vector:
     """The variables' values, with NaN where they have none."""
-    return np.array([variable._value for variable in variables], dtype=np.float64)
+    values = [math.nan if variable._value is None else variable._value for variable in variables]
+    return np.fromiter(values, np.float64, len(values))
 
 
 def bounds_of(variable: Any, constants: Constants) -> tuple[Any, Any]:
