@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from pytest import approx
 
 import wlcp_plugin as wl
+from wlcp_plugin.markets import ces_newton
 from wlcp_plugin.pyomo import fisher_model
 
 RNG = np.random.default_rng(0)
@@ -81,3 +82,48 @@ def test_validation_and_the_pyomo_model(sigma):
 def test_bad_input(arguments, message):
     with pytest.raises(wl.ModelError, match=message):
         wl.FisherMarket([[1, 2]], **arguments)
+
+
+@pytest.mark.parametrize("sigma", [0.05, 4, 60])
+@pytest.mark.parametrize(
+    ("shape", "density"), [((80, 80), 1), ((300, 3), 1), ((3, 300), 1), ((300, 300), 0.01)]
+)
+def test_markets_of_any_shape_clear_without_the_backend(shape, density, sigma):
+    rng = np.random.default_rng(1)
+    values = rng.lognormal(0, 1, shape) * (rng.random(shape) < density) + np.eye(*shape)
+    budgets = rng.lognormal(0, 1, shape[0])
+    found = wl.FisherMarket(values, budgets, utility="ces", elasticity=sigma).solve()
+    assert {entry.method for entry in found.history} == {"inexact Newton"}
+    ratios = values / found.prices
+    wanted = (ratios / ratios.max(axis=1, keepdims=True)) ** sigma
+    assert (budgets / (wanted @ found.prices)) @ wanted == approx(1, rel=1e-9)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 1, 8])
+def test_another_backend_finds_the_same_prices(sigma):
+    found = market(sigma).solve(backend="pc_short_step")
+    assert found.status == "solved"
+    assert "inexact Newton" not in {entry.method for entry in found.history}
+    assert found.prices == approx(market(sigma).solve().prices)
+
+
+def test_the_backend_takes_over_where_inexact_steps_fall_short(monkeypatch):
+    monkeypatch.setattr(ces_newton, "_MAX_STEPS", 1)
+    found = market(8).solve()
+    assert found.status == "solved"
+    assert found.history[0].method == "inexact Newton" != found.history[-1].method
+    assert [entry.iteration for entry in found.history] == list(range(1, found.iterations + 1))
+
+
+def test_limits_the_callback_and_the_log(capsys):
+    hard = market(40)
+    stopped = hard.solve(max_iter=2)
+    assert (stopped.status, stopped.iterations) == ("iteration_limit", 2)
+    assert hard.solve(time_limit=0).status == "time_limit"
+    stopped = hard.solve(callback=lambda entry: entry.iteration == 3)
+    assert (stopped.status, stopped.iterations) == ("interrupted", 3)
+    with pytest.raises(ZeroDivisionError):
+        hard.solve(callback=lambda _: 1 / 0)
+    found = hard.solve(verbose=True)
+    assert capsys.readouterr().out.count("inexact Newton") == found.iterations
+    assert hard.solve(x0=found, max_iter=0).status == "solved"

@@ -21,6 +21,32 @@ from wlcp_plugin.markets.pairs import Pairs
 _MAX_FACTOR = 3.0
 
 
+def next_elasticity(sigma: float, goal: float) -> float:
+    return min(max(goal, sigma / _MAX_FACTOR), sigma * _MAX_FACTOR)
+
+
+def cobb_douglas_prices(market: NormalizedMarket) -> Vector:
+    """Return the equilibrium at σ = 1, where each buyer spends in proportion to the valuations."""
+    pairs = market.pairs
+    return pairs.matrix().T @ (market.budgets / pairs.sum_by_buyer(pairs.values))
+
+
+def spending_shares(market: NormalizedMarket, sigma: float, y: Vector) -> tuple[Vector, Vector]:
+    """Return the λ_i at these log prices, and each pair's share of its buyer's spending."""
+    logs = sigma * market.log_values
+    logs += market.pairs.of_goods((sigma - 1) * (np.log(market.supplies) - y))
+    return market.pairs.softmax_by_buyer(logs)
+
+
+def demanded(market: NormalizedMarket, sigma: float, prices: Vector) -> Pairs:
+    """Return the shares of the supplies that the buyers ask for."""
+    pairs = market.pairs
+    amounts = spending_shares(market, sigma, np.log(prices))[1]
+    amounts *= pairs.of_buyers(market.budgets)
+    amounts /= pairs.of_goods(prices)
+    return pairs.with_values(amounts)
+
+
 class CESRestriction:
     """The market at one elasticity on the way from 1 to its own: a continuation method in σ."""
 
@@ -30,15 +56,8 @@ class CESRestriction:
         self._market = market
         self._pairs = market.pairs
         self._goal = market.elasticity or 1.0
-        self._log_values = np.log(self._pairs.values)
-        self._log_supplies = np.log(market.supplies).take(self._pairs.goods)
-        self._sigma = 1.0
-        spent = self._spending(np.zeros(market.n_goods))
-        self._y = np.log(spent.sum_by_good(spent.values))
-        self._advance()
-        if start is not None:
-            self._sigma = self._goal
-            self._y = np.log(start)
+        self._sigma = next_elasticity(1.0, self._goal) if start is None else self._goal
+        self._y = np.log(cobb_douglas_prices(market) if start is None else start)
 
     def __str__(self) -> str:
         return f"an elasticity of {self._sigma:g}"
@@ -53,39 +72,26 @@ class CESRestriction:
         """Return the prices and the shares of the supplies."""
         y = (self._start + x)[self._pairs.shape[0] :]
         self._reached = y
-        spent = self._spending(y)
-        return np.exp(y), spent.with_values(spent.values * np.exp(-y).take(spent.goods))
+        prices = np.exp(y)
+        return prices, demanded(self._market, self._sigma, prices)
 
     def revise(self, prices: Vector) -> bool:
         """Take the next step in σ from the last answer. Returns whether that had the wrong σ."""
         self._y = self._reached
         is_early = self._sigma != self._goal
-        self._advance()
+        self._sigma = next_elasticity(self._sigma, self._goal)
         return is_early
 
-    def _advance(self) -> None:
-        lowest = self._sigma / _MAX_FACTOR
-        highest = self._sigma * _MAX_FACTOR
-        self._sigma = min(max(self._goal, lowest), highest)
-
-    def _exponents(self) -> Vector:
-        """Return the a_ij."""
-        return self._sigma * self._log_values + (self._sigma - 1) * self._log_supplies
-
     def _by_buyer(self, y: Vector) -> tuple[Vector, Vector]:
-        """Return the λ_i at these log prices, and each pair's share of its buyer's spending."""
-        pairs = self._pairs
-        return pairs.softmax_by_buyer(self._exponents() + (1 - self._sigma) * y.take(pairs.goods))
+        return spending_shares(self._market, self._sigma, y)
 
     def _by_good(self, levels: Vector) -> tuple[Vector, Vector]:
         """Return the σ·y_j at these λ, and each pair's share of its good's revenue."""
-        pairs = self._pairs
-        logs = self._exponents() + (np.log(self._market.budgets) - levels).take(pairs.buyers)
-        return pairs.softmax_by_good(logs)
-
-    def _spending(self, y: Vector) -> Pairs:
-        pairs = self._pairs
-        return pairs.with_values(self._by_buyer(y)[1] * self._market.budgets.take(pairs.buyers))
+        market = self._market
+        logs = self._sigma * market.log_values
+        logs += self._pairs.of_goods((self._sigma - 1) * np.log(market.supplies))
+        logs += self._pairs.of_buyers(np.log(market.budgets) - levels)
+        return self._pairs.softmax_by_good(logs)
 
     def _equations(self, change: Vector) -> Vector:
         levels, y = np.split(self._start + change, [self._pairs.shape[0]])

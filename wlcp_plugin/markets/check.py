@@ -8,6 +8,8 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.markets.data import MarketData, Utility
 from wlcp_plugin.markets.pairs import Pairs
 
+_LARGEST_FLOAT = np.finfo(float).max
+
 _Judgement = tuple[Vector, Vector, Vector]
 """The utilities; the relative errors in optimality; and for each good, from 0 to 1, how much it
 matters if some is unsold."""
@@ -44,7 +46,8 @@ class Assessment:
 def assess(data: MarketData, prices: Vector, allocation: Pairs) -> Assessment:
     """Judge any prices and allocation; `Pairs.of` makes the latter from a matrix."""
     with np.errstate(all="ignore"):
-        paid = allocation.values * prices.take(allocation.goods)
+        paid = allocation.of_goods(prices)
+        paid *= allocation.values
         spending = allocation.sum_by_buyer(paid)
         judges = {Utility.leontief: _judge_leontief, Utility.ces: _judge_ces}
         judge = judges.get(data.utility, _judge_linear)
@@ -54,7 +57,7 @@ def assess(data: MarketData, prices: Vector, allocation: Pairs) -> Assessment:
         if data.utility is not Utility.quasilinear:
             overspent = np.abs(overspent)
         # Selling short would let a buyer spend more than the budget elsewhere.
-        borrowed = allocation.sum_by_buyer(np.maximum(-paid, 0.0))
+        borrowed = -allocation.sum_by_buyer(np.minimum(paid, 0.0, out=paid))
         errors = Errors(
             budgets=_worst(_shares(np.maximum(overspent, borrowed), data.budgets)),
             clearing=_worst(_clearing_errors(data, prices, allocation, price_weights)),
@@ -105,27 +108,40 @@ def ces_demand(data: MarketData, prices: Vector) -> Pairs:
     """Return the demand x_ij = B_i·(v_ij / p_j)^σ / Σ_k v_ik^σ·p_k^(1 − σ), where B_i > 0."""
     pairs = data.valuations
     sigma = data.elasticity or 1.0
-    pairs = pairs.select(data.budgets.take(pairs.buyers) > 0)
-    costs = prices.take(pairs.goods)
-    shares = pairs.softmax_by_buyer(sigma * np.log(pairs.values) + (1 - sigma) * np.log(costs))[1]
-    return pairs.with_values(shares * data.budgets.take(pairs.buyers) / costs)
+    if not data.budgets.all():
+        pairs = pairs.select(pairs.of_buyers(data.budgets > 0))
+    logs = np.log(pairs.values)
+    logs *= sigma
+    logs += pairs.of_goods((1 - sigma) * np.log(prices))
+    amounts = pairs.softmax_by_buyer(logs)[1]
+    amounts *= pairs.of_buyers(data.budgets)
+    amounts /= pairs.of_goods(prices)
+    return pairs.with_values(amounts)
 
 
 def _judge_ces(data: MarketData, prices: Vector, allocation: Pairs) -> _Judgement:
     """Compare each bundle with the demand, since a wrong one loses utility only to second order."""
-    pairs = data.valuations
     demand = ces_demand(data, prices)
+    errors = _look_up(allocation, demand) - demand.values
+    errors = demand.matrix(np.abs(errors, out=errors))
+    of_budgets = _shares(errors @ prices, data.budgets)
+    of_supplies = _shares(errors.T @ np.ones(errors.shape[0]), data.supplies)
+    losses = np.append(of_budgets, of_supplies)
+    return _ces_utilities(data, allocation), losses, data.wanted.astype(float)
+
+
+def _ces_utilities(data: MarketData, allocation: Pairs) -> Vector:
+    pairs = data.valuations
     rho = 1 - 1 / (data.elasticity or 1.0)
     logs = np.log(_look_up(allocation, pairs))
     if rho:
-        terms = np.nan_to_num(np.log(pairs.values) + rho * logs, nan=np.nan)
-        levels = pairs.softmax_by_buyer(terms)[0] / rho
+        logs *= rho
+        logs += np.log(pairs.values)
+        np.clip(logs, -_LARGEST_FLOAT, _LARGEST_FLOAT, out=logs)
+        levels = pairs.softmax_by_buyer(logs)[0] / rho
     else:
         levels = pairs.sum_by_buyer(pairs.values * logs) / pairs.sum_by_buyer(pairs.values)
-    errors = np.abs(_look_up(allocation, demand) - demand.values)
-    of_budgets = _shares(demand.sum_by_buyer(errors * prices.take(demand.goods)), data.budgets)
-    losses = np.append(of_budgets, _shares(demand.sum_by_good(errors), data.supplies))
-    return np.where(data.budgets > 0, np.exp(levels), 0.0), losses, data.wanted.astype(float)
+    return np.where(data.budgets > 0, np.exp(levels), 0.0)
 
 
 def _clearing_errors(
@@ -135,7 +151,8 @@ def _clearing_errors(
     unsold = _shares(data.supplies - allocation.sum_by_good(allocation.values), data.supplies)
     worth = _shares(np.abs(prices) * data.supplies, data.budgets.sum())
     price_weights = np.maximum(price_weights, worth)
-    short = _shares(allocation.sum_by_good(np.maximum(-allocation.values, 0.0)), data.supplies)
+    negative = allocation.select(allocation.values < 0)
+    short = _shares(-negative.sum_by_good(negative.values), data.supplies)
     wasted = np.minimum(np.where(prices < 0, 1.0, unsold), price_weights)
     return np.concatenate([-unsold, wasted, short])
 
@@ -144,6 +161,8 @@ def _look_up(table: Pairs, places: Pairs) -> Vector:
     """Return the table's entries at these places, or zero where it has none."""
     if not len(table):
         return np.zeros(len(places))
+    if table.has_places_of(places):
+        return table.values
     keys = table.buyers * table.shape[1] + table.goods
     sought = places.buyers * table.shape[1] + places.goods
     order = np.argsort(keys, kind="stable")

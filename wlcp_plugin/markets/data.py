@@ -35,4 +35,4 @@ class MarketData:
     def wanted(self) -> Mask:
         """The goods that some buyer with money values."""
         valuations = self.valuations
-        return valuations.sum_by_good(self.budgets.take(valuations.buyers)) > 0
+        return valuations.sum_by_good(valuations.of_buyers(self.budgets)) > 0

@@ -1,5 +1,7 @@
 """The part of a market that trades, in units where supplies are 1 and budgets add up to 1."""
 
+from functools import cached_property
+
 import numpy as np
 
 from wlcp_plugin.core.arrays import Vector
@@ -46,6 +48,10 @@ class NormalizedMarket:
         self.pairs = self._normalized(pairs)
         self._require_range()
 
+    @cached_property
+    def log_values(self) -> Vector:
+        return np.log(self.pairs.values)
+
     def starting_prices(self, guess: Vector) -> Vector | None:
         """Return the user's guess in these units, or None if it tells nothing."""
         worth = guess.take(self._goods) * self.supplies / self._money
@@ -66,9 +72,13 @@ class NormalizedMarket:
         """Return the user's prices and allocation, from prices here and shares of the supplies."""
         data = self._data
         shares = shares.select((shares.values > 0) & (shares.goods < self.n_goods))
-        buyers = self._buyers.take(shares.buyers)
-        goods = self._goods.take(shares.goods)
-        amounts = shares.values * self.supplies.take(shares.goods)
+        buyers = shares.buyers
+        goods = shares.goods
+        if (len(self._buyers), self.n_goods) != data.valuations.shape:
+            buyers = self._buyers.take(buyers)
+            goods = self._goods.take(goods)
+        amounts = shares.of_goods(self.supplies)
+        amounts *= shares.values
         original = np.zeros(len(data.supplies))
         original[self._goods] = prices[: self.n_goods] * self._money / self.supplies
         absent = data.wanted & (data.supplies == 0)
@@ -81,15 +91,16 @@ class NormalizedMarket:
         return original, Pairs(data.valuations.shape, buyers, goods, amounts)
 
     def _normalized(self, pairs: Pairs) -> Pairs:
-        supplies = self.supplies.take(pairs.goods)
-        if self._data.utility is Utility.quasilinear:
-            return _with_money(pairs.with_values(pairs.values * supplies / self._money))
-        # A CES valuation would take a power of the supply, which could overflow.
-        values = pairs.values * (1.0 if self.elasticity else supplies)
-        if self._data.utility is Utility.leontief:
-            values = pairs.values / supplies
-        values /= pairs.max_by_buyer(values).take(pairs.buyers)
-        return pairs.with_values(values)
+        utility = self._data.utility
+        if utility is Utility.ces:
+            values = pairs.values  # It would take a power of the supply, which could overflow.
+        elif utility is Utility.leontief:
+            values = pairs.values / pairs.of_goods(self.supplies)
+        else:
+            values = pairs.values * pairs.of_goods(self.supplies)
+        if utility is Utility.quasilinear:
+            return _with_money(pairs.with_values(values / self._money))
+        return pairs.with_values(values / pairs.of_buyers(pairs.max_by_buyer(values)))
 
     def _require_range(self) -> None:
         """Refuse a budget, or a good's highest valuation, that floating point cannot price."""

@@ -1,12 +1,16 @@
 """The buyer-good pairs that have a valuation. All work on a market is in proportion to them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+
+_Map: TypeAlias = Callable[[Vector], Vector]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +31,15 @@ class Pairs:
             goods = np.broadcast_to(np.arange(matrix.shape[1]), matrix.shape)[nonzero]
             return cls((len(matrix), matrix.shape[1]), buyers, goods, matrix[nonzero])
         buyers = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        stored = cls(matrix.shape, buyers, matrix.indices.astype(np.intp), matrix.data)
+        stored = cls(matrix.shape, buyers, matrix.indices.astype(np.intp), matrix.data.copy())
         return stored.select(matrix.data != 0)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def select(self, chosen: Mask) -> "Pairs":
+        if chosen.all():
+            return self
         at = np.flatnonzero(chosen)
         return Pairs(self.shape, self.buyers.take(at), self.goods.take(at), self.values.take(at))
 
@@ -43,7 +49,19 @@ class Pairs:
     def matrix(self, values: Vector | None = None) -> Matrix:
         """Return a `csr_array` that shares its memory with these pairs."""
         entries = self.values if values is None else values
-        return sp.csr_array((entries, self.goods, self._starts), shape=self.shape)
+        return csr.of(entries, self.goods, self._starts, self.shape)
+
+    def has_places_of(self, other: "Pairs") -> bool:
+        """Whether the two have the same buyers and goods, in the same order."""
+        sides = (self.buyers, other.buyers), (self.goods, other.goods)
+        return all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in sides)
+
+    def of_buyers(self, values: Vector) -> Vector:
+        """Return, for each pair, the value of its buyer."""
+        return values.repeat(self._starts[1:] - self._starts[:-1])
+
+    def of_goods(self, values: Vector) -> Vector:
+        return values.take(self.goods)
 
     def sum_by_buyer(self, values: Vector) -> Vector:
         return self._by_buyer(np.add, values)
@@ -72,17 +90,19 @@ class Pairs:
         return np.searchsorted(self.buyers, np.arange(self.shape[0] + 1))
 
     def softmax_by_buyer(self, logs: Vector) -> tuple[Vector, Vector]:
-        """Return log Σ exp(logs) for each buyer, and each pair's share of that sum."""
-        return _softmax(logs, self.buyers, self.shape[0])
+        """Return log Σ exp(logs) for each buyer, and each pair's share, which overwrites `logs`."""
+        return _softmax(logs, self.max_by_buyer(logs), self.of_buyers, self.sum_by_buyer)
 
     def softmax_by_good(self, logs: Vector) -> tuple[Vector, Vector]:
-        return _softmax(logs, self.goods, self.shape[1])
+        largest = np.full(self.shape[1], -np.inf)
+        np.maximum.at(largest, self.goods, logs)
+        return _softmax(logs, largest, self.of_goods, self.sum_by_good)
 
 
-def _softmax(logs: Vector, owners: Indices, count: int) -> tuple[Vector, Vector]:
-    """Return log-sum-exp and softmax by owner. Subtracting the maximum prevents overflow."""
-    largest = np.full(count, -np.inf)
-    np.maximum.at(largest, owners, logs)
-    terms = np.exp(logs - largest.take(owners))
-    sums = np.bincount(owners, terms, count)
-    return largest + np.log(sums), terms / sums.take(owners)
+def _softmax(logs: Vector, largest: Vector, spread: _Map, add_up: _Map) -> tuple[Vector, Vector]:
+    """Return log-sum-exp and softmax by owner. Subtracting the `largest` prevents overflow."""
+    logs -= spread(largest)
+    terms = np.exp(logs, out=logs)
+    sums = add_up(terms)
+    terms /= spread(sums)
+    return largest + np.log(sums), terms

@@ -1,12 +1,13 @@
 """Solve restrictions of a market with the backend, until an answer holds for the whole market."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from wlcp_plugin.backends.dispatch import STOPPED, solve_subproblem
+from wlcp_plugin.core import log
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.interrupts import entry_point
@@ -15,7 +16,8 @@ from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Iteration, Result, Status
 from wlcp_plugin.core.tolerances import ROUNDING
-from wlcp_plugin.markets.ces import CESRestriction
+from wlcp_plugin.markets.ces import CESRestriction, demanded
+from wlcp_plugin.markets.ces_newton import InexactNewton, Step
 from wlcp_plugin.markets.check import Assessment, assess
 from wlcp_plugin.markets.data import MarketData, Utility
 from wlcp_plugin.markets.equilibrium import Equilibrium
@@ -97,6 +99,11 @@ class Rounds:
         guess = self._options.x0
         kind = _RESTRICTIONS[self._data.utility]
         start = None if guess is None else market.starting_prices(guess)
+        is_default = self._backend == "pc" and not self._backend_options
+        if self._data.utility is Utility.ces and is_default:
+            status = self._without_backend(market, start)
+            if status is not None:
+                return status, STOPPED.get(status, "")
         restriction = kind(market, start, lambda: self._budget.seconds_left == 0)
         tol = self._options.tol
         retries = 0
@@ -105,9 +112,7 @@ class Rounds:
                 print(f"Market restricted to {restriction}")
             result = self._solve(restriction.problem(), tol)
             prices, shares = restriction.answer(result.x, result.s)
-            point = assess(self._data, *market.original(prices, shares))
-            if self._best is None or point.residual <= self._best.residual:
-                self._best = point
+            point = self._assess(market, prices, shares)
             if result.status in STOPPED:
                 return result.status, STOPPED[result.status]
             if point.residual <= self._options.tol:
@@ -124,6 +129,49 @@ class Rounds:
                 return Status.stalled, f"The backend fell short of the equilibrium.{report}"
             if solved:
                 tol *= _TIGHTENING
+
+    def _assess(self, market: NormalizedMarket, prices: Vector, shares: Pairs) -> Assessment:
+        """Judge a point on the whole market, and keep it if it is the best."""
+        point = assess(self._data, *market.original(prices, shares))
+        if self._best is None or point.residual <= self._best.residual:
+            self._best = point
+        return point
+
+    def _without_backend(self, market: NormalizedMarket, start: Vector | None) -> Status | None:
+        """Try the inexact Newton method on a CES market. None leaves the market to the backend."""
+        if self._options.verbose:
+            log.print_header(f"{market.n_goods:,} CES prices", self._backend, self._options.tol)
+        newton = InexactNewton(market, start)
+        status = self._follow(newton.steps(self._options.tol))
+        shares = demanded(market, market.elasticity or 1.0, newton.prices)
+        point = self._assess(market, newton.prices, shares)
+        if status is None and point.residual <= self._options.tol:
+            return Status.solved
+        return status
+
+    def _follow(self, steps: Iterator[Step]) -> Status | None:
+        """Record each step as an iteration. Return the status if a limit or the user stops them."""
+        options = self._options
+        while self._budget.iterations_left and self._budget.seconds_left:
+            step = next(steps, None)
+            if step is None:
+                return None
+            entry = Iteration(
+                iteration=len(self._history) + 1,
+                method="inexact Newton",
+                residual=float(step.errors.max()),
+                mean_error=float(step.errors.mean()),
+                gap=0.0,
+                time=self._budget.elapsed,
+                step=step.length,
+            )
+            self._history.append(entry)
+            self._budget.spend(1)
+            if options.verbose:
+                log.print_iteration(entry, "", 0)
+            if options.callback_stops(entry):
+                return Status.interrupted
+        return Status.time_limit if self._budget.iterations_left else Status.iteration_limit
 
     def _solve(self, problem: WLCP | MCP, tol: float) -> Result:
         options = self._options
