@@ -1,5 +1,6 @@
 """Sparse products, for Jacobians whose pattern outlasts their entries."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.memory import require_memory
 
 BYTES_PER_PRODUCT = 100
@@ -49,17 +50,29 @@ class Product:
 
     Unlike SciPy's product it keeps entries that are zero, so the `pattern` never changes. The
     stored values of `right` are positions in a vector of `size` entries, which has the true ones.
+    If `is_wanted` is given, only the entries whose rows and columns it marks are formed.
     """
 
-    def __init__(self, left: Matrix, right: Matrix, size: int) -> None:
+    def __init__(
+        self,
+        left: Matrix,
+        right: Matrix,
+        size: int,
+        is_wanted: Callable[[Indices, Indices], Mask] | None = None,
+    ) -> None:
         spread = csr.row_lengths(right)[left.indices]
         needed = BYTES_PER_PRODUCT * float(spread.sum())
         require_memory(needed, "Differentiating the conditions", FEWER_LINKS)
         height = left.shape[0]
         width = right.shape[1]
         sources = csr.ranges(right.indptr[left.indices], spread)
-        keys = (csr.entry_rows(left) * np.int64(width)).repeat(spread) + right.indices[sources]
         entries = np.arange(len(spread)).repeat(spread)
+        rows = csr.entry_rows(left)
+        if is_wanted is not None:
+            wanted = is_wanted(rows[entries], right.indices[sources]).nonzero()[0]
+            sources = sources[wanted]
+            entries = entries[wanted]
+        keys = (rows * np.int64(width))[entries] + right.indices[sources]
         self.entries = Bilinear(keys, entries, right.data[sources], size)
         """Maps the stored entries of `left`, and that vector, to those of the product. Their keys
         are their places in the flattened dense matrix."""

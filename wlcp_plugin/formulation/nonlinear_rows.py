@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.saturation import NEGLIGIBLE, Derivatives
 from wlcp_plugin.expressions.sparse import FactoredJacobian, Product, checked_product, in_pattern
 from wlcp_plugin.expressions.tape import Tape
@@ -52,6 +52,20 @@ class _Plan:
     def expanded(self, local: Matrix, shared: Matrix) -> Matrix:
         identity = csr.selection(np.arange(self._n), self._n)
         return checked_product(local, csr.stack([identity, self.gradients(shared)]))
+
+    @cached_property
+    def places(self) -> tuple[Indices, Indices, Indices, Indices]:
+        """Split the local factor into two dense matrices: in the unknowns, and in the rest.
+
+        For each, return the entries that it takes, and their places in the flattened matrix.
+        """
+        n = self._n
+        local = self.local.pattern
+        rows = csr.entry_rows(local)
+        direct = (local.indices < n).nonzero()[0]
+        indirect = (local.indices >= n).nonzero()[0]
+        indirect_places = rows[indirect] * (local.shape[1] - n) + local.indices[indirect] - n
+        return direct, rows[direct] * n + local.indices[direct], indirect, indirect_places
 
     @cached_property
     def pattern(self) -> Matrix:
@@ -121,18 +135,18 @@ class NonlinearRows:
         """Return `jacobian` as a new ndarray."""
         plan = self._plan
         entries, shared = self._factors(z, a, b)
-        local = np.zeros(plan.local.pattern.shape)
-        local.ravel()[plan.local.entries.keys] = entries
+        n = len(z)
         if shared is None:
-            return local
-        uses = local[:, len(z) :]
+            return _dense(entries, plan.local.entries.keys, (n, n))
         gradients = plan.gradients(shared)
+        direct, direct_places, indirect, indirect_places = plan.places
+        uses = _dense(entries[indirect], indirect_places, (n, gradients.shape[0]))
         if not (np.isfinite(uses).all() and np.isfinite(gradients.data).all()):
             # A dense product would multiply these by zeros that are no entries.
             return self.jacobian(z, a, b).toarray()
         with np.errstate(all="ignore"):
-            jacobian = uses @ gradients.toarray()
-            jacobian += local[:, : len(z)]
+            jacobian = np.dot(uses, gradients.toarray())
+            np.add.at(jacobian.ravel(), direct_places, entries[direct])
         return jacobian
 
     def significant_derivatives(self, z: Vector, jacobian: Matrix) -> Derivatives | None:
@@ -180,3 +194,9 @@ class NonlinearRows:
     def _terms(self, z: Vector) -> Vector:
         matrix = self._system.rows.matrix
         return matrix.data * self.extended(z)[1].take(matrix.indices)
+
+
+def _dense(entries: Vector, places: Indices, shape: tuple[int, int]) -> Matrix:
+    matrix = np.zeros(shape)
+    matrix.ravel()[places] = entries
+    return matrix

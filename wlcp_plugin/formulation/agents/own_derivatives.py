@@ -3,7 +3,7 @@
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.sparse import FactoredJacobian, Product, checked_product, in_pattern
 from wlcp_plugin.formulation.agents.game import Game
 
@@ -32,12 +32,8 @@ class OwnDerivatives:
         self._n = n
         count = len(pattern.local.data)
         positions = csr.with_values(pattern.local, np.arange(count))
-        self._local = Product(game.gradient.matrix, positions, count)
-        local = self._local.pattern
-        holders = self._holder[local.indices]
-        self._is_kept = (holders == self.owner[csr.entry_rows(local)]) | (holders == self._common)
-        self._kept = csr.keep_entries(local, self._is_kept)
-        whole = self._kept
+        self._local = Product(game.gradient.matrix, positions, count, self._is_read)
+        whole = self._local.pattern
         if pattern.shared is not None:
             whole = self._expanded(whole, pattern.shared)
             whole.sort_indices()
@@ -57,10 +53,10 @@ class OwnDerivatives:
 
     def entries(self, coefficients: Vector, jacobian: FactoredJacobian) -> Vector:
         """Differentiate the gradients with these coefficients, given the tape's Jacobian."""
-        local = (self._local.entries.matrix(coefficients) @ jacobian.local.data)[self._is_kept]
+        local = self._local.entries.matrix(coefficients) @ jacobian.local.data
         if jacobian.shared is None:
             return local
-        kept = csr.without_zeros(csr.with_values(self._kept, local))
+        kept = csr.without_zeros(csr.with_values(self._local.pattern, local))
         return in_pattern(self._expanded(kept, jacobian.shared), self._whole).data
 
     def of_linear_terms(self, coefficients: Vector) -> Vector:
@@ -75,6 +71,10 @@ class OwnDerivatives:
         """Return the Hessians as one matrix in the choices, and the normals. Both store zeros."""
         hessian = csr.with_values(self._hessian, entries[self._hessian.data])
         return hessian, csr.with_values(self._normals, entries[self._normals.data])
+
+    def _is_read(self, rows: Indices, columns: Indices) -> Mask:
+        holders = self._holder[columns]
+        return (holders == self.owner[rows]) | (holders == self._common)
 
     def _expanded(self, local: Matrix, shared: Matrix) -> Matrix:
         """Multiply the two factors, so that a row meets only its own and the common columns.

@@ -65,10 +65,15 @@ class Partition:
         is_term = problems.lagrangian[tape.n :] != 0
         block = self._blocks(is_term.tobytes())
         terms = is_term.nonzero()[0]
-        others = terms[~patterns.is_quadratic(tape, terms)]
+        is_quadratic = patterns.is_quadratic(tape, terms)
+        others = terms[~is_quadratic]
+        if not tape.graph.is_nested[others].all():
+            weights = problems.lagrangian[tape.n + others]
+            is_convex = patterns.is_convex(tape, others, weights, problems.lower, problems.upper)
+            others = others[~is_convex]
         is_doubtful = np.zeros(len(block), dtype=bool)
         is_doubtful[block[tape.n + others]] = True
-        if not is_doubtful[block[tape.n + terms]].all():
+        if not is_doubtful[block[tape.n + terms[is_quadratic]]].all():
             is_doubtful[block[_negative_curvature(problems, others)]] = True
         if not is_doubtful.any():
             return None
@@ -87,9 +92,9 @@ def _label(tape: Tape, is_term: Mask) -> Indices:
 
 
 def _negative_curvature(problems: OwnProblems, others: Indices) -> Indices:
-    """The variables in which the quadratic terms are not convex. The `others` are not quadratic.
+    """The variables in which the quadratic terms are not convex.
 
-    A quadratic Lagrangian need be convex only along its agent's linear equations.
+    Along its linear equations is enough, unless an agent has `others`, which are in doubt.
     """
     tape = problems.tape
     lagrangian = Affine.adopt(csr.of_dense(problems.lagrangian[None]), np.zeros(1))
