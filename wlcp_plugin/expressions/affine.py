@@ -108,6 +108,10 @@ class Affine:
         magnitudes = csr.with_values(self.matrix, np.abs(self.matrix.data))
         return magnitudes @ np.abs(x) + np.abs(self.constant)
 
+    def marks(self) -> Matrix:
+        """Return the matrix with 1 in the place of each coefficient."""
+        return csr.with_values(self.matrix, np.ones(len(self.matrix.data)))
+
     @property
     def lengths(self) -> Indices:
         """The number of variables in each expression."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask
 from wlcp_plugin.core.matching import largest_matching, surplus_rows
 from wlcp_plugin.model.model import FixedSides, Model
@@ -31,22 +32,24 @@ def dropped_pairs(model: Model, candidates: FixedSides, has_leader: bool = False
     pairs = model.pairs[numbers]
     is_nonlinear = pairs.first.reaches(model.n) | pairs.second.reaches(model.n)
     is_undefined = undefined_rows(pairs.first) | undefined_rows(pairs.second)
-    incidence = model.involved(1.0 * ((pairs.first.matrix != 0) + (pairs.second.matrix != 0)))
-    lengths = np.diff(incidence.indptr)
-    alone = has_variable_alone(pairs)
-    likeliest = np.lexsort(
-        (lengths, pairs.first.lengths == 0, may_be_own, ~alone, is_nonlinear, is_undefined)
-    )
+    incidence = model.involved(pairs.marks())
+    lengths = csr.row_lengths(incidence)
 
     # Variables found only in these pairs need a condition if they are all of a side.
     is_whole_side = (lengths == 1) & ~(may_be_own & (is_nonlinear | is_undefined))
     needy = np.zeros(model.n, dtype=bool)
-    needy[incidence[np.flatnonzero(is_whole_side)].indices] = True
+    needy[incidence.indices[incidence.indptr[:-1][is_whole_side]]] = True
     needy[structure.unknowns] = False
+    missing = np.count_nonzero(needy) + len(structure.unknowns) - len(structure.conditions)
+    if missing <= 0 and not has_leader:
+        return numbers
     is_sole_condition = is_whole_side & (incidence @ needy > 0)
-    missing = needy.sum() + len(structure.unknowns) - len(structure.conditions)
-    needy[structure.unknowns[surplus_rows(structure.incidence.T)[0]]] = True
+    needy[structure.unknowns[surplus_rows(csr.transposed(structure.incidence))[0]]] = True
 
+    alone = has_variable_alone(pairs)
+    likeliest = np.lexsort(
+        (lengths, pairs.first.lengths == 0, may_be_own, ~alone, is_nonlinear, is_undefined)
+    )
     if has_leader:
         own = choose_sides(others.pairs, structure.occurrences)[1]
         is_taken = (lengths == 1) & (incidence @ np.isin(np.arange(model.n), own) > 0)
@@ -57,8 +60,8 @@ def dropped_pairs(model: Model, candidates: FixedSides, has_leader: bool = False
         # With its variable fixed on the limit, a pair is a mere inequality, and determines nothing.
         may_stay = ~(is_surely_own & _is_on_limit(pairs)) | alone | is_sole_condition
     likeliest = likeliest[may_stay[likeliest]]
-    needed = largest_matching(incidence[likeliest][:, np.flatnonzero(needy)]) >= 0
-    return np.delete(numbers, likeliest[needed][: max(missing, 0)])
+    needed = largest_matching(csr.take_columns(csr.take_rows(incidence, likeliest), needy)) >= 0
+    return np.delete(numbers, likeliest[needed][:missing])
 
 
 def has_variable_alone(pairs: Complementarities) -> Mask:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine, Namer
 
@@ -116,6 +117,10 @@ class Complementarities:
             np.append(self.weights, other.weights),
             lambda k: self.name(k) if k < len(self) else other.name(k - len(self)),
         )
+
+    def marks(self) -> Matrix:
+        """Return a row for each pair, which is positive in the columns of either side."""
+        return csr.add(self.first.marks(), self.second.marks())
 
     def face_limits(self, x: Vector) -> tuple[Vector, Vector]:
         """Limits on the first sides and then the second, within which each pair holds as at x.

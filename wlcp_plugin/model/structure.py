@@ -6,7 +6,6 @@ import numpy as np
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix
-from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.sides import choose_sides
 
@@ -43,9 +42,7 @@ class Structure:
 
     @classmethod
     def _found(cls, model: Model, determines: Mask) -> "Structure":
-        pairs = model.pairs
-        of_pairs = csr.add(_marks(pairs.first), _marks(pairs.second))
-        incidence = model.involved(csr.stack([of_pairs, _marks(model.constraints.body)]))
+        incidence = model.involved(csr.stack([model.pairs.marks(), model.constraints.body.marks()]))
         conditions = np.flatnonzero(determines & (csr.row_lengths(incidence) > 0))
         unknowns = np.flatnonzero(np.bincount(incidence.indices))
         if len(conditions) < len(determines):
@@ -81,10 +78,6 @@ class Structure:
         without_price = _outnumbered(of_rows, of_rows[is_equation], of_columns[unowned])
         without_market = _outnumbered(of_columns, of_columns[unowned], of_rows[is_equation])
         return is_equation & without_price, unowned & without_market, unowned
-
-
-def _marks(rows: Affine) -> Matrix:
-    return csr.with_values(rows.matrix, np.ones(len(rows.matrix.data)))
 
 
 def _outnumbered(marks: Indices, ours: Indices, theirs: Indices) -> Mask:
