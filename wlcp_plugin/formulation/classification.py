@@ -222,7 +222,7 @@ def _with_conditions(
     if agents is not None:
         agents = replace(agents, owner=np.where(used, agents.owner, -1))
         refusals.require_continuous(source, agents.owner >= 0)
-        game = _game(replace(stated, agents=agents), leader, like and like.game)
+        game = _game(replace(stated, agents=agents), leader, like.game if like else None)
         stated = game.conditions
     elif leader is None:
         stated = stated.simplified()

@@ -40,7 +40,7 @@ def dropped_pairs(model: Model, candidates: FixedSides, has_leader: bool = False
     needy = np.zeros(model.n, dtype=bool)
     needy[incidence.indices[incidence.indptr[:-1][is_whole_side]]] = True
     needy[structure.unknowns] = False
-    missing = np.count_nonzero(needy) + len(structure.unknowns) - len(structure.conditions)
+    missing = int(np.count_nonzero(needy)) + len(structure.unknowns) - len(structure.conditions)
     if missing <= 0 and not has_leader:
         return numbers
     is_sole_condition = is_whole_side & (incidence @ needy > 0)

@@ -95,7 +95,7 @@ class NonlinearForm:
         self.model = system.model
         self.system = system
         self.invert = system.invert
-        self.problem: _TapeMCP = _TapeMCP(system.model, system, like and like.problem)
+        self.problem: _TapeMCP = _TapeMCP(system.model, system, like.problem if like else None)
 
     def refilled(self, model: Model) -> "NonlinearForm":
         """Build the form of a model that differs only in its numbers."""

@@ -9,11 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from wlcp_plugin.core.arrays import Mask
-from wlcp_plugin.core.budget import Budget
-from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.pyomo.parametric import ParametricModel
 from wlcp_plugin.pyomo.reading.components import require_concrete
-from wlcp_plugin.pyomo.reading.model import Reading
 from wlcp_plugin.pyomo.snapshot import Snapshot
 
 # To follow a Param slows its reading. So unless a model has no more Params and fixed variables than
@@ -47,7 +44,15 @@ def kept_model(solver: Any, block: Any) -> Iterator["KeptModel"]:
 
 
 class KeptModel:
-    """Formulates a block as it is now, by a refill if only Params and fixed values have changed."""
+    """Gives the model of a block, by a refill if only Params and fixed values have changed."""
+
+    _snapshot: Snapshot
+    """The block as it was when it was last read."""
+    _is_whole: bool
+    """Whether that is known to record all that the reading depends on."""
+    _is_followed: Mask
+    """Those of the snapshot's data that are inputs of `_parametric`."""
+    _parametric: ParametricModel
 
     def __init__(self, block: Any) -> None:
         self._block = block
@@ -58,17 +63,12 @@ class KeptModel:
         self._restart(Snapshot(block))
         self._is_new = True
 
-    @property
-    def reading(self) -> Reading:
-        """The reading of the latest formulation."""
-        return self._parametric.reading
-
-    def formulate(self, budget: Budget) -> Formulation:
+    def as_it_is_now(self) -> ParametricModel:
         snapshot = self._snapshot if self._is_new else self._updated()
         self._is_new = False
-        formulation = self._parametric.formulate(snapshot.values[self._is_followed], budget)
+        self._parametric.move_to(snapshot.values[self._is_followed])
         self._follows_all &= self._parametric.is_refillable
-        return formulation
+        return self._parametric
 
     def _updated(self) -> Snapshot:
         """Take a snapshot, and start a new reading unless the last one can be refilled."""
@@ -96,7 +96,6 @@ class KeptModel:
     def _restart(self, snapshot: Snapshot, is_whole: bool = False) -> Snapshot:
         self._snapshot = snapshot
         self._is_whole = is_whole
-        """Whether the snapshot is known to record all that the reading depends on."""
         self._is_followed = self._to_follow(snapshot.data)
         inputs = list(compress(snapshot.data, self._is_followed.tolist()))
         self._parametric = ParametricModel(self._block, inputs)

@@ -1,6 +1,5 @@
 """One reading and one formulation of a Pyomo model, which serve for any values of some inputs."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -22,8 +21,10 @@ class ParametricModel:
     The inputs are Params and fixed variables. Nothing else may change, except the start.
     """
 
+    source: Model
+    """The model at the latest values."""
     reading: Reading
-    """The reading of the latest formulation."""
+    """Where that comes from."""
 
     def __init__(self, block: Any, inputs: list[Any]) -> None:
         self._block = block
@@ -36,23 +37,24 @@ class ParametricModel:
         """Whether the latest reading follows the inputs."""
         return self._traced is not None
 
-    def formulate(
-        self, values: Vector, budget: Budget, near: Callable[[Model], Vector | None] | None = None
-    ) -> Formulation:
-        """Formulate the model at these inputs. `near` gives a point near a model's solution."""
-        given = dict(zip(map(id, self._inputs), values.tolist(), strict=True))
-        source = self._model_at(values, given)
+    def move_to(self, values: Vector) -> None:
+        """Give the inputs these values, and take the variables' present values as the start."""
+        self._given = dict(zip(map(id, self._inputs), values.tolist(), strict=True))
+        self.source = self._model_at(values)
+
+    def formulate(self, budget: Budget, near: Vector | None = None) -> Formulation:
+        """Formulate the `source`, whose solution is expected `near` a point."""
         like = self._like
         self._like = None
-        if like is not None and not source.pattern.equals(like.source.pattern):
+        if like is not None and not self.source.pattern.equals(like.source.pattern):
             like = None
-        adapter = PyomoAdapter(self.reading, given)
-        formulation = formulate(source, adapter, near and near(source), budget, like)
+        adapter = PyomoAdapter(self.reading, self._given)
+        formulation = formulate(self.source, adapter, near, budget, like)
         # At the time limit, any equations are set aside as redundant.
         self._like = formulation if budget.seconds_left else None
         return formulation
 
-    def _model_at(self, values: Vector, given: dict[int, float]) -> Model:
+    def _model_at(self, values: Vector) -> Model:
         """Refill the reading; failing that, read the model so that it follows the inputs."""
         reading = self._traced
         self._traced = None
@@ -67,7 +69,7 @@ class ParametricModel:
             model = None
         if reading is None or model is None:
             # With plain numbers more may be possible, such as an external function of a Param.
-            self.reading = Reading(self._block, given=given)
+            self.reading = Reading(self._block, given=self._given)
             return self.reading.model
         self._traced = reading
         self.reading = reading.reading

@@ -62,9 +62,10 @@ def solve(solver: Any, model: Any, call: Call) -> tuple[Answer, list[str]]:
         kept_model(solver, model) as kept,
     ):
         with timed(timer, "translate"):
+            present = kept.as_it_is_now()
+            reading = present.reading
             budget = budget_of(options)
-            formulation = kept.formulate(budget)
-            reading = kept.reading
+            formulation = present.formulate(budget)
         last_solves = _LAST_SOLVES.setdefault(solver, WeakKeyDictionary())
         is_warm = (
             takes_start(formulation, options) if config.warmstart is None else config.warmstart

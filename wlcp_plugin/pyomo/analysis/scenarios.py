@@ -15,11 +15,14 @@ from pyomo.common.gc_manager import PauseGC
 
 from wlcp_plugin.analysis.scenarios import ScenarioSolver
 from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.interrupts import entry_point
 from wlcp_plugin.core.log import announcing
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.diagnosis.messages import message
+from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.model.model import Model
 from wlcp_plugin.pyomo.analysis.cases import Case, Cases
 from wlcp_plugin.pyomo.analysis.frames import data_frame
 from wlcp_plugin.pyomo.analysis.names import Catalogue, current_values
@@ -89,7 +92,13 @@ class _Study:
         self.model = ParametricModel(block, inputs)
         self.outputs = Outputs(outputs, inputs)
         self.base = base
-        self.solver = ScenarioSolver(self.model.formulate, base)
+        self.solver = ScenarioSolver(self._formulate, base)
+
+    def _formulate(
+        self, values: Vector, budget: Budget, near: Callable[[Model], Vector | None]
+    ) -> Formulation:
+        self.model.move_to(values)
+        return self.model.formulate(budget, near(self.model.source))
 
     def values(self, case: Case) -> Vector:
         values = self.base.copy()
