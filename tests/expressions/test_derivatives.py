@@ -8,7 +8,6 @@ from pytest import approx
 from scipy.linalg import null_space
 
 from tests.pyomo.models import model
-from wlcp_plugin.expressions import patterns
 from wlcp_plugin.expressions.derivatives import Hessian
 from wlcp_plugin.expressions.lagrangians import Influence, LagrangianGradients
 from wlcp_plugin.linalg.inertia import nonconvex_along
@@ -47,29 +46,6 @@ def test_each_operation(term):
         for variable.value in (start + 1e-6, start - 1e-6, start):
             ends.append(pyo.value(parts[agent] - m.z * parts[2]))
         assert slope == approx((ends[0] - ends[1]) / 2e-6 * (agent >= 0), rel=1e-6, abs=1e-8)
-
-
-def test_a_term_that_is_recognised_as_convex_lies_below_its_chords():
-    m = model("x", "y")
-    bases = [m.x, 2 - m.x, m.x - 2 * m.y, m.x * m.y, m.y + 1]
-    terms = [base**p for base in bases for p in (-2, -1, -0.5, 0.5, 1.5, 3, 4)]
-    terms += [f(base) for base in bases for f in (pyo.exp, pyo.log, pyo.sqrt, pyo.sin)]
-    reader = Reader(pins=False)
-    for term in [*terms, m.x**m.y]:
-        reader.row(m, term)
-    tape = reader.finish()[1]
-    lower = np.array([0.0, -1.0])
-    upper = np.array([3.0, 2.0])
-    a, b = np.random.default_rng(0).uniform(lower, upper, (2, 500, 2))
-    at_a, at_b, between = (tape.extend(points.T)[2:] for points in (a, b, (a + b) / 2))
-    found = 0
-    for sign in (1.0, -1.0):
-        weights = np.full(len(tape), sign)
-        is_convex = patterns.is_convex(tape, np.arange(len(tape)), weights, lower, upper)
-        assert not (sign * (between - (at_a + at_b) / 2) > 0)[is_convex].any()
-        found += is_convex.sum()
-    # Of the four linear bases, two can be negative, which rules out the powers -2, -1 and 3.
-    assert found == 4 * 10 - 2 * 3
 
 
 def test_convexity_along_equations_in_any_units():

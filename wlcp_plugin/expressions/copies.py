@@ -34,8 +34,8 @@ class UnilateralTape:
         # The copies' arguments and then the rows, taken from the tape's arguments and the rows.
         self._sources = np.concatenate([arguments, len(tape.arguments) + np.arange(len(rows))])
         both = Affine.stack(tape.arguments, rows)
-        everything = both.with_numbers(np.arange(len(both.matrix.data)), both.constant)
-        everything = everything[self._sources]
+        numbered = csr.with_values(both.matrix, np.arange(len(both.matrix.data)))
+        everything = Affine.adopt(numbered, both.constant)[self._sources]
         of_everything = np.concatenate([of_operations.repeat(counts), agents])
         is_own = influence.entries(everything, of_everything)
         # The values of these two matrices are positions among the entries of `both`.

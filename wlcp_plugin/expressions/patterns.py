@@ -40,31 +40,6 @@ def is_quadratic(tape: Tape, operations: Indices) -> Mask:
     return _with_linear_arguments(tape, operations, "prod") | _is_square(tape, operations)
 
 
-def is_convex(
-    tape: Tape, operations: Indices, weights: Vector, lower: Vector, upper: Vector
-) -> Mask:
-    """Mark the weighted terms that are convex within these bounds, wherever they are defined.
-
-    Only a power, a root, an exponential or a logarithm of a linear term is recognised.
-    """
-    arguments = tape.arguments
-    names = tape.names[operations]
-    first = tape.starts[operations]
-    last = first + tape.counts[operations] - 1
-    is_power = (names == "pow") & (arguments.lengths[last] == 0)
-    exponents = arguments.constant[last]
-    matrix = arguments.cut(tape.n).matrix
-    ends = np.where(matrix.data > 0, lower[matrix.indices], upper[matrix.indices])
-    least = np.bincount(csr.entry_rows(matrix), matrix.data * ends, len(arguments))
-    # A fractional power is undefined for a negative base, and an even one is convex there too.
-    is_on_one_branch = (least + arguments.constant)[first] >= 0
-    is_on_one_branch |= (exponents % 1 != 0) | (exponents % 2 == 0) & (exponents > 0)
-    curvatures = np.where(is_power & is_on_one_branch, exponents * (exponents - 1), 0.0)
-    curvatures += names == "exp"
-    curvatures -= tape.graph.is_named("sqrt", "log", "log10")[operations]
-    return (weights * curvatures > 0) & ~tape.graph.is_nested[operations]
-
-
 def quadratic_part(tape: Tape, row: Affine) -> tuple[Quadratic, Indices]:
     """Split a row into its terms of degree up to two, and the operations of its other terms."""
     n = tape.n

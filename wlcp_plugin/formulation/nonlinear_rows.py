@@ -117,8 +117,10 @@ class NonlinearRows:
         terms = self._terms(z)
         constant = self._system.rows.constant
         rows = self._plan.row_of_entry
-        positive = np.bincount(rows, np.maximum(terms, 0.0), len(z)) + np.maximum(constant, 0.0)
-        negative = np.bincount(rows, np.maximum(-terms, 0.0), len(z)) - np.minimum(constant, 0.0)
+        positive = np.maximum(constant, 0.0)
+        positive += np.bincount(rows, np.maximum(terms, 0.0), len(z))
+        negative = np.maximum(-constant, 0.0)
+        negative += np.bincount(rows, np.maximum(-terms, 0.0), len(z))
         return positive, negative
 
     def jacobian(self, z: Vector, a: Vector | None = None, b: Vector | None = None) -> Matrix:

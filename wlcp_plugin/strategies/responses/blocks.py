@@ -13,6 +13,7 @@ from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions import patterns
 from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.expressions.convexity import is_convex
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.linalg.inertia import nonconvex_along
 from wlcp_plugin.strategies.responses.problems import (
@@ -67,10 +68,8 @@ class Partition:
         terms = is_term.nonzero()[0]
         is_quadratic = patterns.is_quadratic(tape, terms)
         others = terms[~is_quadratic]
-        if not tape.graph.is_nested[others].all():
-            weights = problems.lagrangian[tape.n + others]
-            is_convex = patterns.is_convex(tape, others, weights, problems.lower, problems.upper)
-            others = others[~is_convex]
+        weights = problems.lagrangian[tape.n + others]
+        others = others[~is_convex(tape, others, weights, problems.lower, problems.upper)]
         is_doubtful = np.zeros(len(block), dtype=bool)
         is_doubtful[block[tape.n + others]] = True
         if not is_doubtful[block[tape.n + terms[is_quadratic]]].all():

@@ -141,7 +141,7 @@ class _AgentProgram:
 
     def most_promising(self, points: Matrix) -> Indices:
         """In turn: the feasible points by their objective, and all by their Lagrangian."""
-        values = self._rows(self._tape.extend(points.T)).T
+        values: Matrix = self._rows(self._tape.extend(points.T)).T
         is_feasible = (values[:, self._is_inequality] >= 0).all(axis=1)
         by_objective = np.argsort(values[:, 0])
         lists = by_objective[is_feasible[by_objective]], np.argsort(values @ self._weights)
