@@ -14,7 +14,7 @@ from wlcp_plugin.expressions.sparse import FactoredJacobian
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.formulation.agents.optimality import OptimalityConditions
 from wlcp_plugin.formulation.boxes import Boxes
-from wlcp_plugin.model.active_set import APPROXIMATE, relative_gap, rows_times
+from wlcp_plugin.model.active_set import APPROXIMATE, relative_gap
 from wlcp_plugin.model.records import Agents
 from wlcp_plugin.model.residuals import sizes_in
 
@@ -210,8 +210,8 @@ class Perturbation:
             csr.take_columns(rows, self._columns) for rows in (*of_sides, *others)
         )
         is_weighted = model.weights.constant > 0
-        of_first = rows_times(a, np.where(is_weighted, second(point), self._first_is_active))
-        of_second = rows_times(b, np.where(is_weighted, gap(point), ~self._first_is_active))
+        of_first = _times(a, np.where(is_weighted, second(point), self._first_is_active))
+        of_second = _times(b, np.where(is_weighted, gap(point), ~self._first_is_active))
         rows = csr.add(csr.subtract(of_first, weights), of_second)
         active = csr.stack([csr.take_rows(rows, self._others), balances])
         first_sides, second_sides = (csr.take_rows(side, self.kinks) for side in (a, b))
@@ -241,6 +241,12 @@ def absorbing(tape: Tape) -> Tape:
     """The tape with products in which 0·∞ and 0·NaN are 0, so that a zero change adds nothing."""
     names = np.where(tape.names == "prod", "prod0", tape.names)
     return Tape(tape.arguments, names, tape.starts, tape.counts, tape.describe)
+
+
+def _times(matrix: Matrix, factors: Vector) -> Matrix:
+    """Scale the rows. One that is not wanted may have derivatives that are not finite."""
+    wanted = csr.keep_entries(matrix, (factors != 0).repeat(csr.row_lengths(matrix)))
+    return csr.scale_rows(wanted, factors)
 
 
 def _relative_gaps(

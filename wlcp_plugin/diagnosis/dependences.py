@@ -8,7 +8,7 @@ from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.core.matching import connected_parts
 from wlcp_plugin.linalg.rank import dependence
-from wlcp_plugin.model.active_set import binding_rows
+from wlcp_plugin.model.active_set import binding_conditions, gradients
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.structure import Structure
 
@@ -23,15 +23,18 @@ class Implied(NamedTuple):
     moving: Indices
 
 
-def implied_conditions(model: Model, x: Vector, is_suspect: Mask) -> Implied | None:
-    """The dependences at x that involve a suspect condition, if any.
+def implied_conditions(model: Model, point: Vector, is_suspect: Mask) -> Implied | None:
+    """The dependences at an extended point that involve a suspect condition, if any.
 
     A dependence counts only if its conditions hold a variable that can move. That leaves out the
     ties of a degenerate solution, where conditions on prices leave quantities free, or the reverse.
     """
     structure = Structure.of(model)
     conditions = structure.conditions
-    rows = csr.take_rows(binding_rows(model, x), conditions)
+    binding = binding_conditions(model, point)
+    if len(conditions) < len(binding):
+        binding = binding[conditions]
+    (rows,) = gradients(model, point, binding)
     if not np.isfinite(rows.data).all():
         return None
     shares = dependence(rows)

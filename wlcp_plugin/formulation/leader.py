@@ -46,7 +46,7 @@ def count_choices(formulation: Formulation, z: Vector | None) -> int:
     """
     model = formulation.model
     while z is not None and len(model.redundant) < _MAX_IMPLIED:
-        implied = implied_conditions(model, z, model.is_equation & ~model.is_derived)
+        implied = implied_conditions(model, model.extend(z), model.is_equation & ~model.is_derived)
         if implied is None:
             break
         model = replace(model, redundant=(*model.redundant, *implied.chosen.tolist()))

@@ -167,7 +167,7 @@ def require_no_redundant_market(formulation: Formulation, z: Vector) -> None:
     # A condition whose terms all vanish, as λ·(x - y) = 0 does with λ = 0, is no market.
     point = model.extend(z)
     is_suspect &= np.append(model.pairs.second.size(point), model.constraints.body.size(point)) > 0
-    implied = implied_conditions(model, z, is_suspect)
+    implied = implied_conditions(model, point, is_suspect)
     if implied is None:
         return
     if np.isin(kept, implied.together).any() or _is_walras_law(formulation, z, implied.together):

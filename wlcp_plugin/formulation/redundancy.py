@@ -13,7 +13,7 @@ from wlcp_plugin.core.matching import connected_parts
 from wlcp_plugin.core.tolerances import ROUNDING
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.linalg.rank import Projector, are_spanned, dependence
-from wlcp_plugin.model.active_set import binding_rows
+from wlcp_plugin.model.active_set import binding_conditions, gradients
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.structure import Structure
 
@@ -47,11 +47,7 @@ def without_surplus(
     surplus = len(structure.conditions) - len(structure.unknowns)
     if surplus <= 0:
         return model
-    rows = csr.take_rows(_newton_rows(model, x), structure.conditions)
-    relative_model = _in_relative_terms(model, x)
-    relative = None
-    if relative_model is not None:
-        relative = csr.take_rows(_newton_rows(relative_model, x), structure.conditions)
+    rows, relative = _newton_rows(model, x, structure.conditions)
     is_written = ~model.is_derived[structure.conditions]
     is_equation = model.is_equation[structure.conditions] & is_written
     merit = np.where(is_equation, 0.0, np.where(is_written, -_PAIR, -np.inf))
@@ -130,58 +126,56 @@ def _sample(shares: Vector, merit: Vector, size: int) -> Indices:
     return rng.choice(best, size, replace=False, p=leverage / leverage.sum())
 
 
-def _newton_rows(model: Model, x: Vector | None) -> Matrix:
-    """A row for each condition: at x, or else with the sides of each pair mixed at random."""
+def _newton_rows(
+    model: Model, x: Vector | None, conditions: Indices
+) -> tuple[Matrix, Matrix | None]:
+    """The gradients of these conditions at x, and those in relative terms if they differ.
+
+    Without x, they are taken at a random point, with the sides of each pair mixed at random.
+    """
     rng = np.random.default_rng(0)
+    pairs = model.pairs
+    point = model.extend(rng.uniform(0.5, 1.5, model.n) if x is None else x)
     if x is None:
-        linear = model.linearized(rng.uniform(0.5, 1.5, model.n))
-        pairs = linear.pairs
         mix = rng.uniform(0.5, 1.5, len(pairs)) * ~model.is_equation[: len(pairs)]
-        of_pairs = csr.add(pairs.first.times(mix).matrix, pairs.second.matrix)
-        rows = csr.stack([of_pairs, linear.constraints.body.matrix])
+        mixed = csr.add(pairs.first.times(mix).matrix, pairs.second.matrix)
+        of_pairs = Affine.adopt(mixed, pairs.second.constant)
+        rows = Affine.stack(of_pairs, model.constraints.body)[conditions]
     else:
-        rows = binding_rows(model, x)
+        rows = binding_conditions(model, point)[conditions]
+    relative = None
+    if x is not None and model.tape is not None:
+        is_weighted = np.append(pairs.weights > 0, np.zeros(len(model.constraints.body), bool))
+        relative = _in_relative_terms(rows, point, ~is_weighted[conditions])
+    if relative is None:
+        return _finite(gradients(model, point, rows)[0], rng), None
+    of_rows, of_relative = gradients(model, point, rows, relative)
+    return _finite(of_rows, rng), _finite(of_relative, rng)
+
+
+def _finite(rows: Matrix, rng: np.random.Generator) -> Matrix:
+    """Put a random number in the place of each derivative that is not finite."""
     is_finite = np.isfinite(rows.data)
     if is_finite.all():
         return rows
     return csr.with_values(rows, np.where(is_finite, rows.data, rng.uniform(0.5, 1.5, rows.nnz)))
 
 
-def _in_relative_terms(model: Model, x: Vector | None) -> Model | None:
-    """A model with the gradients at x of s / Σ|terms|, for each equation s = 0 and second side s.
+def _in_relative_terms(rows: Affine, point: Vector, chosen: Mask) -> Affine | None:
+    """Read each chosen row s as s / T, where T = Σ|terms|. None if that changes nothing.
 
-    None if the model is linear, or that changes nothing. Away from a solution, Walras's law shows
-    far better in these. And they have the degree zero if the conditions are homogeneous, so an
-    equation that only fixes a scale, such as the total population or the sum of the prices, takes
-    no part in their dependence.
+    Away from a solution, Walras's law shows far better in these rows. And they have the degree zero
+    if the conditions are homogeneous, so an equation that only fixes a scale, such as the total
+    population or the sum of the prices, takes no part in their dependence.
+
+    Only the derivative counts, which is that of s - (s / T)·T with s / T held constant, over T. A
+    row whose terms all have one sign would vanish, and so stays as it is.
     """
-    if x is None or model.tape is None:
-        return None
-    pairs = model.pairs
-    limits = model.constraints
-    point = model.extend(x)
-    second = _relative(pairs.second, point, pairs.weights == 0)
-    body = limits.body.minus(np.where(limits.is_equation, limits.lower, 0.0))
-    relative_body = _relative(body, point, limits.is_equation)
-    if second is pairs.second and relative_body is body:
-        return None
-    pairs = replace(pairs, second=second)
-    return replace(model, pairs=pairs, constraints=replace(limits, body=relative_body))
-
-
-def _relative(rows: Affine, point: Vector, chosen: Mask) -> Affine:
-    """Make s - (s / T)·T of each chosen row s, where T = Σ|terms| and s / T is held constant.
-
-    Only the derivative counts, which is T times that of s / T. A row whose terms all have one sign
-    would vanish, and so stays as it is.
-    """
-    if not chosen.any():
-        return rows
     with np.errstate(all="ignore"):
         errors = rows(point) / rows.size(point)
     errors = np.where(chosen & (np.abs(errors) < 1.0 - ROUNDING), errors, 0.0)
     if not errors.any():
-        return rows
+        return None
     matrix = rows.matrix
     signs = np.sign(np.where(np.isnan(point), 0.0, point))[matrix.indices]
     entries = matrix.data - errors.repeat(rows.lengths) * signs * np.abs(matrix.data)

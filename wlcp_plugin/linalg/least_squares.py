@@ -77,6 +77,7 @@ def quasi_definite(A: Matrix, shift: float) -> Matrix:
     """Return [[shift·I, A], [A', -shift·I]], for a CSR matrix A."""
     m, n = A.shape
     transpose = csr.transposed(A)
+    A = csr.transposed(transpose)  # This sorts each row.
     # The diagonal entry comes first in each upper row, and last in each lower one.
     places = np.concatenate([A.indptr[:-1], A.nnz + transpose.indptr[1:]])
     diagonal = np.arange(m + n)

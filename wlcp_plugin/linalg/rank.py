@@ -77,7 +77,7 @@ def _without_empty_columns(matrix: Matrix) -> Matrix:
 def _best_storage(matrix: Matrix) -> Matrix:
     order = sum(matrix.shape)
     is_dense = order <= _MAX_DENSE_ORDER or 2 * matrix.nnz >= _MIN_DENSE_SHARE * order**2
-    return matrix.toarray(order="F") if is_dense else matrix
+    return matrix.toarray() if is_dense else matrix
 
 
 class Projector:

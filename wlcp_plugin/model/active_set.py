@@ -9,6 +9,7 @@ from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Model
+from wlcp_plugin.model.records import Complementarities
 from wlcp_plugin.model.residuals import typical_sizes
 
 
@@ -54,31 +55,69 @@ class ActiveSet(NamedTuple):
     def of(cls, model: Model, x: Vector) -> "ActiveSet":
         pairs = model.pairs
         units = typical_sizes(model, x)
-        weighted = pairs.weights > 0
-        first = pairs.first(x)
-        second = pairs.second(x)
-        gaps = np.array([first - pairs.lower, first - pairs.upper])
-        is_near = relative_gap(gaps, pairs.first, x, units, EXACT) <= EXACT.gap
-        at_lower, at_upper = is_near & ~weighted
-        at_limit = at_lower | at_upper
+        at_lower, at_upper = _at_limits(pairs, pairs.first, x, units)
         degenerate = (at_lower != at_upper) & is_at(pairs.second, 0.0, x, units)
-        distance = np.where(pairs.lower > -np.inf, *gaps)
-        of_first = rows_times(pairs.first.matrix, np.where(weighted, second, at_limit))
-        of_second = rows_times(pairs.second.matrix, np.where(weighted, distance, ~at_limit))
-        return cls(at_lower, degenerate, csr.add(of_first, of_second))
+        return cls(at_lower, degenerate, _active_sides(pairs, x, at_lower | at_upper).matrix)
 
 
-def binding_rows(model: Model, x: Vector) -> Matrix:
-    """The gradient at x of each condition, which for a pair is that of its active side."""
-    linear = model.linearized(x)
-    of_constraints = linear.constraints.body.matrix
-    if not len(model.pairs):
-        return of_constraints
-    return csr.stack([ActiveSet.of(linear, x).rows, of_constraints])
+def binding_conditions(model: Model, point: Vector) -> Affine:
+    """For each condition, a row that a move from the extended point must leave as it is.
+
+    That is the active side of a pair, as in the `ActiveSet` of the model's linearisation, and the
+    difference of an equation's sides.
+    """
+    pairs = model.pairs
+    limits = model.constraints
+    body = limits.body.minus(np.where(limits.is_equation, limits.lower, 0.0))
+    if not len(pairs):
+        return body
+    return Affine.stack(_active_sides(pairs, point, _is_at_limit(model, point)), body)
 
 
-def rows_times(matrix: Matrix, factors: Vector) -> Matrix:
-    """Scale the rows. A factor of zero empties its row, even of entries that are not finite."""
-    wanted = csr.keep_entries(matrix, (factors != 0).repeat(csr.row_lengths(matrix)))
+def _is_at_limit(model: Model, point: Vector) -> Mask:
+    """Mark the pairs whose first side, linearised at the extended point, is at a limit."""
+    pairs = model.pairs
+    x = point[: model.n]
+    first = pairs.first.cut(model.n)
+    if model.tape is not None and pairs.first.reaches(model.n).any():
+        jacobian = model.tape.jacobian(point)
+        with np.errstate(all="ignore"):
+            first = Affine(jacobian.of(pairs.first.matrix), pairs.first(point - jacobian @ x))
+    # The typical sizes take a linearisation of the whole model. They lie between these two, which
+    # nearly always agree on the answer.
+    extremes = np.zeros(len(x)), np.full(len(x), np.fmax.reduce(np.abs(x), initial=1.0))
+    surely, possibly = (_at_limits(pairs, first, x, units).any(axis=0) for units in extremes)
+    if np.array_equal(surely, possibly):
+        return surely
+    return _at_limits(pairs, first, x, typical_sizes(model.linearized(x), x)).any(axis=0)
+
+
+def _at_limits(pairs: Complementarities, first: Affine, x: Vector, units: Vector) -> Mask:
+    """Mark the unweighted pairs at their lower limit, and in a second row those at their upper."""
+    return is_at(first, np.array([pairs.lower, pairs.upper]), x, units) & (pairs.weights == 0)
+
+
+def _active_sides(pairs: Complementarities, point: Vector, at_limit: Mask) -> Affine:
+    """The side of each pair that is zero, or the tangent to the product of a weighted pair."""
+    count = len(pairs)
+    # The gap to the nearer limit, which for a weighted pair is the only one.
+    values = pairs.first(point)
+    with np.errstate(invalid="ignore"):
+        limit = np.where(pairs.upper - values < values - pairs.lower, pairs.upper, pairs.lower)
+    first = pairs.first.minus(np.where(np.isfinite(limit), limit, 0.0))
+    weighted = pairs.weights > 0
+    if not weighted.any():
+        return Affine.stack(first, pairs.second)[np.arange(count) + count * ~at_limit]
     with np.errstate(all="ignore"):
-        return csr.scale_rows(wanted, factors)
+        of_first = first.times(np.where(weighted, pairs.second(point), at_limit))
+        of_second = pairs.second.times(np.where(weighted, first(point), ~at_limit))
+        constant = of_first.constant + of_second.constant
+    return Affine.adopt(csr.add(of_first.matrix, of_second.matrix), constant)
+
+
+def gradients(model: Model, point: Vector, *parts: Affine) -> list[Matrix]:
+    """Differentiate each of these sets of rows at the extended point."""
+    if model.tape is None:
+        return [rows.matrix for rows in parts]
+    jacobian = model.tape.jacobian(point)
+    return [jacobian.of(rows.matrix) for rows in parts]
