@@ -118,7 +118,7 @@ def test_a_useless_guess_costs_rounds_but_not_accuracy(utility, monkeypatch, cap
         linear, "guess_prices", lambda market, *_: Guess(np.ones(market.pairs.shape[1]), 1.0)
     )
     monkeypatch.setattr(leontief, "_scarce", lambda demand: demand == demand.max())
-    monkeypatch.setattr(leontief, "_GUESSING_STEPS", 0)
+    monkeypatch.setattr(leontief, "_STEPS_FOR_FEW_PAIRS", 0)
     solved(rng.random((8, 20)), rng.random(8) / 8, 1.0, utility, verbose=True)
     assert capsys.readouterr().out.count("restricted to") > 1
 

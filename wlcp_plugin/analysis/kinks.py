@@ -36,13 +36,16 @@ def with_kink_variables(
     count = len(operations)
     describe = tape.describe
 
+    def name(k: int) -> str:
+        return describe(int(operations[k])) if k < count else "a term with an infinite derivative"
+
+    if not count:
+        return rows, tape, switches, name
+
     def perturbed(part: Affine) -> Affine:
         variables = part.matrix[:, : tape.n]
         terms = part.matrix[:, tape.n :]
         return Affine(sp.hstack([variables, terms @ affected, terms]), part.constant)
-
-    def name(k: int) -> str:
-        return describe(int(operations[k])) if k < count else "a term with an infinite derivative"
 
     longer = Tape(perturbed(tape.arguments), tape.names, tape.starts, tape.counts, describe)
     return perturbed(rows), longer, perturbed(switches), name

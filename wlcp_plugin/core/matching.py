@@ -68,7 +68,10 @@ def _augmented(graph: Matrix, column_of: Indices) -> Indices:
 
 def connected_parts(incidence: Matrix) -> tuple[int, Indices]:
     """Count the parts that no entry links, and give the part of each row and then each column."""
-    graph = sp.block_array([[None, incidence], [incidence.T, None]], format="csr")
+    rows = incidence.tocsr()
+    m, n = rows.shape
+    pointers = np.concatenate([rows.indptr, np.full(n, rows.nnz)], dtype=np.int32)
+    graph = csr.of(np.ones(rows.nnz), (m + rows.indices).astype(np.int32), pointers, (m + n, m + n))
     return connected_components(graph, directed=False)
 
 

@@ -42,9 +42,9 @@ def implied_conditions(model: Model, point: Vector, is_suspect: Mask) -> Implied
         return None
     rows = csr.take_columns(rows, structure.unknowns)
     is_moving = dependence(csr.transposed(rows)) > 0
-    holds_moving = abs(rows) @ is_moving > 0
+    holds_moving = csr.with_values(rows, np.abs(rows.data)) @ is_moving > 0
     dependent = np.flatnonzero(shares)
-    part = connected_parts(abs(rows[dependent]))[1][: len(dependent)]
+    part = connected_parts(csr.take_rows(rows, dependent))[1][: len(dependent)]
     chosen = []
     together = []
     for members in (dependent[part == k] for k in np.unique(part[holds_moving[dependent]])):

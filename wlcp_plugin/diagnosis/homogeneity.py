@@ -11,12 +11,14 @@ enough of them, and need not be a solution.
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.linalg.least_squares import damped_solution
+from wlcp_plugin.linalg.matrices import reduce_rows
+from wlcp_plugin.model.active_set import gradients
 from wlcp_plugin.model.model import Model
 
 _POINTS = 4
@@ -44,13 +46,15 @@ def degrees(
         samples = [elasticities(model, rows, y) for y in points]
         for (f, of_f), (g, of_g) in pairwise(samples):
             equations.append(_combination(f, of_g, -g, of_f))
-        (f, of_f), (g, of_g) = (elasticities(model, side, points[0]) for side in products)
-        equations.append(_combination(f, of_g, g, of_f))
+        if len(products[0]):
+            (f, of_f), (g, of_g) = (elasticities(model, side, points[0]) for side in products)
+            equations.append(_combination(f, of_g, g, of_f))
     # A variable that is only noise, such as an unemployment of 1e-17, would fit any degree.
-    influence = abs(samples[0][1]).sum(axis=0)
+    of_first = samples[0][1]
+    influence = np.bincount(of_first.indices, np.abs(of_first.data), len(x))
     is_noise = (influence > 0) & (influence < np.sqrt(_DAMPING))
     varies = among & (x != 0) & ~is_noise
-    matrix = sp.vstack(equations, format="csr")[:, np.flatnonzero(varies)]
+    matrix = csr.take_columns(csr.stack(equations), varies)
     found = rng.uniform(0.5, 1.5, matrix.shape[1])
     # This projects on the null space. The second pass removes what the damping let through.
     for _ in range(2 if matrix.nnz else 0):
@@ -67,15 +71,19 @@ def have_degree(found: Vector, degree: float) -> Mask:
 def elasticities(model: Model, rows: Affine, x: Vector) -> tuple[Vector, Matrix]:
     """The rows' values, and their derivatives in log x, both as shares of the rows' terms."""
     point = model.extend(x)
-    jacobian = rows.matrix if model.tape is None else model.tape.jacobian(point).of(rows.matrix)
-    jacobian = jacobian @ sp.diags_array(x)
-    sizes = rows.size(point) + abs(jacobian).sum(axis=1) + TINY
-    return rows(point) / sizes, sp.diags_array(1.0 / sizes) @ jacobian
+    (jacobian,) = gradients(model, point, rows)
+    jacobian = csr.keep_entries(jacobian, x[jacobian.indices] != 0)
+    jacobian = csr.with_values(jacobian, jacobian.data * x[jacobian.indices])
+    sizes = rows.size(point) + _row_sums(jacobian, np.abs(jacobian.data)) + TINY
+    return rows(point) / sizes, csr.scale_rows(jacobian, 1.0 / sizes)
 
 
 def _combination(a: Vector, first: Matrix, b: Vector, second: Matrix) -> Matrix:
     """Row by row, a·first + b·second with (a, b) of length 1. An undefined row says nothing."""
     length = np.hypot(a, b) + np.sqrt(_DAMPING)
-    rows = sp.diags_array(a / length) @ first + sp.diags_array(b / length) @ second
-    rows = rows[np.flatnonzero(np.isfinite(rows.sum(axis=1)))]
-    return sp.csr_array(rows)
+    rows = csr.add(csr.scale_rows(first, a / length), csr.scale_rows(second, b / length))
+    return csr.take_rows(rows, np.isfinite(_row_sums(rows, rows.data)))
+
+
+def _row_sums(matrix: Matrix, values: Vector) -> Vector:
+    return reduce_rows(np.add, matrix, values, 0.0)

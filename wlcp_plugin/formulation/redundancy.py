@@ -193,7 +193,7 @@ def _one_from_each_dependence(
     involved = shares.nonzero()[0]
     group = np.zeros(len(involved), dtype=np.intp)
     if most > 1:
-        group = connected_parts(abs(csr.take_rows(rows, involved)))[1][: len(involved)]
+        group = connected_parts(csr.take_rows(rows, involved))[1][: len(involved)]
     is_relative = np.bincount(group, relative_shares[involved])[group] > 0
     share = np.where(is_relative, relative_shares[involved], shares[involved])
     largest = np.zeros(group.max() + 1)

@@ -9,8 +9,8 @@ make up the whole of some buyer's costs.
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.markets.normalized import NormalizedMarket
@@ -18,6 +18,9 @@ from wlcp_plugin.markets.pairs import Pairs
 
 # Steps of the price guess. More of them take time, and save rounds by finding the scarce goods.
 _GUESSING_STEPS = 120
+# With so few pairs, spare goods cost the backend less than further steps would.
+_FEW_PAIRS = 1000
+_STEPS_FOR_FEW_PAIRS = 30
 # A good is kept if its unsold share is under this many times the worst oversold share, within
 # these limits. Larger values give a larger WLCP, and fewer rounds that add missing goods.
 _MARGIN_FACTOR = 4.0
@@ -58,10 +61,14 @@ class LeontiefRestriction:
         costs = shares / budgets.take(pairs.buyers)
         self._price_units = 1.0 / np.maximum(pairs.max_by_good(costs), 1.0)
         costs *= self._price_units.take(pairs.goods)
-        kept = np.flatnonzero(self._kept)
-        blocks = [[None, pairs.matrix(costs)[:, kept]], [-pairs.matrix(shares)[:, kept].T, None]]
-        is_price = np.repeat([0.0, 1.0], [len(budgets), len(kept)])
-        return WLCP(sp.block_array(blocks, format="csr"), q=is_price, weights=1.0 - is_price)
+        n = len(budgets)
+        order = n + np.count_nonzero(self._kept)
+        prices = pairs.of_goods(n - 1 + np.cumsum(self._kept))
+        rows = np.concatenate([pairs.buyers, prices])
+        columns = np.concatenate([prices, pairs.buyers])
+        matrix = csr.of_entries(np.concatenate([costs, -shares]), rows, columns, (order, order))
+        is_price = 1.0 * (np.arange(order) >= n)
+        return WLCP(matrix, q=is_price, weights=1.0 - is_price)
 
     def answer(self, x: Vector, s: Vector) -> tuple[Vector, Pairs]:
         """Return the prices and the shares of the supplies."""
@@ -92,7 +99,8 @@ class LeontiefRestriction:
         current = np.log(prices)
         extrapolated = current
         streak = 0
-        for _ in range(_GUESSING_STEPS):
+        has_few_pairs = len(self._market.pairs) <= _FEW_PAIRS
+        for _ in range(_STEPS_FOR_FEW_PAIRS if has_few_pairs else _GUESSING_STEPS):
             prices = np.exp(extrapolated)
             correction = np.log(self._demand(prices))
             previous = current

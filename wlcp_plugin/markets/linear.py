@@ -11,8 +11,8 @@ relative to the buyer's own budget or the good's own price, however small these 
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.markets.normalized import NormalizedMarket
@@ -68,7 +68,7 @@ class LinearRestriction:
         )
         entries, rows, columns = map(np.concatenate, zip(*blocks, strict=True))
         return WLCP(
-            sp.csr_array((entries, (rows, columns)), shape=(k + n + m,) * 2),
+            csr.of_entries(entries, rows, columns, (k + n + m, k + n + m)),
             q=np.concatenate([pairs.goods == m, np.zeros(n), np.ones(m)]),
             weights=np.repeat([0.0, 1.0, 0.0], [k, n, m]),
             lower=np.repeat([0.0, -np.inf], [k + n, m]),

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from wlcp_plugin.analysis.perturbation import Perturbed, Ranges
 from wlcp_plugin.analysis.sensitivity import Expansion, derivatives_at, solution_as_it_stands
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.core.interrupts import entry_point
 from wlcp_plugin.core.memory import require_memory
@@ -90,8 +90,10 @@ def _perturbed(
     def column(buffer: CoefficientBuffer, field: int, values: Vector | None = None) -> Affine:
         """One field of a table's records, as rows in the inputs' changes."""
         numbers = buffer.fields[field] if values is None else values
-        changes = sp.diags_array(1.0 * np.isfinite(numbers)) @ rates[buffer][field :: buffer.width]
-        return Affine(changes, numbers).widened(width, width - n - changes.shape[1]).widened(0, n)
+        changes = csr.take_rows(rates[buffer], slice(field, None, buffer.width))
+        in_place = csr.of(changes.data, changes.indices + n, changes.indptr, (len(numbers), width))
+        is_finite = np.isfinite(numbers).repeat(csr.row_lengths(changes))
+        return Affine(csr.keep_entries(in_place, is_finite), numbers)
 
     def ranges(body: Affine, buffer: CoefficientBuffer, field: int = 1) -> Ranges:
         return Ranges(body, column(buffer, field), column(buffer, field + 1))
