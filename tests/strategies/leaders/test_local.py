@@ -188,3 +188,27 @@ def test_a_public_problem(data_dir, name):
     local_optimum(m := problem.model(), options={"max_iter": 40})
     shortfall, violation = problem.assess(m)
     assert shortfall < 1e-4 and violation < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("goal", "limit", "is_convex"),
+    [
+        (lambda x, y: pyo.exp(x) - pyo.sqrt(y) + (x - y) ** 2, lambda x, y: x + y <= 2, True),
+        (lambda x, y: x**4 + y**3 + y**-1 - y**0.3, lambda x, y: x + y <= 2, True),
+        (lambda x, y: x - y, lambda x, y: x**2 - pyo.log(y) <= 2, True),
+        (lambda x, y: x**3 + y, lambda x, y: x + y <= 2, False),
+        (lambda x, y: pyo.exp(x) + y**0.3, lambda x, y: x + y <= 2, False),
+        (lambda x, y: pyo.exp(x) + x * y, lambda x, y: x + y <= 2, False),
+        (lambda x, y: pyo.exp(-(x**2)) + y, lambda x, y: x + y <= 2, False),
+        (lambda x, y: x**2 + y, lambda x, y: x**2 + y**2 >= 1, False),
+        (lambda x, y: x - y, lambda x, y: x**2 + y**2 == 1, False),
+    ],
+)
+def test_only_a_convex_program_is_spared_further_starts(goal, limit, is_convex):
+    m = model("x", "y", initialize=1, bounds=(-2, 2))
+    m.y.setlb(0.1)
+    m.goal = pyo.Objective(expr=goal(m.x, m.y))
+    m.limit = pyo.Constraint(expr=limit(m.x, m.y))
+    methods = []
+    local_optimum(m, options={"callback": lambda step: methods.append(step.method)})
+    assert (methods.count("interior point") == 1) == is_convex

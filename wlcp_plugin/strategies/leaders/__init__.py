@@ -4,6 +4,7 @@ search         the limits, the log, the check, and the best points
 global_search  linear constraints: branch and bound, helped by `duality`, `heuristics` and `rays`
 local          any other problem: homotopies from several starts
 branches       the exact finish of both; `neighbours` and `second_order` test its points
+convexity      the proof that a program is convex, which makes further starts needless
 followers      better responses of agents that are not convex, and the cuts that they give
 scip           SCIP's problem, after `scaling` and `big_m`; `nlp` is POUNCE's, `highs` HiGHS's
 worker         the process in which those three run, whose program is `host`

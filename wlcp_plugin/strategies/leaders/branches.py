@@ -92,7 +92,7 @@ def _accepted(search: Search, found: Candidate, is_settled: bool, restarts: int)
     known = search.best_optimum
     if known is not None and not search.is_below(found.value, known.value):
         return found
-    lower = lower_point_nearby(search, found)
+    lower = None if search.is_convex else lower_point_nearby(search, found)
     if lower is None:
         if is_settled:
             search.accept_as_optimum(found)

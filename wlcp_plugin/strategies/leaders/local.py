@@ -33,12 +33,17 @@ Homotopy = Callable[[Search, Vector, Vector, Vector], Vector | None]
 
 
 def search_locally(search: Search, convex: Quadratic | None = None) -> None:
-    """Start again and again, until the best local optimum has been reached several times."""
+    """Start again and again, until the best local optimum has been reached several times.
+
+    A convex program has no other local optimum to find.
+    """
     values: list[float] = []
     for start in _starts(search):
         for homotopy in (_penalised, _relaxed) if len(search.mpec.products) else (_plain,):
             values += _optimal_values(search, homotopy, start, convex)
             best = search.best_optimum
+            if best is not None and search.is_convex:
+                return
             confirmations = [v for v in values if best and search.is_same(v, best.value)]
             if len(confirmations) >= _ENOUGH or _has_worked_enough(search):
                 return

@@ -21,6 +21,7 @@ from wlcp_plugin.formulation.mpec import MPEC, with_constants
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.residuals import Violations, violations
 from wlcp_plugin.model.solution import Solution
+from wlcp_plugin.strategies.leaders import convexity
 from wlcp_plugin.strategies.leaders.followers import Followers, after
 from wlcp_plugin.strategies.leaders.libraries import interruptibly
 from wlcp_plugin.strategies.leaders.nlp import Answer, solve_nlp
@@ -182,6 +183,13 @@ class Search:
     @cached_property
     def hessian(self) -> Hessian:
         return Hessian(self.mpec.tape)
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether the problem is a program that is shown to be convex. It never gets cuts."""
+        if self.formulation.game is not None:
+            return False
+        return self.within_limits(lambda _: convexity.is_convex(self.mpec))
 
     def solve_nlp(
         self, method: str, program: Model, start: Vector, tol: float, is_warm: bool
