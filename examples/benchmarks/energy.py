@@ -1,9 +1,7 @@
 """Electricity and gas markets at realistic magnitudes. Each is deterministic in its seed."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,21 +26,6 @@ class Network:
     destination: np.ndarray
     susceptance: np.ndarray
     limit: np.ndarray
-
-    @classmethod
-    def read(cls, path: Path) -> "Network":
-        """A MATPOWER case."""
-        tables = {
-            name: np.loadtxt(re.sub(r";.*", "", body).splitlines(), ndmin=2)
-            for name, body in re.findall(r"mpc\.(\w+) = \[(.*?)\];", path.read_text(), re.DOTALL)
-        }
-        buses, lines, running = tables["bus"], tables["branch"], tables["gen"][:, 8] > 0
-        plants, costs = tables["gen"][running], tables["gencost"][running]
-        site, origin, destination = (
-            np.searchsorted(buses[:, 0], ids) for ids in (plants[:, 0], lines[:, 0], lines[:, 1])
-        )
-        grid = origin, destination, 100 / lines[:, 3], lines[:, 5]
-        return cls(buses[:, 2].clip(0), site, plants[:, 8], costs[:, 5], *grid)
 
     @classmethod
     def ring(cls, buses: int = 6, seed: int = 0) -> "Network":
@@ -384,6 +367,23 @@ class Electricity:
                 stored == stored[:, earlier] + EFFICIENCY * charge - discharge / EFFICIENCY,
             ],
         )
+
+
+def overloaded_dispatch(net: Network, hours: int) -> Any:
+    """Return a CVXPY program of dispatch with ramping, whose plants fall 1% short at the peak."""
+    import cvxpy as cp
+
+    buses = np.eye(len(net.load))
+    load = np.outer(net.load, 1 + 0.25 * np.sin(np.arange(hours) / 3.82))
+    capacity = net.capacity[:, None] * 0.99 * load.sum(axis=0).max() / net.capacity.sum()
+    output = cp.Variable((len(capacity), hours), nonneg=True)
+    incidence = sp.csr_array(buses[:, net.origin] - buses[:, net.destination])
+    flow = (incidence[1:] * net.susceptance).T @ cp.Variable((len(buses) - 1, hours))
+    rise = cp.diff(output, axis=1)
+    rules = [buses[:, net.plant_bus] @ output - incidence @ flow == load, output <= capacity]
+    for sign in (1, -1):
+        rules += [sign * flow <= net.limit[:, None], sign * rise <= RAMP * capacity]
+    return cp.Problem(cp.Minimize(cp.sum(net.cost @ output)), rules)
 
 
 def gas(nodes: int = 20, traders: int = 6, periods: int = 12, seed: int = 0) -> pyo.ConcreteModel:

@@ -1,5 +1,6 @@
 """The benchmark problems. Each function returns a WLCP, and the random ones are seeded."""
 
+import csv
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import scipy.io
 import scipy.sparse as sp
 
 from wlcp_plugin import WLCP
+
+OPTIMA = "maros_meszaros/optima.csv"
 
 
 def _grid_problem(side: int, operator: sp.sparray) -> WLCP:
@@ -153,6 +156,9 @@ class QuadraticProgram:
         x = point[: len(self.c)]
         return float(x @ (self.P @ x) / 2 + self.c @ x + self.constant)
 
+    def error(self, optimum: float, point: np.ndarray) -> float:
+        return abs(self.objective(point) - optimum) / (1 + abs(optimum))
+
     def kkt(self) -> WLCP:
         """The mixed LCP in x and the multipliers of the equations and of both kinds of limit."""
         B = sp.vstack([self.A[self.equal], self.A[self.from_below], -self.A[self.from_above]])
@@ -166,3 +172,12 @@ class QuadraticProgram:
             lower=np.concatenate([self.lower, floor]),
             upper=np.concatenate([self.upper, np.full(len(b), np.inf)]),
         )
+
+
+def maros_meszaros(tables: list[Path]) -> list[tuple[QuadraticProgram, float]]:
+    """Read each program that these tables name, with its optimum."""
+    return [
+        (QuadraticProgram.read(table.with_name(f"{row['name']}.mat")), float(row["optimum"]))
+        for table in tables
+        for row in csv.DictReader(table.read_text().splitlines())
+    ]

@@ -1,14 +1,13 @@
 """Wardrop's traffic equilibrium with flows by origin, as conditions and as Beckmann's program."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import scipy.sparse as sp
 from pyomo.mpec import Complementarity, complements
+from scipy.sparse.csgraph import dijkstra
 
 
 @dataclass(frozen=True)
@@ -22,8 +21,6 @@ class Roads:
     delay: np.ndarray
     trips: np.ndarray
     """From each zone to each node."""
-    first_through: int = 0
-    """No route passes through an earlier node."""
 
     @classmethod
     def grid(cls, side: int, zones: int, seed: int) -> "Roads":
@@ -38,29 +35,10 @@ class Roads:
         links = np.append(*ends), np.append(*ends[::-1])
         return cls(*links, capacity, free_time, np.full(count, 0.15), trips)
 
-    @classmethod
-    def read(cls, stem: Path) -> "Roads":
-        """A network in the TNTP format, whose zones are no through nodes."""
-        text = Path(f"{stem}_net.tntp").read_text()
-        zones, nodes = (
-            int(re.search(rf"<NUMBER OF {w}>\s*(\d+)", text)[1]) for w in ("ZONES", "NODES")
-        )
-        rows = re.findall(r"^\s+\d.*;", text, re.MULTILINE)
-        links, trips = np.array([row.split()[:7] for row in rows], float), np.zeros((zones, nodes))
-        for origin, block in enumerate(Path(f"{stem}_trips.tntp").read_text().split("Origin")[1:]):
-            for destination, amount in re.findall(r"(\d+)\s*:\s*([\d.]+)", block):
-                trips[origin, int(destination) - 1] = float(amount)
-        return cls(*(links[:, :2].T.astype(int) - 1), *links[:, [2, 4, 5]].T, trips, zones)
-
-    def _is_usable(self) -> np.ndarray:
-        """For each origin and link."""
-        origins = np.arange(len(self.trips))[:, None]
-        return (self.tail >= self.first_through) | (self.tail == origins)
-
     def model(self) -> pyo.ConcreteModel:
         """Each used link lies on a quickest route. There are no initial values."""
         (zones, nodes), A, m = self.trips.shape, range(len(self.tail)), pyo.ConcreteModel()
-        usable = list(map(tuple, np.argwhere(self._is_usable()).tolist()))
+        usable = list(np.ndindex(zones, len(A)))
         reached = [(o, n) for o in range(zones) for n in range(nodes) if n != o]
         m.flow, m.part, m.arrival = pyo.Var(A), pyo.Var(usable), pyo.Var(reached)
         m.time = pyo.Expression(A)
@@ -80,18 +58,26 @@ class Roads:
         m.total = pyo.Constraint(A, rule=lambda _, a: m.flow[a] == total[a])
         return m
 
+    def gap(self, flow: np.ndarray) -> float:
+        """The share by which the time travelled differs from that on the quickest routes."""
+        zones, nodes = self.trips.shape
+        time = self.free_time * (1 + self.delay * (flow / self.capacity) ** 4)
+        network = sp.csr_matrix((time, (self.tail, self.head)), (nodes, nodes))
+        least = (dijkstra(network, indices=range(zones)) * self.trips).sum()
+        return abs(time @ flow / least - 1)
+
     def beckmann(self) -> Callable[[], np.ndarray]:
         """A call that gives the flows by Clarabel, which gets them in thousands of vehicles."""
         import cvxpy as cp
 
         (zones, nodes), capacity, trips = self.trips.shape, self.capacity / 1e3, self.trips / 1e3
         trips[range(zones), range(zones)] -= trips.sum(axis=1)
-        at, usable = sp.eye_array(nodes, format="csc"), np.flatnonzero(self._is_usable())
+        at = sp.eye_array(nodes, format="csc")
         balance = sp.kron(sp.eye_array(zones), at[:, self.head] - at[:, self.tail], format="csc")
         totals = sp.kron(np.ones((1, zones)), sp.eye_array(len(capacity)), format="csc")
-        parts, flow = cp.Variable(len(usable), nonneg=True), cp.Variable(len(capacity))
+        parts, flow = cp.Variable(totals.shape[1], nonneg=True), cp.Variable(len(capacity))
         congestion = self.free_time * self.delay * capacity / 5 @ cp.power(flow / capacity, 5)
-        rules = [balance[:, usable] @ parts == trips.ravel(), totals[:, usable] @ parts == flow]
+        rules = [balance @ parts == trips.ravel(), totals @ parts == flow]
         program = cp.Problem(cp.Minimize(self.free_time @ flow + congestion), rules)
 
         def solve() -> np.ndarray:

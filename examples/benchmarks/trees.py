@@ -5,6 +5,7 @@ import json
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -74,6 +75,40 @@ class TreeProblem:
             elif lower < upper:
                 m.pair[j] = complements(pyo.inequality(lower, m.x[j], upper), row)
         return m
+
+
+@dataclass(frozen=True)
+class TreeCase:
+    """A problem and one start, with the methods of a `general_equilibria.Case`."""
+
+    problem: TreeProblem
+    start: np.ndarray
+
+    def model(self) -> pyo.ConcreteModel:
+        return self.problem.model(self.start)
+
+    def products(self, is_penalty: bool) -> pyo.ConcreteModel:
+        """A program in which the pairs' products are minimised, or else are all but zero."""
+        problem = self.problem
+        m, rows = problem.variables(self.start)
+        m.push = pyo.VarList(bounds=(0, None))
+        m.rules = pyo.ConstraintList()
+        products = []
+        for j in np.flatnonzero(problem.lower < problem.upper).tolist():
+            m.x[j].bounds = problem.lower[j], problem.upper[j]
+            for sign, bound in ((1, problem.lower[j]), (-1, problem.upper[j])):
+                if np.isfinite(bound):
+                    push = m.push.add()
+                    rows[j] = rows[j] - sign * push
+                    products.append(sign * (m.x[j] - bound) * push)
+            m.rules.add(rows[j] == 0)
+        for product in () if is_penalty else products:
+            m.rules.add(product <= 1e-14)
+        m.goal = pyo.Objective(expr=sum(products) if is_penalty else 0)
+        return m
+
+    def error(self, m: pyo.ConcreteModel) -> float:
+        return self.problem.residual(np.array([x.value for x in m.x.values()], float))
 
 
 def evaluator(

@@ -1,0 +1,1 @@
+"""The timed races, by interface."""
