@@ -9,6 +9,7 @@ import pytest
 from bilevel import RandomLinear, Stored, bidder
 from pyomo.mpec import Complementarity, complements
 from pytest import approx
+from regional import Tax
 
 import wlcp_plugin as wl
 from tests.pyomo.models import attempt, model, pair, values
@@ -219,3 +220,11 @@ def test_integer_followers_and_three_levels_are_refused():
     m.tax.domain = pyo.Set(initialize=[1, 2.5])
     with pytest.raises(wl.ModelError, match="tax has the discrete domain"):
         attempt(m)
+
+
+def test_a_tax_on_the_total_output_of_many_firms_is_proved_in_a_few_steps():
+    case = Tax(20)
+    m = case.model()
+    results = optimum(m)
+    assert case.error(m) < 1e-9
+    assert results.solver.iterations <= 8

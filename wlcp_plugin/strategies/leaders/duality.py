@@ -12,6 +12,10 @@ Let H be the objective's Hessian and P[k] that of pair k's product. We want λ a
 has u'Mv = 0 for all u and v in the null space of E. For one v, that says Mv + E'μ = 0 for some μ,
 which is sparse and linear in λ, s and μ. So a linear program fits them to a few random v, and
 another random v tests the fit. The squares with weights s remain, and keep the objective convex.
+
+Where followers compete in quantities, squares of single variables are not enough: a tax times the
+total output leaves the square of that total. So in a second fit, diag(s) becomes F' diag(s) F,
+where F also has the rows of H, which are the sums that the objective multiplies by a variable.
 """
 
 from typing import NamedTuple
@@ -35,19 +39,22 @@ from wlcp_plugin.strategies.leaders.worker import Worker
 _DIRECTIONS = (2, 4, 8)
 # A square costs as much as so many products, since a linear objective is searched faster.
 _COST_OF_A_SQUARE = 1e3
+# SCIP gets the square of a sum term by term, so a longer sum would swamp it.
+_MAX_SQUARED_TERMS = 200
 # A sum below the first share of its terms has cancelled. A cost below the second is rounding.
 _CANCELLED = 1e-9
 _ROUNDING = 1e-13
 
 
 class _Scaled(NamedTuple):
-    """H, E and e, in variables whose units do not matter. Each pair has two variables."""
+    """H, E, e and F, in variables whose units do not matter. Each pair has two variables."""
 
     hessian: Matrix
     equations: Matrix
     limits: Vector
     first: Indices
     second: Indices
+    forms: Matrix
 
     def products(self, v: Vector) -> Matrix:
         """The columns P[k] @ v."""
@@ -56,18 +63,32 @@ class _Scaled(NamedTuple):
         entries = v[np.append(self.second, self.first)]
         return sp.csr_array((entries, (rows, pairs)), (len(v), len(self.first)))
 
+    def squares(self, v: Vector) -> Matrix:
+        """The columns F[k]' F[k] @ v."""
+        return self.forms.T @ sp.diags_array(self.forms @ v)
+
     def rest(self, v: Vector, multiples: Vector, squares: Vector) -> Vector:
         """M @ v."""
-        return self.hessian @ v + self.products(v) @ multiples - squares * v
+        return self.hessian @ v + self.products(v) @ multiples - self.squares(v) @ squares
+
+    def with_sums(self) -> "_Scaled":
+        """Return the problem with the rows of H among its forms, each with a largest entry of 1."""
+        lengths = np.diff(self.hessian.indptr)
+        sums = self.hessian[(lengths > 1) & (lengths <= _MAX_SQUARED_TERMS)]
+        sums = sp.diags_array(1 / abs(sums).max(axis=1).toarray().ravel()) @ sums
+        return self._replace(forms=sp.vstack([self.forms, sums], format="csr"))
 
 
 def convex_equivalent(
     mpec: MPEC, objective: Quadratic, worker: Worker, clock: Budget
 ) -> Quadratic | None:
-    """A linear function, plus positive squares of variables if the followers are quadratic, that
+    """A linear function, plus positive squares if the followers are quadratic, that
     equals the objective wherever the pairs and equations hold. None if none is found."""
     problem, scales = _scaled(mpec, objective)
     fit = _fit(problem, worker, clock)
+    if fit is None:
+        problem = problem.with_sums()
+        fit = _fit(problem, worker, clock) if problem.forms.shape[0] > mpec.n else None
     point = None if fit is None else _sparse_point(problem, worker, clock)
     if fit is None or point is None:
         return None
@@ -81,7 +102,9 @@ def convex_equivalent(
     terms = abs(problem.hessian) @ np.abs(point) + np.abs(slope) + np.abs(shift)
     cost[np.abs(cost) <= _ROUNDING * terms] = 0.0
     constant = objective.constant - float(point @ slope / 2 - multiples @ (first * second))
-    return Quadratic(constant, cost / scales, sp.diags_array(squares / scales**2, format="csr"))
+    forms = problem.forms @ sp.diags_array(1 / scales)
+    hessian = sp.csr_array(forms.T @ sp.diags_array(squares) @ forms)
+    return Quadratic(constant, cost / scales, hessian)
 
 
 def _scaled(mpec: MPEC, objective: Quadratic) -> tuple[_Scaled, Vector]:
@@ -90,10 +113,11 @@ def _scaled(mpec: MPEC, objective: Quadratic) -> tuple[_Scaled, Vector]:
     H = objective.hessian
     scales, of_rows = np.split(symmetric_scales(sp.block_array([[H, E.T], [E, None]])), [mpec.n])
     D = sp.diags_array(scales)
-    pairs = np.split(mpec.zeros_of_sides[0], 2)
+    first, second = np.split(mpec.zeros_of_sides[0], 2)
+    identity = sp.eye_array(mpec.n, format="csr")
     E = sp.csr_array(sp.diags_array(of_rows) @ E @ D)
     e = -of_rows * mpec.equations.constant
-    return _Scaled(D @ H @ D, E, e, *pairs), scales
+    return _Scaled(sp.csr_array(D @ H @ D), E, e, first, second, identity), scales
 
 
 def _sparse_point(problem: _Scaled, worker: Worker, clock: Budget) -> Vector | None:
@@ -139,10 +163,11 @@ def _fit_to(
     problem: _Scaled, directions: list[Vector], worker: Worker, clock: Budget
 ) -> tuple[Vector, Vector] | None:
     """The least λ and s for which Mv + E'μ = 0 in each direction v, which has its own μ."""
-    m, n = problem.equations.shape
+    m = problem.equations.shape[0]
+    n = problem.forms.shape[0]
     k = len(problem.first)
     products = sp.vstack([problem.products(v) for v in directions])
-    squares = sp.vstack([sp.diags_array(-v) for v in directions])
+    squares = sp.vstack([-problem.squares(v) for v in directions])
     normals = sp.block_diag([problem.equations.T] * len(directions))
     counts = 2 * k, n, m * len(directions)
     targets = -np.concatenate([problem.hessian @ v for v in directions])
