@@ -63,32 +63,24 @@ def without_copies(rows: Affine, names: Any, arguments: Indices) -> tuple[Affine
     kept = (~is_copy).nonzero()[0]
     if len(kept) == len(names):
         return rows, kept
-    matrix = rows.matrix
+    source = arguments[is_copy]
+    is_own = np.concatenate([np.ones(rows.matrix.shape[1] - len(names), dtype=bool), ~is_copy])
+    own = csr.take_columns(rows.matrix, is_own)
+    uses = csr.take_columns(rows.matrix, ~is_own)
     constant = rows.constant
-    width = matrix.shape[1]
-    is_copy = np.concatenate([np.zeros(width - len(names), dtype=bool), is_copy])
-    source = arguments[is_copy[width - len(names) :]]
-    # Below the identity, which keeps the other columns, each copy finds the row that replaces it.
-    replacements = np.arange(width)
-    replacements[is_copy] = width + source
-    identity = csr.selection(np.arange(width), width)
-    links = np.count_nonzero(is_copy[matrix.indices])
-    most_links = _MAX_FILL * links
+    most_links = _MAX_FILL * len(uses.data)
     # Each pass doubles the length of the chains that have been substituted.
-    while 0 < links <= most_links:
-        substitution = csr.take_rows(csr.stack([identity, matrix]), replacements)
-        _require_room(csr.row_lengths(substitution)[matrix.indices].sum(dtype=float))
-        levels = np.zeros(width)
-        levels[is_copy] = constant[source]
-        constant = constant + matrix @ levels
-        matrix = csr.product(matrix, substitution)
-        links = np.count_nonzero(is_copy[matrix.indices])
-    own = csr.take_columns(matrix, ~is_copy)
-    if not links:
-        return Affine.adopt(own, constant), kept
-    uses = csr.take_columns(matrix, is_copy)
-    sums = _forward_substitution(Affine(own[source], constant[source]), uses[source])
-    return Affine(own + uses @ sums.matrix, constant + uses @ sums.constant), kept
+    while len(uses.data):
+        sums = csr.take_rows(own, source)
+        links = csr.take_rows(uses, source)
+        if len(uses.data) > most_links:
+            rows = _forward_substitution(Affine(sums, constant[source]), links)
+            return Affine(own + uses @ rows.matrix, constant + uses @ rows.constant), kept
+        _require_room(csr.row_lengths(sums)[uses.indices].sum(dtype=float))
+        own = csr.add(own, csr.product(uses, sums, canonical=False))
+        constant = constant + uses @ constant[source]
+        uses = csr.product(uses, links, canonical=False) if len(links.data) else links
+    return Affine(own, constant), kept
 
 
 def _forward_substitution(own: Affine, uses: Matrix) -> Affine:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.errors import InvalidValueError
+from pyomo.core.base.param import ParamData, ScalarParam
 from pyomo.core.base.var import ScalarVar, VarData
 from pyomo.core.expr import (
     DivisionExpression,
@@ -28,7 +29,8 @@ from pyomo.core.expr import (
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.pyomo.reading.varying import CoefficientBuffer, Varying
 
-NUMBERS: Any = frozenset({int, float, np.float64, Varying})
+PLAIN_NUMBERS: Any = frozenset({int, float, np.float64})
+NUMBERS: Any = PLAIN_NUMBERS | {Varying}
 VARIABLES: Any = frozenset({VarData, ScalarVar})
 """The usual classes of variables. Testing for a class is much quicker than asking a node."""
 EVALUATION_ERRORS = (ValueError, TypeError, ArithmeticError, InvalidValueError)
@@ -36,7 +38,7 @@ MAX_DEPTH = 40
 """Recursion is the quickest walk, but it must stop well short of Python's limit."""
 
 _UNSEEN: Any = object()
-_PLAIN_BOUNDS = frozenset({type(None), int, float, np.float64})
+_PARAMS = frozenset({ParamData, ScalarParam})
 _PRODUCTS = frozenset({ProductExpression, MonomialTermExpression, NPV_ProductExpression})
 _BINARY = _PRODUCTS | {DivisionExpression, PowExpression, NPV_DivisionExpression, NPV_PowExpression}
 _OTHER_USUAL_NODES = frozenset(
@@ -87,6 +89,8 @@ class Constants:
         if kind in NUMBERS:
             return node
         key = id(node)
+        if kind is ParamData and type(node._value) in PLAIN_NUMBERS:
+            return None if key in self._inputs else self._given.get(key, float(node._value))
         if key in self._known:
             return self._known[key]
         if kind not in _BINARY and kind not in _OTHER_USUAL_NODES and not is_compound(node):
@@ -134,32 +138,35 @@ class Constants:
         return bool(first > second)
 
     def differ(self, first: Any, second: Any) -> bool:
-        return self.exceeds(first, second) | self.exceeds(second, first)
+        if type(first) is Varying or type(second) is Varying:
+            self.comparisons.numbers += first, second, second, first
+        return bool(first > second or second > first)
 
     def bounds(self, variable: Any) -> tuple[Any, Any]:
         """Evaluate a variable's bounds, with None where it has none.
 
         Raises one of `EVALUATION_ERRORS` if a bound is no number.
         """
+        # This is `variable.bounds` for the usual cases, which asks each domain only once.
+        key = id(variable._domain)
+        if key not in self._domain_bounds:
+            self._domain_bounds[key] = variable._domain.bounds()
+        least, most = self._domain_bounds[key]
         lower = variable._lb
+        if lower is not None:
+            if type(lower) not in PLAIN_NUMBERS and (type(lower) in _PARAMS or is_compound(lower)):
+                lower = self.evaluate(lower)
+            if type(lower) not in PLAIN_NUMBERS or not lower < math.inf:
+                return self._unusual_bounds(variable)
+            least = lower if lower > (-math.inf if least is None else least) else least
         upper = variable._ub
-        if type(lower) in _PLAIN_BOUNDS and type(upper) in _PLAIN_BOUNDS:
-            return self._within_domain(variable, lower, upper)
-        declared = lower, upper
-        symbolic = [end for end in declared if end is not None and end.__class__ not in NUMBERS]
-        # Pyomo would evaluate a part that bounds share once for each use.
-        if not symbolic or not (self._given or any(map(is_compound, symbolic))):
-            return variable.bounds
-        ends = variable.lower, variable.upper
-        # Nodes are known by their ids, so those that Pyomo makes here must not be freed.
-        self._bounds += ends
-        lower, upper = (None if end is None else self.evaluate(end) for end in ends)
-        if lower != lower or upper != upper:
-            raise ValueError("it is NaN")
-        return (
-            None if lower.__class__ is not Varying and lower == -math.inf else lower,
-            None if upper.__class__ is not Varying and upper == math.inf else upper,
-        )
+        if upper is not None:
+            if type(upper) not in PLAIN_NUMBERS and (type(upper) in _PARAMS or is_compound(upper)):
+                upper = self.evaluate(upper)
+            if type(upper) not in PLAIN_NUMBERS or not upper > -math.inf:
+                return self._unusual_bounds(variable)
+            most = upper if upper < (math.inf if most is None else most) else most
+        return least, most
 
     def of_variable(self, variable: Any) -> float | None:
         """Return a fixed or pinned variable's value, or None, and record that there is one."""
@@ -191,21 +198,23 @@ class Constants:
         self.pinned.append((variable, float(lower)))
         return float(lower)
 
-    def _within_domain(self, variable: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
-        """Do as `variable.bounds` for bounds that are numbers, but ask each domain only once."""
-        ends = self._domain_bounds.get(id(variable._domain))
-        if ends is None:
-            ends = self._domain_bounds[id(variable._domain)] = variable._domain.bounds()
-        least, most = ends
-        if lower is not None:
-            if not math.isfinite(lower):
-                return variable.bounds
-            least = lower if least is None or lower > least else least
-        if upper is not None:
-            if not math.isfinite(upper):
-                return variable.bounds
-            most = upper if most is None or upper < most else most
-        return least, most
+    def _unusual_bounds(self, variable: Any) -> tuple[Any, Any]:
+        """Do as `bounds`, where one may vary with the inputs, or be no number."""
+        declared = variable._lb, variable._ub
+        symbolic = [end for end in declared if end is not None and type(end) not in NUMBERS]
+        # Pyomo would evaluate a part that bounds share once for each use.
+        if not symbolic or not (self._given or any(map(is_compound, symbolic))):
+            return variable.bounds
+        ends = variable.lower, variable.upper
+        # Nodes are known by their ids, so those that Pyomo makes here must not be freed.
+        self._bounds += ends
+        lower, upper = (None if end is None else self.evaluate(end) for end in ends)
+        if lower != lower or upper != upper:
+            raise ValueError("it is NaN")
+        return (
+            None if lower.__class__ is not Varying and lower == -math.inf else lower,
+            None if upper.__class__ is not Varying and upper == math.inf else upper,
+        )
 
     def _of_fixed(self, variable: Any) -> float | None:
         self.has_fixed = True

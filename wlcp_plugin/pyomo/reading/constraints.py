@@ -11,7 +11,7 @@ from pyomo.mpec.complementarity import ComplementarityData
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.records import Agents, Constraints
 from wlcp_plugin.pyomo.reading.components import Components, with_ticks
-from wlcp_plugin.pyomo.reading.constants import NUMBERS
+from wlcp_plugin.pyomo.reading.constants import NUMBERS, PLAIN_NUMBERS
 from wlcp_plugin.pyomo.reading.expressions import Reader
 from wlcp_plugin.pyomo.reading.messages import not_a_number
 
@@ -63,13 +63,14 @@ class ConstraintTable:
     def _add(self, constraint: Any, low: Any, left: Any, right: Any, high: Any) -> None:
         """Read low <= left - right <= high, with None for what is absent."""
         reader = self._reader
-        lower = -math.inf if low is None else reader.number(constraint, low, "lower limit")
-        if high is None:
-            upper = math.inf
-        else:
-            upper = lower if high is low else reader.number(constraint, high, "upper limit")
-        if lower == math.inf or upper == -math.inf:
-            raise not_a_number(constraint)
+        lower = -math.inf if low is None else low
+        upper = math.inf if high is None else high
+        is_plain = type(lower) in PLAIN_NUMBERS and type(upper) in PLAIN_NUMBERS
+        if not (is_plain and lower < math.inf and upper > -math.inf):
+            lower = reader.number(constraint, lower, "lower limit")
+            upper = reader.number(constraint, upper, "upper limit")
+            if lower == math.inf or upper == -math.inf:
+                raise not_a_number(constraint)
         # A row's `minus` is read first, and the variables are numbered from left to right.
         row = (
             reader.row(constraint, left)

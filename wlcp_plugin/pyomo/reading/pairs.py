@@ -17,7 +17,7 @@ from wlcp_plugin.core.arrays import Indices, Mask
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.records import Complementarities
-from wlcp_plugin.pyomo.reading.constants import NUMBERS, VARIABLES
+from wlcp_plugin.pyomo.reading.constants import NUMBERS, PLAIN_NUMBERS, VARIABLES
 from wlcp_plugin.pyomo.reading.expressions import RELATIONS, Reader
 from wlcp_plugin.pyomo.reading.messages import not_a_number, quote, quote_difference
 from wlcp_plugin.pyomo.reading.traversal import Summaries
@@ -48,7 +48,6 @@ class PairTable:
 
     def read(self, pairs: list[Any]) -> None:
         row = self._reader.row
-        side_row = self._reader.side_row
         records = self.records.numbers
         self.owners += pairs
         for pair in pairs:
@@ -66,10 +65,10 @@ class PairTable:
                     type(lower) in NUMBERS
                     and isfinite(lower)
                     and (type(smaller) not in NUMBERS or isfinite(smaller))
-                    and type(larger) not in NUMBERS
+                    and (type(larger) not in NUMBERS or isfinite(larger))
                     and not (left._strict or right._strict)
                 ):
-                    records += side_row(pair, body), row(pair, larger, smaller), lower, inf, weight
+                    records += row(pair, body), row(pair, larger, smaller), lower, inf, weight
                     continue
             if type(left) is EqualityExpression or type(right) is EqualityExpression:
                 first, second, sign = self._equality(pair)
@@ -170,16 +169,19 @@ class PairTable:
         first = self._side(pair, left)
         second = self._side(pair, right)
         if first is None or second is None:
-            limited, free = (right, left) if first is None and second is not None else (left, right)
-            if first is None and second is None and is_variable(left) and is_variable(right):
+            side = first or second
+            if side is not None:
+                limited, free = (left, right) if second is None else (right, left)
+            elif not is_variable(left):
+                limited, free = right, left
+            elif not is_variable(right):
+                limited, free = left, right
+            else:
                 raise ModelError(
                     f"{pair.name} pairs two bare variables, and either one's bounds could decide. "
                     "Write one side as an inequality, or as an equality if the other is free."
                 )
-            if first is None and second is None and not is_variable(left):
-                limited = right
-                free = left
-            return self._box(pair, limited, first or second), (free, 0, -inf, inf), 1.0
+            return self._box(pair, limited, side), (free, 0, -inf, inf), 1.0
         limits = [(first[2] > -inf) + (first[3] < inf), (second[2] > -inf) + (second[3] < inf)]
         if limits == [0, 0]:
             raise _no_finite_limit(pair)
@@ -240,7 +242,7 @@ class PairTable:
             self._reader.constants.of_variable(partner)
         elif not self._summary(partner).is_fixed and isinstance(partner, RELATIONS):
             self.side_conditions.append((pair, partner))
-        return (0, 0, -inf, inf), (equality.arg(0), equality.arg(1), 0.0, 0.0), 1.0
+        return (0, 0, -inf, inf), (*equality.args, 0.0, 0.0), 1.0
 
     def _side(self, pair: Any, expression: Any) -> _Side | None:
         """Read a side's expression and limits, or return None if it is a free expression."""
@@ -254,7 +256,7 @@ class PairTable:
             return larger, smaller, 0.0, inf
         if kind in _USUAL_FREE_SIDES:
             return None
-        if kind is RangedExpression and not any(expression.strict):
+        if kind is RangedExpression and not any(expression._strict):
             return self._range(pair, *expression.args)
         if kind in RELATIONS:
             raise ModelError(f"{pair.name} has a strict inequality. Use <= or >=.")
@@ -271,8 +273,12 @@ class PairTable:
         return None
 
     def _range(self, pair: Any, low: Any, body: Any, high: Any) -> _Side:
-        lower = -inf if low is None else self._reader.number(pair, low, "lower limit")
-        upper = inf if high is None else self._reader.number(pair, high, "upper limit")
+        lower = -inf if low is None else low
+        upper = inf if high is None else high
+        if type(lower) in PLAIN_NUMBERS and type(upper) in PLAIN_NUMBERS and lower < upper:
+            return body, 0, lower, upper
+        lower = self._reader.number(pair, lower, "lower limit")
+        upper = self._reader.number(pair, upper, "upper limit")
         if self._reader.constants.exceeds(lower, upper) or lower == inf or upper == -inf:
             raise ModelError(
                 f"The limits of {pair.name} are crossed or leave no finite value: "

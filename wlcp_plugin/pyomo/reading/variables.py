@@ -33,21 +33,21 @@ class Declarations:
         self._variables = list(variables)
         self.records = constants.new_buffer(2)
         """Each variable's lower and upper bound."""
-        # Asking a variable for its bounds takes longer than reading its pair.
-        known: dict[Any, tuple[Any, Any]] = {}
+        of_domains: dict[int, tuple[Any, Any]] = {}
         domains = {}
         numbers = self.records.numbers
         for variable in variables:
-            key: Any = id(variable._domain)
-            if variable._lb is not None or variable._ub is not None:
-                key = key, id(variable._lb), id(variable._ub)
-            ends = known.get(key)
-            if ends is None:
-                lower, upper = bounds_of(variable, constants)
-                ends = -math.inf if lower is None else lower, math.inf if upper is None else upper
-                known[key] = ends
-                domains[id(variable._domain)] = variable
+            key = id(variable._domain)
+            has_own_bound = variable._lb is not None or variable._ub is not None
+            if not has_own_bound and key in of_domains:
+                numbers += of_domains[key]
+                continue
+            lower, upper = bounds_of(variable, constants)
+            ends = -math.inf if lower is None else lower, math.inf if upper is None else upper
             numbers += ends
+            domains[key] = variable
+            if not has_own_bound:
+                of_domains[key] = ends
         self._keys = list(map(id, variables))
         kinds = {key for key, variable in domains.items() if not variable.is_continuous()}
         found = enumerate(variables) if kinds else ()

@@ -78,6 +78,13 @@ class Walk:
         """Read scale * (plus - minus), and return the number of its row."""
         number = len(self.owners)
         self.owners.append(owner)
+        # Half of all rows are one variable.
+        if type(plus) is VarData and type(minus) in NUMBERS:
+            self._terms.append(plus)
+            self._coefficients.append(scale)
+            self._ends.append(len(self._terms))
+            self._levels.append(minus and -scale * minus)
+            return number
         try:
             if type(minus) in NUMBERS:
                 level = -scale * minus
@@ -98,17 +105,6 @@ class Walk:
         except WholeComponentError:
             raise whole_component(owner) from None
         return number
-
-    def side_row(self, owner: Any, side: Any) -> int:
-        """Do as `row` for an expression that is most likely one variable."""
-        if type(side) is not VarData:
-            return self.row(owner, side)
-        self._terms.append(side)
-        self._coefficients.append(1.0)
-        self._ends.append(len(self._terms))
-        self._levels.append(0.0)
-        self.owners.append(owner)
-        return len(self.owners) - 1
 
     def _read_arguments(self, owner: Any) -> None:
         """Give a row to each argument of the new operations, and of those found in them."""
