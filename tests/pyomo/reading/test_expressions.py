@@ -1,5 +1,7 @@
 """Nothing is misread, however it is written."""
 
+from itertools import product
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -8,6 +10,8 @@ from pytest import approx
 import wlcp_plugin as wl
 from tests.pyomo.models import attempt, market, model, pair, solve, values
 from wlcp_plugin.pyomo import to_wlcp
+from wlcp_plugin.pyomo.reading.expressions import Reader
+from wlcp_plugin.pyomo.reading.model import Reading
 
 
 @pytest.mark.parametrize(
@@ -91,3 +95,52 @@ def test_scaling_that_leaves_the_pairs_alone_is_harmless():
     scaled = pyo.TransformationFactory("core.scale_model").create_using(m)
     solve(scaled)
     assert scaled.scaled_total.value == approx(1000)
+
+
+def test_sums_and_constants_nested_thousands_deep():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3000))
+    m.held = pyo.Var(range(3000), initialize=1)
+    m.held.fix()
+    unknown = constant = 0
+    for x, held in zip(m.x.values(), m.held.values(), strict=True):
+        unknown = 0.999 * unknown + x + held
+        constant = 0.999 * constant + held
+    m.row = pyo.Constraint(expr=constant * unknown == 0)
+    reading = Reading(m)
+    body = reading.model.constraints.body
+    weights = 0.999 ** np.arange(3000)[::-1]
+    order = [variable.index() for variable in reading.variables]
+    assert body.matrix.toarray()[0] == approx(weights.sum() * weights[order])
+    assert body.constant == approx([weights.sum() ** 2])
+
+
+def test_bounds_are_read_as_pyomo_gives_them():
+    m = pyo.ConcreteModel()
+    m.p = pyo.Param([0, 1], initialize={0: -0.5, 1: np.inf}, mutable=True)
+    m.x = pyo.VarList()
+    domains = pyo.Reals, pyo.NonNegativeReals, pyo.NonPositiveReals, pyo.UnitInterval
+    lowers = None, -np.inf, -1, 0.25, m.p[0], -m.p[1]
+    uppers = None, np.inf, 0.5, np.float64(2), m.p[1], 1 - m.p[0]
+    for domain, lower, upper in product(domains, lowers, uppers):
+        variable = m.x.add()
+        variable.domain = domain
+        variable.bounds = lower, upper
+    m.row = pyo.Constraint(expr=sum(m.x.values()) == 0)
+    variables = Reading(m).model.variables
+    expected = np.array([variable.bounds for variable in m.x.values()], dtype=float)
+    assert variables.lower.tolist() == np.nan_to_num(expected[:, 0], nan=-np.inf).tolist()
+    assert variables.upper.tolist() == np.nan_to_num(expected[:, 1], nan=np.inf).tolist()
+
+
+def test_later_rows_keep_the_columns_of_earlier_ones():
+    m = model("x", "y", "held")
+    m.held.fix(5)
+    reader = Reader(pins=False)
+    first = reader.row(m, 2 * m.y + m.held + pyo.exp(m.y))
+    reader.finish()
+    second = reader.row(m, 3 * m.x + 4 * m.held + m.y)
+    rows = reader.finish()[0][np.array([first, second])]
+    assert [variable.name for variable in reader.variables] == ["y", "x"]
+    assert rows.matrix.toarray().tolist() == [[2, 0, 1], [1, 3, 0]]
+    assert rows.constant.tolist() == [5, 20]

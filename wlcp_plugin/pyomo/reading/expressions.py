@@ -80,8 +80,8 @@ class Reader(Walk):
 
     def operations(self) -> tuple[Any, Indices, Indices]:
         """Each operation's name, the row of its first argument, and its number of arguments."""
-        counts = _indices(list(map(len, self._arguments)))
-        return np.array(self._names, dtype=str), _indices(self._first_arguments), counts
+        names = np.array(self._names, dtype=str)
+        return names, _indices(self._first_arguments), _indices(self._counts)
 
     def as_read(self) -> tuple[Affine, Any, Indices, Indices]:
         """The rows and the `operations`, among which each shared sum is still one."""
@@ -130,17 +130,15 @@ class Reader(Walk):
         for part in self.constants.vanished:
             self.note_variables(part)
         self.constants.vanished.clear()
-        terms = self._terms
-        count = len(terms)
-        terms += self._noted
         operations = len(self._nodes)
         known = operations + len(self.variables)
+        terms = self._terms + self._noted if self._noted else self._terms
         firsts, numbers = _distinct(chain(self._nodes, self.variables, terms), known + len(terms))
         found = [terms[k] for k in (firsts[known:] - known).tolist()]
-        numbers = numbers[known : known + count]
+        numbers = numbers[known : known + len(self._terms)]
         ends = _indices(self._ends)
-        rows = np.arange(len(self.owners) + 1 - len(ends), len(self.owners))
-        rows = rows.repeat(ends[1:] - ends[:-1])
+        new_rows = np.arange(len(self.owners) - (len(ends) - 1), len(self.owners))
+        rows = new_rows.repeat(ends[1:] - ends[:-1])
         self._terms = []
         self._ends = [0]
         self._noted = []
@@ -155,11 +153,7 @@ class Reader(Walk):
             numbers = (is_kept.cumsum() - 1)[numbers[stays]]
             rows = rows[stays]
         self.variables += found
-        columns = (
-            np.where(numbers < operations, ~numbers, numbers - operations)
-            if operations
-            else numbers
-        )
+        columns = np.where(numbers < operations, ~numbers, numbers - operations)
         self._rows = np.concatenate([self._rows, rows])
         self._columns = np.concatenate([self._columns, columns])
 

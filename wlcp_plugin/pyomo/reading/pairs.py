@@ -242,7 +242,8 @@ class PairTable:
             self._reader.constants.of_variable(partner)
         elif not self._summary(partner).is_fixed and isinstance(partner, RELATIONS):
             self.side_conditions.append((pair, partner))
-        return (0, 0, -inf, inf), (*equality.args, 0.0, 0.0), 1.0
+        left, right = equality.args
+        return (0, 0, -inf, inf), (left, right, 0.0, 0.0), 1.0
 
     def _side(self, pair: Any, expression: Any) -> _Side | None:
         """Read a side's expression and limits, or return None if it is a free expression."""

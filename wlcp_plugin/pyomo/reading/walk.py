@@ -60,10 +60,10 @@ class Walk:
         self._levels = self.levels.numbers
         self._terms: list[Any] = []
         self._ends = [0]
-        # The operations: their names, nodes, arguments and the row of each one's first argument.
+        # The operations: their names, nodes, numbers of arguments and rows of first arguments.
         self._names: list[str] = []
         self._nodes: list[Any] = []
-        self._arguments: list[Any] = []
+        self._counts: list[int] = []
         self._first_arguments: list[int] = []
         # By its id, the node of the operation that a node is, or that it names.
         self._operation_of: dict[int, Any] = {}
@@ -212,7 +212,7 @@ class Walk:
         """A sum that was read before becomes an operation, whose row all later uses share."""
         key = id(node)
         if key in self._linear_seen:
-            self._add_operation(SAME, node, (SumExpression(node.args),), scale)
+            self._add_shared(node, SumExpression(node.args), scale)
             return level
         self._linear_seen.add(key)
         return self._add(terms_of(node), scale, level, depth)
@@ -232,10 +232,15 @@ class Walk:
             return level
         if type(part) not in _CHAIN_ENDS:
             if id(node) in self._linear_seen:
-                self._add_operation(SAME, node, (ProductExpression((multiple, part)),), scale)
+                self._add_shared(node, ProductExpression((multiple, part)), scale)
                 return level
             self._linear_seen.add(id(node))
         return self._add((part,), scale * multiple, level, depth)
+
+    def _add_shared(self, node: Any, copy: Any, scale: float) -> None:
+        """Make the node an identity operation. Its argument is a copy, which is read afresh."""
+        self._roots.append(copy)
+        self._add_operation(SAME, node, (copy,), scale)
 
     def _add_function(self, node: Any, scale: float) -> float:
         """Add any nonlinear node, and return 0, or NaN if it is refused."""
@@ -256,7 +261,7 @@ class Walk:
         self._operation_of[id(node)] = node
         self._names.append(name)
         self._nodes.append(node)
-        self._arguments.append(arguments)
+        self._counts.append(len(arguments))
         self._unread.append(arguments)
         self._terms.append(node)
         self._coefficients.append(scale)
