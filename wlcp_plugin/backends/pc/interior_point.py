@@ -1,6 +1,7 @@
 """The interior-point loop of `pc`: when to step, to try the exact finish, and to give up."""
 
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -22,7 +23,9 @@ def follow_path(
     path = Path(work)
     if not path.n_pairs:
         return solve_on_active_set(work, work.problem.nearest, *path.guess(), max_idle_steps=1)
-    progress = _PathProgress(0 if cautious else _allowed_restarts(work))
+    progress = _PathProgress()
+    restarts = 0
+    allowed_restarts = cache(lambda: 0 if cautious else _allowed_restarts(work))
     finish = _Finish(work, path)
     with suppress(LinAlgError):
         work.monitor.check_limits()
@@ -37,18 +40,20 @@ def follow_path(
             work.linearize_at(path.x)
             residual = work.record("interior point", path.x, path.t, step)
             progress.update(path, step)
+            must_restart = progress.blocked and restarts < allowed_restarts()
 
             # 2. Try for an exact solution, and then for a certificate along the step.
-            outcome = finish.attempt(residual, progress.stalled)
-            if outcome is None and progress.may_be_infeasible:
+            outcome = finish.attempt(residual, progress.stalled and not must_restart)
+            if outcome is None and (must_restart or progress.may_be_infeasible):
                 outcome = work.certificate_along(path.move)
             if outcome is not None:
                 return outcome
 
             # 3. If the start was too near the bounds, restart. The homogeneous model needs no
             # guess at the solution's size, but it does not allow weights.
-            if progress.blocked:
-                progress = _PathProgress(progress.restarts_left - 1)
+            if must_restart:
+                restarts += 1
+                progress = _PathProgress()
                 if work.problem.weighted.size:
                     path.start_wider()
                 else:
@@ -114,13 +119,12 @@ class _Finish:
 class _PathProgress:
     """Watches the step lengths, the gap and the infeasibility."""
 
-    def __init__(self, restarts_left: int) -> None:
+    def __init__(self) -> None:
         self.blocked = False
-        """The start was too near the bounds, and a restart is left."""
+        """The start was too near the bounds."""
         self.stalled = False
         """The steps have become tiny, have long made no progress, or lead to infinity."""
         self.may_be_infeasible = False
-        self.restarts_left = restarts_left
         self._diverging_move = settings.DIVERGING_MOVE
         self._short_steps = 0
         self._tiny_steps = 0
@@ -155,6 +159,6 @@ class _PathProgress:
             isinstance(path, HomogeneousPath)
             and largest_size(path.x) > settings.HOMOGENEOUS_MAX_SIZE
         )
-        self.blocked = self.restarts_left > 0 and is_short and is_infeasible
-        self.stalled = is_lost and not self.blocked
-        self.may_be_infeasible = is_lost or self.blocked or is_diverging
+        self.blocked = is_short and is_infeasible
+        self.stalled = is_lost
+        self.may_be_infeasible = is_lost or is_diverging

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wlcp_plugin.backends.pc import settings
+from wlcp_plugin.backends.pc.scaling import one_sided_entries
 from wlcp_plugin.backends.pc.workspace import Workspace
 from wlcp_plugin.core.arrays import Mask, Vector, largest
 from wlcp_plugin.core.tolerances import TINY
@@ -316,6 +317,13 @@ def suits_homogeneous_model(work: Workspace) -> bool:
     if work.is_nonlinear or problem.weighted.size or problem.M.diagonal().min() < 0:
         return False
     if problem.row_scales is None:
+        # In a monotone matrix, M[i, j] + M[j, i] is zero if either has no diagonal entry. Only
+        # bounded variables are tested, as an equation may stand in any free row.
+        rows, columns = one_sided_entries(problem.magnitudes)
+        is_bounded = ~(problem.free | problem.fixed)
+        is_flat = problem.M.diagonal() == 0
+        if (is_bounded[rows] & is_bounded[columns] & (is_flat[rows] | is_flat[columns])).any():
+            return False
         # An unsymmetric matrix without a negative entry is a game's, and is not monotone.
         return bool(problem.M.min() < 0)
     # Within each independent part, signs alone must make the matrix symmetric.

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.backends.pc import settings
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Mask, Matrix, Vector, largest, with_short_indices
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, largest, with_short_indices
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.tolerances import ROUNDING
@@ -22,6 +22,7 @@ from wlcp_plugin.linalg.matrices import (
     scaled,
     smallest,
     storage_for_solving,
+    stored_values,
     take_rows,
     transposed,
 )
@@ -170,25 +171,28 @@ def _scale_isolated(
 
 def _has_unsymmetric_pattern(magnitudes: Matrix) -> bool:
     """Whether the patterns of M and M' differ much, as when equations have been combined."""
-    present = significant_entries(magnitudes)
-    if isinstance(present, np.ndarray):
-        count = np.count_nonzero(present)
-        unmatched = np.count_nonzero((present > 0) & (magnitudes.T == 0))
-    else:
-        count = len(present.data)
-        unmatched = count - len(csr.shared_entries(present, csr.transposed(magnitudes))[0].data)
-    return bool(2 * unmatched > settings.SCALING_MAX_UNSYMMETRIC_SHARE * count)
+    differences = 2 * len(one_sided_entries(magnitudes)[0])
+    present = np.count_nonzero(stored_values(magnitudes))
+    return bool(differences > settings.SCALING_MAX_UNSYMMETRIC_SHARE * present)
 
 
-def significant_entries(magnitudes: Matrix) -> Matrix:
-    """Drop the entries of |M| that are negligible beside the largest of both row and column."""
+def one_sided_entries(magnitudes: Matrix) -> tuple[Indices, Indices]:
+    """Return the i and j for which M[j, i] is zero, and M[i, j] is not even negligible."""
+    transpose = transposed(magnitudes)
     ones = np.ones(magnitudes.shape[0])
-    of_rows = settings.SCALING_NEGLIGIBLE_ENTRY * row_maxima(magnitudes, ones)
-    of_columns = settings.SCALING_NEGLIGIBLE_ENTRY * row_maxima(transposed(magnitudes), ones)
     if isinstance(magnitudes, np.ndarray):
-        return magnitudes * (magnitudes > np.minimum(of_rows[:, None], of_columns))
-    floors = np.minimum(of_rows[csr.entry_rows(magnitudes)], of_columns[magnitudes.indices])
-    return csr.keep_entries(magnitudes, magnitudes.data > floors)
+        rows, columns = ((magnitudes > 0) & (transpose == 0)).nonzero()
+        sizes = magnitudes[rows, columns]
+    else:
+        positions = csr.with_values(magnitudes, np.arange(len(magnitudes.data)))
+        is_alone = np.ones(len(magnitudes.data), dtype=bool)
+        is_alone[csr.shared_entries(positions, transpose)[0].data] = False
+        rows = csr.entry_rows(magnitudes)[is_alone]
+        columns = magnitudes.indices[is_alone]
+        sizes = magnitudes.data[is_alone]
+    others = np.minimum(row_maxima(magnitudes, ones)[rows], row_maxima(transpose, ones)[columns])
+    counts = sizes > settings.SCALING_NEGLIGIBLE_ENTRY * others
+    return rows[counts], columns[counts]
 
 
 class _SolutionScale:
