@@ -1,6 +1,7 @@
 """The interior-point loop of `pc`: when to step, to try the exact finish, and to give up."""
 
 from contextlib import suppress
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -27,6 +28,8 @@ def follow_path(
     restarts = 0
     allowed_restarts = cache(lambda: 0 if cautious else _allowed_restarts(work))
     finish = _Finish(work, path)
+    midway = None
+    work.has_refused_size = False
     with suppress(LinAlgError):
         work.monitor.check_limits()
         if x0 is None:
@@ -59,7 +62,23 @@ def follow_path(
                 else:
                     path = HomogeneousPath(work, path)
                     finish = _Finish(work, path)
+                midway = None
+
+            # 4. If x has drifted too far along a ray of solutions, go back and shorten the rays.
+            elif work.has_refused_size and midway is not None:
+                path = midway
+                path.shortens_rays = True
+                progress = _PathProgress()
+                finish = _Finish(work, path)
+                midway = None
+            elif path.t > settings.DRIFT_RETURN_GAP and _can_shorten_rays(path):
+                midway = copy(path)
     return finish.best_iterate()
+
+
+def _can_shorten_rays(path: Path) -> bool:
+    """The homogeneous model must cut its infeasibility as fast as its gap."""
+    return not (path.shortens_rays or isinstance(path, HomogeneousPath))
 
 
 def _allowed_restarts(work: Workspace) -> int:

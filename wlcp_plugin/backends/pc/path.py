@@ -41,6 +41,8 @@ class Path:
     """The direction of the last step."""
     infeasibility: float
     """The share of the start's linear errors that remains."""
+    shortens_rays = False
+    """Whether to seek a solution of modest size, at the cost of a few iterations."""
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
@@ -213,9 +215,12 @@ class Path:
     def _share_to_repair(self, centring: float) -> float:
         """Choose the share of the infeasibility that a full step is to remove.
 
-        If it vanished long before the gap, x would drift out along any ray of solutions.
+        If it vanished long before the gap, x would drift out along any ray of solutions. There
+        y is the gap over a z that only the infeasibility keeps from zero, so x comes back along the
+        ray if the infeasibility lags behind the gap.
         """
-        kept = settings.PATH_MIN_INFEASIBILITY * centring * self.t
+        level = self.t**settings.PATH_LAGGING_POWER if self.shortens_rays else self.t
+        kept = settings.PATH_MIN_INFEASIBILITY * centring * level
         kept /= max(self.infeasibility, TINY)
         return 1.0 - min(kept, settings.PATH_MAX_KEPT_INFEASIBILITY)
 

@@ -26,6 +26,8 @@ class Workspace:
         self._seeks_certificate = seeks_certificate
         self.original = original
         self.monitor = monitor
+        self.has_refused_size = False
+        """Whether the check has refused a point only for being too large to trust."""
         problem = ScaledProblem(original)
         self.problem = problem
         self.checker = Checker(problem, problem.magnitudes)
@@ -60,8 +62,13 @@ class Workspace:
         """Whether x passes the user's check, and its errors do not add up in scaled units."""
         problem = self.problem
         monitor = self.monitor
-        adds_up = self.checker.errors_add_up(x, monitor.tol)
-        return not adds_up and monitor.accepts(problem.original_point(x))
+        if self.checker.errors_add_up(x, monitor.tol):
+            return False
+        point = problem.original_point(x)
+        if monitor.accepts(point):
+            return True
+        self.has_refused_size |= monitor.assess(point).residual <= monitor.tol
+        return False
 
     def certificate_along(self, direction: Vector) -> Outcome | None:
         """Find a proof of infeasibility near `direction`, if there is one.
