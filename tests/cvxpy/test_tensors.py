@@ -9,9 +9,16 @@ from wlcp_plugin.cvxpy import WLCP_PC, ComplementarityProblem, complements
 
 
 def redraw(parameters, rng):
-    """Give each Parameter entries of every sign that it allows, a third of them zero."""
+    """Give each Parameter entries of every sign that it allows, a third of them zero.
+
+    Half of the time the zeros stay where they are, so that what a solve has planned still applies.
+    """
+    keeps_zeros = rng.random() < 0.5
     for parameter in parameters:
-        value = rng.normal(size=parameter.shape) * (rng.random(parameter.shape) < 2 / 3)
+        if keeps_zeros and parameter.value is not None:
+            value = parameter.value * rng.uniform(0.2, 3, parameter.shape)
+        else:
+            value = rng.normal(size=parameter.shape) * (rng.random(parameter.shape) < 2 / 3)
         parameter.value = np.abs(value) if parameter.is_nonneg() else value
 
 
@@ -26,7 +33,7 @@ def test_a_program_agrees_with_a_fresh_one_that_clarabel_solves(has_logarithms):
         objective -= weight * cp.log(x[0] + 2)
     problem = cp.Problem(cp.Minimize(objective), [matrix @ x <= limit, x >= -1, x <= room])
     statuses = set()
-    for _ in range(15):
+    for _ in range(25):
         redraw(problem.parameters(), rng)
         fresh = cp.Problem(problem.objective, problem.constraints)
         value = fresh.solve(solver=cp.CLARABEL, ignore_dpp=True)
@@ -59,10 +66,19 @@ def test_conditions_hold_for_the_present_values(warm_start):
     slack = x + twist @ x - twist.T @ x + q
     other = y + q[0] * x[0]
     problem = ComplementarityProblem([complements(x, slack), complements(y, other, weight)])
-    for _ in range(20):
+    for _ in range(40):
         redraw([twist, q, floor, weight], rng)
         assert problem.solve(warm_start=warm_start).status == "solved"
         assert_allclose(x.value, np.clip(x.value - slack.value, 0, 1), atol=1e-7)
         above = y.value - floor.value
         assert min(above, other.value) >= -1e-7
         assert above * other.value == pytest.approx(weight.value, abs=1e-7)
+
+
+def test_an_equation_that_was_redundant_counts_once_it_is_not():
+    x, total = cp.Variable(2), cp.Parameter(value=4.0)
+    problem = ComplementarityProblem([cp.sum(x) == 2, 2 * cp.sum(x) == total, x[0] == 3 * x[1]])
+    for value, is_solved in ((4.0, True), (5.0, False), (4.0, True)):
+        total.value = value
+        assert (problem.solve().status == "solved") == is_solved
+    assert_allclose(x.value, [1.5, 0.5])

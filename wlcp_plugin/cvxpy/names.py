@@ -3,7 +3,6 @@
 import re
 from bisect import bisect_right
 from collections.abc import Sequence
-from functools import cache
 from itertools import accumulate
 from math import prod
 from typing import Any, TypeAlias
@@ -36,11 +35,14 @@ def title(constraint: Any) -> str:
 def entry_names(shapes: Sequence[Shape], block_name: Namer) -> Namer:
     """Name the entries of arrays that are laid end to end, each in column-major order."""
     starts = [0, *accumulate(map(prod, shapes))]
-    remembered = cache(block_name)
+    # To make a `functools.cache` takes several times as long, and most names are never asked for.
+    remembered: dict[int, str] = {}
 
     def name(k: int) -> str:
         block = bisect_right(starts, k) - 1
         index = np.unravel_index(k - starts[block], shapes[block], order="F")
-        return f"{remembered(block)}{list(map(int, index)) or ''}"
+        if block not in remembered:
+            remembered[block] = block_name(block)
+        return f"{remembered[block]}{list(map(int, index)) or ''}"
 
     return name

@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.interrupts import complete, entry_point
 from wlcp_plugin.core.log import announcing
@@ -18,6 +19,7 @@ from wlcp_plugin.cvxpy.names import quote
 from wlcp_plugin.cvxpy.pairs import EQUALITIES, INEQUALITIES, Complements
 from wlcp_plugin.diagnosis.messages import warnings_among
 from wlcp_plugin.formulation.classification import formulate
+from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.model.findings import Syntax
 from wlcp_plugin.model.model import Model
@@ -55,6 +57,7 @@ class ComplementarityProblem:
             [c for c in self._conditions if not isinstance(c, Complements)],
         )
         self._status: Status | None = None
+        self._last: Formulation | None = None
 
     @property
     def status(self) -> Status | None:
@@ -75,7 +78,7 @@ class ComplementarityProblem:
         source = self._read(warm_start)
         budget = budget_of(options)
         with announcing(options.get("verbose")):
-            formulation = formulate(source, budget=budget)
+            formulation = self._formulate(source, budget)
             start = Start(formulation.initial_point())
             solution = solve_model(formulation, options, start, budget)
         # A broken side condition has no `Status` of its own.
@@ -90,7 +93,17 @@ class ComplementarityProblem:
         with np.errstate(all="ignore"):
             x = form.apply(solution.x)
             s = form.problem.M @ x + form.problem.q
+        # At the time limit, any equations are set aside as redundant.
+        self._last = formulation if budget.seconds_left else None
         return replace(solution.result, status=status, x=x, s=s)
+
+    def _formulate(self, source: Model, budget: Budget) -> Formulation:
+        """Formulate the model, with the last solve's plans if only numbers have changed."""
+        like = self._last
+        self._last = None
+        if like is not None and not source.has_form_of(like.source):
+            like = None
+        return formulate(source, budget=budget, like=like)
 
     def _read(self, with_values: bool = False) -> Model:
         model = self._reader.read()

@@ -46,7 +46,8 @@ class ConeProgram(Adapter):
         self.mean = written.mean
         self._require_supported_cones()
         self.linear_rows = data["dims"].zero + data["dims"].nonneg
-        rows = Affine(-data["A"], data["b"])
+        matrix = data["A"].tocsr()
+        rows = Affine(csr.with_values(matrix, -matrix.data), data["b"])
         cost = data["c"]
         n = len(cost)
         hessian = _symmetric_part(data["P"].tocsr()) if "P" in data else csr.empty(n, n)
@@ -67,27 +68,27 @@ class ConeProgram(Adapter):
     def _read_cones(self, rows: Affine, cost: Vector, hessian: Matrix) -> None:
         """Read each exponential cone (r, k, a) as a weighted logarithm, or raise if it is none."""
         starts = np.arange(self.linear_rows, len(rows), 3)
-        self._values = rows[starts]
-        scales = rows[starts + 1]
+        self._hypograph, self._coefficient = (part[starts] for part in rows.bare())
+        self._offset = rows.constant[starts]
+        self._scale = rows.constant[starts + 1]
         arguments = rows[starts + 2]
-        self._hypograph, self._coefficient = self._values.bare()
-        self._scale = scales.constant
         self._reward = -cost[self._hypograph] / self._coefficient
-        uses = np.bincount(rows.matrix.indices, minlength=len(cost)) + np.diff(hessian.indptr)
+        uses = np.bincount(rows.matrix.indices, minlength=len(cost)) + csr.row_lengths(hessian)
         fits = (self._hypograph >= 0) & (uses[self._hypograph] == 1) & (self._reward >= 0)
-        fits &= (scales.lengths == 0) & (self._scale > 0)
-        fits &= np.isfinite(self._values.constant + self._scale + arguments.constant)
+        fits &= (rows.lengths[starts + 1] == 0) & (self._scale > 0)
+        fits &= np.isfinite(self._offset + self._scale + arguments.constant)
         if not fits.all():
             raise self._not_a_logarithm(int(fits.argmin()))
-        self._kept = np.delete(np.arange(len(cost)), self._hypograph)
+        self._kept = (np.bincount(self._hypograph, minlength=len(cost)) == 0).nonzero()[0]
         self._arguments = self._in_kept_columns(arguments)
-        self._weighted = np.flatnonzero(self._reward)
-        self._unweighted = np.flatnonzero(self._reward == 0)
+        self._weighted = self._reward.nonzero()[0]
+        self._unweighted = (self._reward == 0).nonzero()[0]
 
     def _read_constraints(self, rows: Affine, equations: int) -> Constraints:
         """Return the linear rows, followed by a >= 0 for each logarithm that has no weight."""
         m = self.linear_rows
-        rows = rows[np.concatenate([np.arange(m), m + 3 * self._unweighted + 2])]
+        if len(rows) > m:
+            rows = rows[np.concatenate([np.arange(m), m + 3 * self._unweighted + 2])]
         body = self._in_kept_columns(rows)
         is_equation = np.arange(len(rows)) < equations
         return linear_constraints(body, is_equation, self._constraint_names())
@@ -95,7 +96,7 @@ class ConeProgram(Adapter):
     def _in_kept_columns(self, rows: Affine) -> Affine:
         if not self._hypograph.size:
             return rows
-        return Affine(csr.take_columns(rows.matrix, self._kept), rows.constant)
+        return Affine.adopt(csr.take_columns(rows.matrix, self._kept), rows.constant)
 
     def _logarithms(self, cones: Indices, weights: Vector) -> Logarithms:
         return Logarithms(self._arguments[cones], weights, _chosen(self._logarithm_names(), cones))
@@ -125,14 +126,18 @@ class ConeProgram(Adapter):
 
     def primal(self, x: Vector) -> Vector:
         """Return the cone program's point, in which r = k log(a / k)."""
+        if not self._hypograph.size:
+            return x.copy()
         full = np.empty(len(self._kept) + len(self._hypograph))
         full[self._kept] = x
         values = self._scale * np.log(self._ratios(x))
-        full[self._hypograph] = (values - self._values.constant) / self._coefficient
+        full[self._hypograph] = (values - self._offset) / self._coefficient
         return full
 
     def dual(self, x: Vector, duals: Vector) -> Vector:
         """Return the cone program's duals: those of the linear rows, then three for each cone."""
+        if not self._hypograph.size:
+            return duals.copy()
         ratios = self._ratios(x)
         reward = self._reward
         cones = np.column_stack([-reward, reward * (np.log(ratios) - 1), reward / ratios])

@@ -219,5 +219,7 @@ class ConvexObjective:
         return float(np.abs(np.concatenate(parts)).max(initial=0.0))
 
     def times(self, factor: float) -> "ConvexObjective":
+        if factor == 1:
+            return self
         logarithms = replace(self.logarithms, weights=factor * self.logarithms.weights)
         return ConvexObjective(factor * self.cost, factor * self.hessian, logarithms)
