@@ -129,3 +129,18 @@ def test_saturation_shows_through_a_shared_subexpression():
     assert not tape.saturation(x).exposed.of(rows[np.array(numbers)].matrix).toarray().any()
     x[7] = 800.0
     assert tape.saturation(x).exposed.of(rows[np.array(numbers)].matrix).toarray()[:, 7].all()
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_reverse_mode_at_many_points_agrees_with_forward_mode(term):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var()
+    m.y = pyo.Var()
+    reader = Reader(pins=True)
+    number = reader.row(m, term(m.x, m.y) * pyo.exp(m.x) + m.y)
+    rows, tape = reader.finish()
+    row = rows[np.array([number])].matrix
+    points = np.random.default_rng(0).uniform(0.1, 0.9, (2, 5))
+    gradients = tape.adjoints(tape.extend(points), row.toarray()[0])[:2]
+    expected = [tape.jacobian(tape.extend(x)).of(row).toarray()[0] for x in points.T]
+    assert gradients.T == approx(np.array(expected))

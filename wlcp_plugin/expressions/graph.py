@@ -33,9 +33,22 @@ class Level(NamedTuple):
     owners: Indices
     """For each of them, the column of its operation."""
     pattern: Matrix
-    """The sparsity pattern of their matrix."""
-    entries: Indices
-    """For each entry of that pattern, its position among the entries of the tape's arguments."""
+    """Their matrix, with the positions of its entries among the tape's in place of numbers."""
+
+
+class Pull(NamedTuple):
+    """How a group of one level gets its adjoints from its users, and passes them on.
+
+    Each argument has a *term*: its operation's adjoint, times the partial derivative in it. The
+    terms lie in one array, in the order of the levels' arguments.
+    """
+
+    level: int
+    group: Group
+    users: Matrix
+    """Maps the terms to the group's adjoints. It has positions of entries in place of numbers."""
+    terms: list[slice]
+    """Where the group's own terms lie, but for the last positions if they hold only constants."""
 
 
 class Graph:
@@ -146,7 +159,7 @@ class Graph:
             ends = pointers[first : last + 1] - own.start
             pattern = csr.of(entries[own], columns[own], ends, (last - first, self.size))
             rows = slice(first, last)
-            levels.append(Level(groups, arguments[rows], owners[rows], pattern, entries[own]))
+            levels.append(Level(groups, arguments[rows], owners[rows], pattern))
         return levels
 
     @cached_property
@@ -163,13 +176,25 @@ class Graph:
 
     @cached_property
     def _varying_positions(self) -> list[list[Indices]]:
-        """Each group's positions, without the last ones if those hold only constants."""
         lengths = csr.row_lengths(self._pattern)
-        varying = [list(group.positions) for group in self.groups]
-        for positions in varying:
-            while positions and not np.count_nonzero(lengths[positions[-1]]):
-                positions.pop()
-        return varying
+        return [_without_constants(group.positions, lengths) for group in self.groups]
+
+    @cached_property
+    def reverse_sweep(self) -> tuple[list[Pull], Matrix]:
+        """The groups of all levels from the last to the first, and the `users` of the variables."""
+        patterns = [level.pattern for level in self.levels]
+        users = csr.transposed(csr.stack([csr.empty(0, self.size), *patterns]))
+        users = csr.with_values(users, users.data.astype(np.intp))
+        pulls = []
+        start = 0
+        for depth, level in enumerate(self.levels):
+            lengths = csr.row_lengths(level.pattern)
+            for group in level.groups:
+                varying = _without_constants(group.positions, lengths)
+                terms = [slice(start + own.start, start + own.stop) for own in varying]
+                pulls.append(Pull(depth, group, csr.take_rows(users, group.columns), terms))
+            start += len(lengths)
+        return pulls[::-1], csr.take_rows(users, slice(self.n))
 
     def partials(self, point: Vector, arguments: Vector, of_constants: bool = False) -> Vector:
         """Differentiate each operation in each of its arguments, given the values of all.
@@ -188,7 +213,7 @@ class Graph:
     @cached_property
     def chain_rule(self) -> ChainRule:
         levels = [
-            (self.n + members, level.entries)
+            (self.n + members, level.pattern.data)
             for members, level in zip(self.by_depth, self.levels, strict=True)
         ]
         return ChainRule(levels, self.entry_owners, self._pattern.indices, self.n, self.size)
@@ -211,6 +236,14 @@ class Graph:
 
     def _record(self, k: int) -> Operation:
         return OPERATIONS[self._names[k]]
+
+
+def _without_constants(positions: list[Any], lengths: Indices) -> list[Any]:
+    """Drop a group's last positions while their arguments have no entries."""
+    count = len(positions)
+    while count and not np.count_nonzero(lengths[positions[count - 1]]):
+        count -= 1
+    return positions[:count]
 
 
 def _runs(keys: Indices) -> list[tuple[int, int]]:

@@ -21,7 +21,7 @@ class Tape:
     `counts[k]` arguments are given from row `first[k]` of `rows`, and are kept from row `starts[k]`
     of `arguments`. `describe(k)` names it in messages.
 
-    `extend` and `adjoints` also take a matrix with a column for each of many points.
+    `extend`, `forward` and `adjoints` also take a matrix with a column for each of many points.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class Tape:
         """
         other = object.__new__(Tape)
         vars(other).update(vars(self), arguments=arguments)
-        for of_numbers in ("_level_arguments", "_transposes"):
+        for of_numbers in ("_level_arguments", "_users"):
             vars(other).pop(of_numbers, None)
         return other
 
@@ -57,14 +57,20 @@ class Tape:
 
     def extend(self, x: Vector) -> Vector:
         """Evaluate the extended point. What is undefined or overflows is NaN or infinite."""
+        return self.forward(x)[0]
+
+    def forward(self, x: Vector) -> tuple[Vector, list[Vector]]:
+        """Return the extended point and each level's arguments, which `adjoints` can reuse."""
         point = np.empty((self.n + len(self.names), *np.shape(x)[1:]))
         point[: self.n] = x[: self.n]
+        of_levels = []
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             for level, rows in zip(self.graph.levels, self._level_arguments, strict=True):
                 arguments = rows(point)
+                of_levels.append(arguments)
                 for operation, columns, positions in level.groups:
                     point[columns] = operation.value(*[arguments[k] for k in positions])
-        return point
+        return point, of_levels
 
     def jacobian(self, point: Vector, magnitudes: bool = False) -> FactoredJacobian:
         """Differentiate the extended point in x, by sparse forward mode.
@@ -89,16 +95,32 @@ class Tape:
             partials = self.graph.partials(point, self.arguments(point))
             return partials.take(self.graph.entry_arguments) * self.arguments.matrix.data
 
-    def adjoints(self, point: Vector, weights: Vector) -> Vector:
+    def adjoints(
+        self, point: Vector, weights: Vector, arguments: list[Vector] | None = None
+    ) -> Vector:
         """Differentiate weights @ point in each entry of the point, by reverse mode."""
-        adjoints = weights.copy()
+        weights = weights if point.ndim == 1 else weights[:, None]
+        adjoints = np.empty(point.shape)
+        terms = np.empty((len(self.arguments), *point.shape[1:]))
+        of_groups, of_variables = self._users
         with np.errstate(all="ignore"):
-            partials = self.graph.partials(point, self.arguments(point))
-            for level, transpose in zip(self.graph.levels[::-1], self._transposes, strict=True):
-                outer = adjoints.take(level.owners, axis=0)
-                terms = outer * partials.take(level.arguments, axis=0)
-                terms[outer == 0] = 0.0
-                adjoints += transpose @ terms
+            if arguments is None:
+                arguments = [rows(point) for rows in self._level_arguments]
+            for pull, users in zip(self.graph.reverse_sweep[0], of_groups, strict=True):
+                operation, columns, positions = pull.group
+                outer = weights[columns]
+                if len(users.data):
+                    outer = outer + users @ terms
+                adjoints[columns] = outer
+                given = [arguments[pull.level][k] for k in positions]
+                partials = operation.partials(point.take(columns, axis=0), *given)
+                # A branch that is not taken may be undefined, so 0·NaN must count as 0.
+                is_idle = outer == 0
+                for place, partial in zip(pull.terms, partials, strict=False):
+                    np.multiply(outer, partial, out=terms[place])
+                    if np.count_nonzero(is_idle):
+                        np.copyto(terms[place], 0.0, where=is_idle)
+            np.add(weights[: self.n], of_variables @ terms, out=adjoints[: self.n])
         return adjoints
 
     def saturation(self, x: Vector) -> Saturation:
@@ -155,12 +177,17 @@ class Tape:
         constant = self.arguments.constant
         return [
             Affine.adopt(
-                csr.with_values(level.pattern, entries[level.entries]), constant[level.arguments]
+                csr.with_values(level.pattern, entries[level.pattern.data]),
+                constant[level.arguments],
             )
             for level in self.graph.levels
         ]
 
     @cached_property
-    def _transposes(self) -> list[Matrix]:
-        """Those of the levels' matrices, the last level first."""
-        return [rows.matrix.T for rows in reversed(self._level_arguments)]
+    def _users(self) -> tuple[list[Matrix], Matrix]:
+        """The matrices of the graph's `reverse_sweep`, with this tape's numbers."""
+        entries = self.arguments.matrix.data
+        pulls, last = self.graph.reverse_sweep
+        patterns = [*(pull.users for pull in pulls), last]
+        matrices = [csr.with_values(pattern, entries[pattern.data]) for pattern in patterns]
+        return matrices[:-1], matrices[-1]

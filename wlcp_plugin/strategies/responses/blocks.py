@@ -19,7 +19,7 @@ from wlcp_plugin.linalg.inertia import nonconvex_along
 from wlcp_plugin.strategies.responses.problems import (
     SLOPE_MARGIN,
     OwnProblems,
-    extend_by_continuity,
+    by_continuity,
     finite_or_zero,
 )
 
@@ -118,23 +118,21 @@ class Blocks:
         self.size = len(columns) + len(self._tape.arguments.matrix.data)
         """The entries of the tape, which measure the work for one point."""
         self._point = problems.point[columns, None]
-        self._weights = problems.lagrangian[columns, None]
+        self._weights = problems.lagrangian[columns]
         self._slopes = problems.slopes[self.variables, None]
         self._of_variables = layout.variables
         self._terms = _weighted(layout.members, problems.lagrangian[columns])
         self._magnitudes = _weighted(layout.members, problems.magnitudes[columns])
 
-    def extend(self, points: Matrix) -> Matrix:
-        return extend_by_continuity(self._tape.extend, points, self.x, self._weights)
+    def changes(self, points: Matrix) -> Matrix:
+        """L(y) - L(x), for each block and each point y. It is infinite where L is undefined."""
+        return self._changes(self._extend(points)[0])
 
-    def changes(self, extended: Matrix) -> Matrix:
-        """L(y) - L(x), for each block and each point. It is infinite where L is undefined."""
-        return np.fmin(self._terms @ (extended - self._point), np.inf)
-
-    def gradients(self, extended: Matrix) -> Matrix:
-        """With zero for an entry that is not finite, so that the other variables can move."""
-        weights = self._weights.repeat(extended.shape[1], axis=1)
-        return finite_or_zero(self._tape.adjoints(extended, weights)[: len(self.x)])
+    def changes_and_gradients(self, points: Matrix) -> tuple[Matrix, Matrix]:
+        """A gradient has zero for what is not finite, so that the other variables can move."""
+        extended, arguments = self._extend(points)
+        gradients = self._tape.adjoints(extended, self._weights, arguments)[: len(self.x)]
+        return self._changes(extended), finite_or_zero(gradients)
 
     def sums(self, entries: Matrix) -> Matrix:
         """For each point, the sum over each block's variables."""
@@ -146,11 +144,18 @@ class Blocks:
 
     def shortfalls(self, points: Matrix, tol: float) -> Matrix:
         """How far L lies below what `OwnProblems.gains` puts down to errors."""
-        extended = self.extend(points)
+        extended = self._extend(points)[0]
         sizes = finite_or_zero(np.abs(extended) + np.abs(self._point))
         explained = SLOPE_MARGIN * np.minimum(self.sums(self._slopes * (points - self.x)), 0.0)
-        shortfalls = explained - self.changes(extended) - tol * (self._magnitudes @ sizes)
+        shortfalls = explained - self._changes(extended) - tol * (self._magnitudes @ sizes)
         return np.fmax(shortfalls, -np.inf)
+
+    def _extend(self, points: Matrix) -> tuple[Matrix, list[Matrix]]:
+        extended, arguments = self._tape.forward(points)
+        return by_continuity(self._tape, extended, self.x, self._weights[:, None]), arguments
+
+    def _changes(self, extended: Matrix) -> Matrix:
+        return np.fmin(self._terms @ (extended - self._point), np.inf)
 
 
 def _weighted(members: Matrix, weights: Vector) -> Matrix:

@@ -221,7 +221,7 @@ class _AgentProgram:
             return None
         step = _DIFFERENCE * (np.abs(self._x).max() or 1.0)
         points = np.vstack([self._x, self._x + step * directions.T])
-        weights = self._rows.matrix[[0]].toarray().T.repeat(len(points), axis=1)
+        weights = self._rows.matrix[[0]].toarray()[0]
         gradients = self._tape.adjoints(self._tape.extend(points.T), weights)[: len(self._x)].T
         hessian = (gradients[1:] - gradients[0]) @ directions / step
         if not np.isfinite(hessian).all():

@@ -1,6 +1,5 @@
 """`OwnProblems`: the agents' problems in their own variables, with all else given."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,18 +24,18 @@ def finite_or_zero(values: Vector) -> Vector:
     return values if is_finite.all() else np.where(is_finite, values, 0.0)
 
 
-def extend_by_continuity(
-    extend: Callable[[Vector], Vector], y: Vector, x: Vector, weights: Vector
-) -> Vector:
-    """`extend(y)`, but with its limit for a term that only rounding takes to minus infinity.
+def by_continuity(tape: Tape, point: Vector, x: Vector, weights: Vector) -> Vector:
+    """The extended point, but with its limit for a term that only rounding takes to minus infinity.
 
     At q = c, the factor of (c - q)·log(1 - q/c) may be 1e-16 and not 0.
     """
-    point = extend(y)
+    if np.isfinite(point).all():
+        return point
     is_suspect = weights * point == -np.inf
     if not is_suspect.any():
         return point
-    near, nearer = (extend(y + share * (x - y)) for share in _APPROACH)
+    y = point[: tape.n]
+    near, nearer = (tape.extend(y + share * (x - y)) for share in _APPROACH)
     return np.where(is_suspect & (np.abs(nearer) < np.abs(near)), nearer, point)
 
 
@@ -92,7 +91,7 @@ class OwnProblems:
         conditions explains. So a convex agent never has one.
         """
         count = self.count
-        point = extend_by_continuity(self.tape.extend, y, self.x, self.lagrangian)
+        point = by_continuity(self.tape, self.tape.extend(y), self.x, self.lagrangian)
         counts = (self.magnitudes > 0) & (point != self.point)
         changes = np.where(counts, point - self.point, 0.0)
         sizes = finite_or_zero(np.abs(point) + np.abs(self.point)) * counts

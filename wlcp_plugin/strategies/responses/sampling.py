@@ -116,7 +116,7 @@ def _best_draws(blocks: Blocks, budget: Budget) -> Matrix:
         np.copyto(trial, bounds, where=gaps <= _ON_BOUND * distances)
         if finite.size:
             trial[finite, : starts // 2] = lower[finite] + width[finite] * shares[finite]
-        trial_values = blocks.changes(blocks.extend(trial))
+        trial_values = blocks.changes(trial)
         points = np.where(blocks.spread(trial_values < values), trial, points)
         values = np.minimum(values, trial_values)
     return points
@@ -124,9 +124,7 @@ def _best_draws(blocks: Blocks, budget: Budget) -> Matrix:
 
 def _descended(blocks: Blocks, points: Matrix, budget: Budget) -> Matrix:
     """Projected gradient steps of Barzilai and Borwein's length, each kept only if it descends."""
-    extended = blocks.extend(points)
-    values = blocks.changes(extended)
-    gradients = blocks.gradients(extended)
+    values, gradients = blocks.changes_and_gradients(points)
     units = np.minimum(np.abs(points) + np.abs(points - blocks.x), blocks.upper - blocks.lower)
     units = np.where(units > 0, units, units.max(axis=1, keepdims=True))
     squares = units**2
@@ -136,22 +134,19 @@ def _descended(blocks: Blocks, points: Matrix, budget: Budget) -> Matrix:
     # NumPy's loops are several times as fast if they need not broadcast.
     lower = blocks.lower.repeat(points.shape[1], axis=1)
     upper = blocks.upper.repeat(points.shape[1], axis=1)
-    for step in range(1, _STEPS + 1):
+    for _ in range(_STEPS):
         check_budget(budget)
         steps = finite_or_zero(blocks.spread(lengths) * squares * gradients)
         trial = np.minimum(np.maximum(points - steps, lower), upper)
-        extended = blocks.extend(trial)
-        trial_values = blocks.changes(extended)
+        trial_values, trial_gradients = blocks.changes_and_gradients(trial)
+        moves = trial - points
+        curvatures = blocks.sums(moves * (trial_gradients - gradients))
+        secant = blocks.sums((moves * inverse_units) ** 2) / curvatures
         has_descended = trial_values < values
+        longer = np.where(curvatures > 0, secant, _STEP_FACTOR * lengths)
+        lengths = np.where(has_descended, longer, lengths / _STEP_FACTOR)
         is_kept = blocks.spread(has_descended)
-        if step < _STEPS:
-            trial_gradients = blocks.gradients(extended)
-            moves = trial - points
-            curvatures = blocks.sums(moves * (trial_gradients - gradients))
-            secant = blocks.sums((moves * inverse_units) ** 2) / curvatures
-            longer = np.where(curvatures > 0, secant, _STEP_FACTOR * lengths)
-            lengths = np.where(has_descended, longer, lengths / _STEP_FACTOR)
-            gradients = np.where(is_kept, trial_gradients, gradients)
+        gradients = np.where(is_kept, trial_gradients, gradients)
         points = np.where(is_kept, trial, points)
         values = np.minimum(values, trial_values)
     return points
