@@ -337,7 +337,7 @@ class _Analysis:
             is_affected = self._affected(violated, crossed)
         is_singular = self._is_singular(moves)
         differs = self._differs(moves)
-        discontinuous = is_singular.any(axis=0)
+        discontinuous = np.logical_or.reduce(is_singular, axis=0)
         discontinuous[violated.indices] = True
         values[is_affected | is_singular | differs] = np.nan
         return _Judgement(values, differs & ~is_affected, crossed, discontinuous)

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.linalg.matrices import reduce_rows
 from wlcp_plugin.linalg.pseudoinverse import Pseudoinverse
 
 # Right-hand sides are dense, so this many at once trades memory against the number of solves.
@@ -47,7 +48,7 @@ def batches(indices: Indices) -> list[Indices]:
 def row_norms(rows: Matrix, n: int) -> Vector:
     """Return each row's 1-norm over the first n columns, which are the unknowns."""
     sizes = np.where(rows.indices < n, np.abs(rows.data), 0.0)
-    return np.bincount(csr.entry_rows(rows), sizes, rows.shape[0])
+    return reduce_rows(np.add, rows, sizes, 0.0)
 
 
 class ImplicitFunction:
@@ -204,5 +205,5 @@ class ReverseMoves:
 
 def _marks(mask: Mask) -> Matrix:
     """Return a CSR matrix of ones where the mask is true."""
-    marked = csr.of_dense(mask)
-    return csr.with_values(marked, np.ones(len(marked.data)))
+    rows, columns = np.divmod(np.flatnonzero(mask), mask.shape[1])
+    return csr.of_entries(np.ones(len(rows)), rows, columns, mask.shape)

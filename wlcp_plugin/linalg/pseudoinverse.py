@@ -10,8 +10,9 @@ from numpy.linalg import LinAlgError
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Matrix, Vector
-from wlcp_plugin.core.tolerances import ROUNDING
+from wlcp_plugin.core.tolerances import EPS, ROUNDING
 from wlcp_plugin.linalg.least_squares import damped_factors, quasi_definite
+from wlcp_plugin.linalg.matrices import largest_size
 from wlcp_plugin.linalg.sparse import sparse_factor
 
 # Factors without pivoting have the rounding errors of A'A and AA'. With λ so many times those, a
@@ -62,31 +63,42 @@ class Pseudoinverse:
     def __init__(self, A: Matrix) -> None:
         self._matrices = A, csr.transposed(A)
         self._steps = 0
-        self._pivoted = None
+        """The most steps that a solve without pivoting takes, or 0 if there is none."""
         if A.nnz and sum(A.shape) > _MAX_PIVOTED_ORDER:
             self._unpivoted = ShiftedNormalEquations(A)
             self._steps = self._steps_without_pivoting()
-        if A.nnz and not self._steps:
-            self._pivoted = damped_factors(A)
-            self._steps = _PIVOTED_STEPS
+        self._pivoted = damped_factors(A) if A.nnz and not self._steps else None
 
     def solve(self, targets: Matrix, transposed: bool = False) -> Matrix:
         """Return A⁺·targets, or the same with A' in place of A."""
         matrix = self._matrices[transposed]
         solution = np.zeros((matrix.shape[1], targets.shape[1]))
-        for _ in range(self._steps):
-            solution += self._correction(targets - matrix @ solution, transposed)
+        if self._steps:
+            for k, target in enumerate(np.ascontiguousarray(targets.T)):
+                solution[:, k] = self._without_pivoting(target, transposed)
+        elif self._pivoted is not None:
+            m, n = self._matrices[0].shape
+            parts = slice(m), slice(m, None)
+            rhs = np.zeros((m + n, targets.shape[1]), order="F")
+            for _ in range(_PIVOTED_STEPS):
+                rhs[parts[transposed]] = targets - matrix @ solution
+                solution += self._pivoted.solve(rhs)[parts[not transposed]]
         return solution
 
-    def _correction(self, residuals: Matrix, transposed: bool) -> Matrix:
-        if self._pivoted is None:
-            gradients = self._matrices[not transposed] @ residuals
-            return np.transpose([self._unpivoted.solve(g, transposed) for g in gradients.T])
-        m, n = self._matrices[0].shape
-        parts = slice(m), slice(m, None)
-        rhs = np.zeros((m + n, residuals.shape[1]), order="F")
-        rhs[parts[transposed]] = residuals
-        return self._pivoted.solve(rhs)[parts[not transposed]]
+    def _without_pivoting(self, target: Vector, transposed: bool) -> Vector:
+        matrix = self._matrices[transposed]
+        solution = np.zeros(matrix.shape[1])
+        rounding = 4 * EPS * largest_size(target)  # That of the residual itself.
+        residual = target
+        for _ in range(self._steps):
+            if largest_size(residual) <= rounding:
+                break
+            solution += self._correction(residual, transposed)
+            residual = target - matrix @ solution
+        return solution
+
+    def _correction(self, residual: Vector, transposed: bool) -> Vector:
+        return self._unpivoted.solve(self._matrices[not transposed] @ residual, transposed)
 
     def _steps_without_pivoting(self) -> int:
         """Count the steps that take a residual down to rounding with A and A', or return 0.
@@ -101,7 +113,7 @@ class Pseudoinverse:
         needed = 0
         for transposed in (False, True):
             matrix = self._matrices[transposed]
-            error = rng.standard_normal((matrix.shape[1], 1))
+            error = rng.standard_normal(matrix.shape[1])
             rounding = ROUNDING * (abs(matrix) @ np.abs(error)).max()
             steps = 0
             while not np.abs(matrix @ error).max() <= rounding:

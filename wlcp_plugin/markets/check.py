@@ -109,7 +109,7 @@ def ces_demand(data: MarketData, prices: Vector) -> Pairs:
     pairs = data.valuations
     sigma = data.elasticity or 1.0
     if not data.budgets.all():
-        pairs = pairs.select(pairs.of_buyers(data.budgets > 0))
+        pairs = pairs.select(pairs.of_buyers(data.budgets) > 0)
     logs = np.log(pairs.values)
     logs *= sigma
     logs += pairs.of_goods((1 - sigma) * np.log(prices))

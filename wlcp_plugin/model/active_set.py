@@ -86,10 +86,11 @@ def _is_at_limit(model: Model, point: Vector) -> Mask:
     # The typical sizes take a linearisation of the whole model. They lie between these two, which
     # nearly always agree on the answer.
     extremes = np.zeros(len(x)), np.full(len(x), np.fmax.reduce(np.abs(x), initial=1.0))
-    surely, possibly = (_at_limits(pairs, first, x, units).any(axis=0) for units in extremes)
-    if np.array_equal(surely, possibly):
-        return surely
-    return _at_limits(pairs, first, x, typical_sizes(model.linearized(x), x)).any(axis=0)
+    surely, possibly = (_at_limits(pairs, first, x, units) for units in extremes)
+    if not np.array_equal(surely, possibly):
+        surely = _at_limits(pairs, first, x, typical_sizes(model.linearized(x), x))
+    at_lower, at_upper = surely
+    return at_lower | at_upper
 
 
 def _at_limits(pairs: Complementarities, first: Affine, x: Vector, units: Vector) -> Mask:
