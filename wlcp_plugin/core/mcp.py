@@ -36,11 +36,18 @@ class Sides(Protocol):
     def is_nonlinear(self) -> Mask:
         """The rows that have a nonlinear term."""
 
+    @property
+    def nnz(self) -> int:
+        """The number of entries that the sparse Jacobian stores."""
+
     def values(self, x: Vector) -> tuple[Vector, Vector]:
         """Return P and N."""
 
-    def jacobian(self, x: Vector, a: Vector, b: Vector) -> Matrix:
-        """Return the derivative of a·P - b·N."""
+    def jacobian(self, x: Vector, a: Vector | None = None, b: Vector | None = None) -> Matrix:
+        """Return the derivative of a·P - b·N, or by default that of s, as CSR."""
+
+    def dense_jacobian(self, x: Vector, a: Vector | None = None, b: Vector | None = None) -> Matrix:
+        """Return the same as an ndarray."""
 
 
 class MCP(BoundedProblem):

@@ -56,9 +56,6 @@ class _TapeMCP(MCP):
         floor, ceiling = (np.clip(bound, self.lower, self.upper) for bound in (floor, ceiling))
         return np.minimum(floor, ceiling), ceiling
 
-    def _terms(self, x: Vector) -> Vector:
-        return self._system.rows.size(self._rows.extended(x)[1])
-
     def _sides(self) -> Sides:
         return self._rows
 

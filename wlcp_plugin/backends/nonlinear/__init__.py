@@ -62,7 +62,7 @@ class _Strategy:
     def attempts(self, start: Vector, has_pc: bool, has_fallbacks: bool) -> Iterator[Vector | None]:
         """Run the methods one by one, and yield what each finds."""
         system = self._system
-        is_cheap_to_factor = system.is_small or sp.issparse(system.jacobian(start))
+        is_cheap_to_factor = system.is_dense or sp.issparse(system.jacobian(start))
         has_path = has_pc and is_cheap_to_factor and np.count_nonzero(system.is_paired) > 0
         if not has_pc:
             first = self._josephy

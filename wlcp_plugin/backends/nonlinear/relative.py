@@ -14,7 +14,7 @@ from wlcp_plugin.backends.nonlinear.singularities import is_on_pole
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite
-from wlcp_plugin.linalg.matrices import as_dense, largest_size, multiply, row_maxima, stored_values
+from wlcp_plugin.linalg.matrices import largest_size, multiply, row_maxima, stored_values
 
 
 def typical_sizes(system: System, x: Vector) -> Vector:
@@ -179,11 +179,12 @@ class RelativeForm:
         if self._logarithmic.size:
             in_x *= self.steps / self._units
         if self._is_ratio is not None:
-            assert system.structure.sides is not None
+            sides = system.structure.sides
+            assert sides is not None
+            differentiate = sides.dense_jacobian if system.is_dense else sides.jacobian
             factors = 1.0 / np.where(self._is_ratio, system.sides(x), self._sizes)
-            jacobian = system.structure.sides.jacobian(x, factors[0], factors[1])
+            jacobian = differentiate(x, factors[0], factors[1])
             if all_finite(stored_values(jacobian)):
-                jacobian = as_dense(jacobian) if system.is_small else jacobian
                 return NewtonEquations(values, in_x, in_rows, jacobian, 1.0, self.steps)
         jacobian = system.jacobian(x)
         return NewtonEquations(values, in_x, in_rows, jacobian, 1.0 / self._sizes, self.steps)

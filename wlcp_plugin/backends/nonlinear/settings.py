@@ -24,7 +24,8 @@ SUBPROBLEM_MIN_TOL = 1e-12
 # ---- Evaluating the function: system.py
 
 DENSE_ORDER = 100
-"""Up to this order, an operation on a dense Jacobian takes less time than one on a sparse one."""
+DENSE_SHARE = 0.5
+"""A Jacobian is quicker as a dense array up to this order, or from this share of nonzeros on."""
 CACHED_VALUES = 12
 CACHED_JACOBIANS = 2
 """The line search and the tests for convergence return to points among about so many."""

@@ -10,8 +10,9 @@ from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.singularities import SingularityFinder, short_of_poles
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite, own_sizes
-from wlcp_plugin.core.mcp import MCP, Internals
 from wlcp_plugin.core.problem import WLCP, adopted_wlcp
+from wlcp_plugin.core.mcp import MCP, Internals, Sides
+from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.saturation import UNDERFLOW, undecided_rows
 from wlcp_plugin.linalg.matrices import as_dense, multiply, stored_values
 
@@ -41,15 +42,15 @@ class System:
     """An MCP with its latest evaluations cached, since the methods and the check repeat them.
 
     Every iterate stays between `floor` and `ceiling`, which may be tighter than the bounds. The
-    Jacobians of a problem that `is_small` are dense. No array that is returned may be changed.
+    Jacobians of a problem that `is_dense` are ndarrays. No array that is returned may be changed.
     """
 
     def __init__(self, problem: MCP) -> None:
         self.problem = problem
         self.n = problem.n
-        self.is_small = self.n <= settings.DENSE_ORDER
         structure = Internals.of(problem)
         self.structure = structure
+        self.is_dense = self.n <= settings.DENSE_ORDER or _is_full(structure.sides, self.n)
         self.row_name = structure.row_name
         singularities = structure.singularities
         self.lower, self.upper = short_of_poles(singularities, problem.lower, problem.upper)
@@ -175,13 +176,12 @@ class System:
         return derivatives
 
     def _differentiate(self, x: Vector) -> _Derivatives:
-        differences = self.structure.differences
-        given = differences(x, self.function(x)) if differences else self.problem.jacobian(x)
+        given = self._given_jacobian(x)
         jacobian = given
         if not all_finite(stored_values(given)):
             # An infinite entry would keep its variable from moving.
             jacobian = self._mended(x, given, np.isfinite(stored_values(given)))
-        if self.is_small:
+        if self.is_dense:
             jacobian = as_dense(jacobian)
         if isinstance(jacobian, np.ndarray):
             magnitudes = np.abs(jacobian)
@@ -189,12 +189,20 @@ class System:
             magnitudes = csr.with_values(jacobian, np.abs(jacobian.data))
         return _Derivatives(given, jacobian, magnitudes, multiply(magnitudes, np.abs(x)))
 
+    def _given_jacobian(self, x: Vector) -> Matrix:
+        structure = self.structure
+        if structure.differences is not None:
+            return structure.differences(x, self.function(x))
+        if structure.sides is not None and self.is_dense:
+            return structure.sides.dense_jacobian(x)
+        return self.problem.jacobian(x)
+
     def _mended(self, x: Vector, jacobian: Matrix, is_usable: Matrix) -> Matrix:
         """Replace the stored entries that are not usable by finite ones from a perturbed point."""
         shift = settings.JACOBIAN_PERTURBATION * own_sizes(x)
         shift *= 1.0 + np.arange(len(x)) / len(x)
         moved = np.where(x + shift < self.ceiling, x + shift, x - shift)
-        near = self.problem.jacobian(self.clip(moved))
+        near = self._given_jacobian(self.clip(moved))
         entries = stored_values(near)
         entries = np.where(np.isfinite(entries), entries, 0.0)
         if isinstance(near, np.ndarray):
@@ -203,6 +211,10 @@ class System:
         if not isinstance(jacobian, np.ndarray) and csr.has_same_pattern(jacobian, near):
             entries = np.where(is_usable, jacobian.data, entries)
         return csr.with_values(near, entries)
+
+
+def _is_full(sides: Sides | None, n: int) -> bool:
+    return sides is not None and sides.nnz >= settings.DENSE_SHARE * n * n
 
 
 def _remember(cache: dict[bytes, _T], key: bytes, value: _T, capacity: int) -> None:
