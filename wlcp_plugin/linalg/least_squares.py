@@ -1,25 +1,31 @@
 """Damped (Tikhonov-regularised) least squares: minimise ‖Ax - b‖² + λ‖x‖², for A of any rank.
 
-For a sparse A, forming A'A would square the condition number and fill in a whole block for each
-dense row. So both methods here factor an augmented system. `_solve_augmented` refines one solution
-from factors without pivoting. `damped_factors` pivots, for a tiny λ and many right-hand sides.
+For a large sparse A, forming A'A would square the condition number and fill in a whole block for
+each dense row. So two methods here factor an augmented system. `_solve_augmented` refines one
+solution from factors without pivoting. `damped_factors` pivots, for a tiny λ and many right-hand
+sides.
 """
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+from scipy.linalg import blas, lapack
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
-from wlcp_plugin.linalg.matrices import as_dense, stored_values
+from wlcp_plugin.linalg.matrices import as_dense, dot, multiply, stored_values
 from wlcp_plugin.linalg.superlu import sparse_lu
 from wlcp_plugin.linalg.system import NewtonSystem
 
 # In an equilibrated matrix, a singular value below this counts as zero.
 RANK_TOL = 1e-10
-# Up to this many unknowns, a dense SVD is cheap enough to use on a sparse matrix.
-_MAX_DENSE_UNKNOWNS = 150
+# Up to so many unknowns, these dense methods are the quicker on a sparse matrix too.
+_MAX_SVD_UNKNOWNS = 150
+_MAX_CHOLESKY_UNKNOWNS = 400
+# With a damping above this share of ‖A‖², the normal equations keep at least four digits.
+_MIN_NORMAL_DAMPING = 1e-12
 # The SVD takes singular values below this share of the largest for rounding errors.
 _SVD_CUTOFF = 1e-13
 # These let an augmented system be factored without pivoting. Iterative refinement removes them.
@@ -32,11 +38,26 @@ def damped_solution(A: Matrix, b: Vector, damping: float, fixed: Mask) -> Vector
     n = A.shape[1]
     if not np.isfinite(stored_values(A).sum() + b.sum() + damping):
         return np.full(n, np.nan)  # LAPACK would print its complaint.
-    if not sp.issparse(A) or n <= _MAX_DENSE_UNKNOWNS:
+    is_dense = isinstance(A, np.ndarray)
+    entries = stored_values(A).ravel()
+    is_well_damped = damping > _MIN_NORMAL_DAMPING * dot(entries, entries)
+    if is_well_damped and (is_dense or n <= _MAX_CHOLESKY_UNKNOWNS):
+        return _solve_normal_equations(as_dense(A) * ~fixed, b, damping)
+    if is_dense or n <= _MAX_SVD_UNKNOWNS:
         stacked = np.vstack([as_dense(A) * ~fixed, np.sqrt(damping) * np.eye(n)])
         return np.linalg.lstsq(stacked, np.append(b, np.zeros(n)), rcond=_SVD_CUTOFF)[0]
     fixed = np.append(fixed, np.zeros(len(b), dtype=bool))
     return _solve_augmented(A, b, (damping, 1.0), (_STEP_REGULARIZATION,) * 2, fixed)
+
+
+def _solve_normal_equations(A: Matrix, b: Vector, damping: float) -> Vector:
+    """Solve (A'A + λI)x = A'b by Cholesky's method, for a dense A."""
+    normal = blas.dsyrk(1.0, A.T)
+    normal.flat[:: len(normal) + 1] += damping
+    _, x, info = lapack.dposv(normal, multiply(A.T, b), overwrite_a=1)
+    if info:
+        raise LinAlgError("The normal equations are not positive definite.")
+    return x
 
 
 def null_space_projection(A: Matrix, x: Vector) -> Vector:

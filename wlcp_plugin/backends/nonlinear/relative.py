@@ -12,37 +12,9 @@ import numpy as np
 from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.singularities import is_on_pole
 from wlcp_plugin.backends.nonlinear.system import System
-from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite
-from wlcp_plugin.linalg.matrices import largest_size, multiply, row_maxima, stored_values
-
-
-def typical_sizes(system: System, x: Vector) -> Vector:
-    """Return |x|, or for a zero the least change that would double some row's terms, or else 1."""
-    units = np.abs(x)
-    if np.count_nonzero(units) < system.n:
-        units = _with_units_for_zeros(system.magnitudes(x), units, _half_terms(system, x))
-    widths = np.where(system.fixed, np.inf, system.upper - system.lower)
-    return np.minimum(units, widths)
-
-
-def _with_units_for_zeros(magnitudes: Matrix, units: Vector, sizes: Vector) -> Vector:
-    transpose = magnitudes.T if isinstance(magnitudes, np.ndarray) else csr.transposed(magnitudes)
-    for _ in range(settings.RELATIVE_UNIT_PASSES):
-        sizes = np.where(sizes > 0.0, sizes, multiply(magnitudes, units))
-        effects = row_maxima(transpose, np.where(sizes > 0.0, 1.0 / sizes, 0.0))
-        is_reached = (units == 0.0) & (effects > 0.0)
-        units = np.where(is_reached, 1.0 / effects, units)
-        if not np.count_nonzero(is_reached) or np.count_nonzero(units) == len(units):
-            break
-    return np.where((units > 0.0) & (units < np.inf), units, 1.0)
-
-
-def _half_terms(system: System, x: Vector) -> Vector:
-    """Return the mean of each row's two sides, or of its linearisation's if they are unknown."""
-    if system.structure.sides is not None:
-        return 0.5 * system.terms(x)
-    return 0.5 * (np.abs(system.function(x)) + system.sensitivities(x))
+from wlcp_plugin.backends.nonlinear.units import Units, half_terms
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, all_finite
+from wlcp_plugin.linalg.matrices import largest_size, multiply, stored_values
 
 
 class NewtonEquations(NamedTuple):
@@ -63,24 +35,24 @@ class RelativeForm:
     """The Fischer-Burmeister equations in percentage changes from the point x.
 
     A step d takes a variable to c + (x - c)·exp(d), if c is its nearest singularity, and any
-    other to x + d·unit. Its unit is |x|, but at least its `typical` size.
+    other to x + d·unit.
     """
 
-    def __init__(self, system: System, x: Vector, typical: Vector) -> None:
+    def __init__(self, system: System, x: Vector, units: Units) -> None:
         self._system = system
         self.x = x
-        self._scale_variables(typical)
-        self._scale_rows()
+        self._units = units.at(x)
+        self._scale_variables()
+        self._scale_rows(units.signed)
         self._own_weights = None
         if system.has_weights:
             self._own_weights = system.weights / (self._sizes * self._units)
         self._rows_at_x = self.rows(x)
 
-    def _scale_variables(self, typical: Vector) -> None:
+    def _scale_variables(self) -> None:
         x = self.x
         self.singularities = self._system.nearest_singularities(x)
         self._logarithmic = self.singularities.variables
-        self._units = np.maximum(np.abs(x), typical)
         self.steps = self._units
         """The derivative of each variable in its step."""
         self._reach = self._units
@@ -93,27 +65,38 @@ class RelativeForm:
             is_pole = self.singularities.is_pole
             self._reach = np.where(is_pole, np.minimum(self.steps, self._units), self._units)
 
-    def _scale_rows(self) -> None:
+    def _scale_rows(self, signed: Mask | None) -> None:
         system = self._system
-        least = settings.RELATIVE_MIN_SIZE * multiply(system.magnitudes(self.x), self._reach)
-        sizes = np.maximum(_half_terms(system, self.x), least)
+        magnitudes = system.magnitudes(self.x)
+        least = settings.RELATIVE_MIN_SIZE * multiply(magnitudes, self._reach)
+        sizes = np.maximum(half_terms(system, self.x), least)
+        if signed is not None:
+            signed_terms = multiply(magnitudes, self._reach * signed)
+            sizes = np.maximum(sizes, 0.5 * signed_terms)
         self._sizes = np.where(sizes > 0.0, sizes, 1.0)
         self._is_ratio = None
         if system.structure.sides is None:
             return
         sides = system.sides(self.x)
-        self._tangent_below = settings.RELATIVE_TANGENT_SHARE * np.minimum(sides[0], sides[1])
+        smaller = np.minimum(sides[0], sides[1])
+        self._tangent_below = settings.RELATIVE_TANGENT_SHARE * smaller
         is_ratio = (self._tangent_below > 0.0) & (np.maximum(sides[0], sides[1]) >= self._sizes)
         is_ratio &= system.structure.sides.is_nonlinear & system.is_unweighted
+        if signed is not None:
+            # The ratio has a kink where a term changes sides.
+            is_ratio &= signed_terms <= settings.RELATIVE_MAX_SIGNED_SHARE * smaller
         if np.count_nonzero(is_ratio):
             self._is_ratio = is_ratio
 
     def shortened(self, step: Vector) -> Vector:
-        """Scale the step so that no variable changes by too large a factor."""
-        if not self._logarithmic.size:
+        """Cut the step of each variable that would change by too large a factor."""
+        at = self._logarithmic
+        longest = settings.RELATIVE_MAX_LOG_STEP
+        if not at.size or largest_size(step[at]) <= longest:
             return step
-        excess = largest_size(step[self._logarithmic]) / settings.RELATIVE_MAX_LOG_STEP
-        return step / excess if excess > 1.0 else step
+        step = step.copy()
+        step[at] = step[at].clip(-longest, longest)
+        return step
 
     def vanishing(self, step: Vector) -> Indices:
         """Find the variables that the step, if linear, takes over halfway to their singularity."""

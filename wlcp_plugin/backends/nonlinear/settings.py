@@ -41,7 +41,7 @@ MAX_EDGE_APPROACH = 0.9
 
 # ---- Starts: starts.py
 
-START_LEVELS = (1.0, 0.5, 0.1, 10.0, 1e-2, 1e2, -1.0, 1e-4, 1e3, -1e2, 1e4, 1e6, -1e4, 1e9)
+START_LEVELS = (1.0, 0.5, 0.1, 10.0, 1e-2, 1e2, -1.0, 1e-4, 1e3, -1e2, 1e4, 1e6, -1e4, 1e9, 1e-9)
 """These values are tried for the variables of undefined rows, the most ordinary first."""
 START_RANDOM_TRIES = 200
 START_TRIES_PER_LEVEL = 16
@@ -62,11 +62,13 @@ PROGRESS_SHARE = 0.9
 
 # ---- Smoothing Newton: smoothing_newton.py, where t is the root mean square of the equations
 
-NEWTON_SMOOTHING = 0.05
+NEWTON_SMOOTHING = 0.02
 NEWTON_MAX_SMOOTHING_RISE = 10.0
 """The pairs aim at this share of t², but one bad step may raise their aim only by this factor."""
+NEWTON_PROXIMAL = 0.3
 NEWTON_MIN_PROXIMAL = 1e-7
-"""With a smaller proximal weight, rounding errors would move x along a set of solutions."""
+"""The proximal weight is this share of t. With less than the minimum, rounding errors would move x
+along a set of solutions."""
 NEWTON_KEPT_DISTANCE = 0.1
 """A step leaves a variable this share of its distance from a bound, or the share t if less."""
 NEWTON_MERIT_DECAY = 0.7
@@ -74,7 +76,14 @@ NEWTON_MERIT_DECAY = 0.7
 this factor. Unlike their maximum, the mean ends a cycle."""
 NEWTON_MAX_HALVINGS = 10
 """A direction that needs more is worse than a Levenberg-Marquardt step."""
-NEWTON_MAX_DAMPED_STEPS = 3
+NEWTON_LONG_ENOUGH = 0.25
+"""After a shorter step, the next direction is tried too, and the lower merit decides."""
+NEWTON_SINGULAR_STEP = 1e4
+"""A step of so many units shows a singular matrix. Singular values below its reciprocal are then
+damped away, which leaves the rest of Newton's step as it is."""
+NEWTON_DAMPING = 0.01
+"""The damping of any other Levenberg-Marquardt step is this share of t²."""
+NEWTON_MAX_DAMPED_STEPS = 30
 """A run that needs more Levenberg-Marquardt steps is lost."""
 NEWTON_MAX_IDLE_STEPS = 12
 NEWTON_MAX_STEPS = 150
@@ -87,8 +96,21 @@ NEWTON_EXTRAPOLATION_ERROR = 1e-3
 """Below this t, a variable that keeps shrinking is probably on its way to a bound."""
 NEWTON_REGULARIZATION = 1e-10
 """It lets the matrix, whose entries are of order 1, be factored without pivoting."""
-NEWTON_DENSE_ORDER = 200
+NEWTON_DENSE_ORDER = 300
 """Up to this order, a dense LU takes less time than a sparse one's analysis."""
+
+# ---- The variables' units: units.py
+
+UNITS_NEGLIGIBLE_EFFECT = 0.01
+UNITS_LEAST_EFFECT = 0.1
+"""A value that makes up less than the first share of every row says nothing about its size, as a
+start of 1 does not where x is in millions. Its unit is what would make up the second share."""
+UNITS_PASSES = 5
+"""Each pass takes a unit one row further from the variables that are not zero."""
+UNITS_RENEWAL_FACTOR = 10.0
+UNITS_MAX_RENEWALS = 3
+"""After every second idle step, new units are taken if one differs by more than this factor. That
+happens only so often, since units that follow a diverging run would keep it going."""
 
 # ---- Percentage changes: relative.py
 
@@ -96,12 +118,12 @@ RELATIVE_MIN_SIZE = 1e-3
 """A row's terms may all vanish, so its size is at least this share of what its variables allow."""
 RELATIVE_TANGENT_SHARE = 1e-3
 """Once a side falls below this share of the smaller one, its logarithm goes on as a tangent."""
+RELATIVE_MAX_SIGNED_SHARE = 0.1
+"""A row is no ratio if its signed variables can move it by more than this share of a side."""
 RELATIVE_MAX_LOG_STEP = 3.0
 """A variable's distance from its singularity changes by a factor of at most e³ in one step."""
 RELATIVE_SHORT_STEP = 1e-5
 """The error after a Newton step of this length is about its square."""
-RELATIVE_UNIT_PASSES = 6
-"""Each pass takes a unit one row further from the variables that are not zero."""
 
 # ---- Josephy-Newton and Levenberg-Marquardt: descent.py
 

@@ -1,15 +1,16 @@
 """A regularised smoothing Newton method on the Fischer-Burmeister equations, in percentage changes.
 
 Each step takes one factorisation. With t the root mean square of the equations, the pairs aim at
-products of the order of t², which keeps near ties apart, and get a proximal term t·d, which
-shortens the step where the solution is not unique. Both vanish fast enough for the last steps to
-converge quadratically.
+products of the order of t², which keeps near ties apart, and get a proximal term of the order
+of t, which shortens the step where the solution is not unique. Both vanish fast enough for the
+last steps to converge quadratically.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -18,82 +19,124 @@ from wlcp_plugin.backends.monitor import Monitor, count_factorization
 from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.convergence import Convergence
 from wlcp_plugin.backends.nonlinear.descent import sufficient_merit
-from wlcp_plugin.backends.nonlinear.relative import NewtonEquations, RelativeForm, typical_sizes
+from wlcp_plugin.backends.nonlinear.relative import NewtonEquations, RelativeForm
 from wlcp_plugin.backends.nonlinear.system import System
+from wlcp_plugin.backends.nonlinear.units import Units
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Matrix, Vector, all_finite
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.linalg.dense import DenseFactor
 from wlcp_plugin.linalg.least_squares import damped_solution
-from wlcp_plugin.linalg.matrices import as_dense, dot, plus_diagonal, scaled
+from wlcp_plugin.linalg.matrices import as_dense, dot, largest_size, plus_diagonal, scaled
 from wlcp_plugin.linalg.system import NewtonSystem
+
+
+class _Move(NamedTuple):
+    """The point x that a line search has found, at a `length` along the `step`."""
+
+    x: Vector
+    merit: float
+    step: Vector
+    length: float
+
+
+class _Progress:
+    """What a run remembers of its errors and merits. They compare only in the same units."""
+
+    def __init__(self) -> None:
+        self.least_error = math.inf
+        self.idle_steps = 0
+        self._smoothing = math.inf
+        self._mean_merit = 0.0
+        self._total_weight = 0.0
+
+    def note_error(self, error: float, progress_share: float) -> None:
+        self.idle_steps = 0 if error < progress_share * self.least_error else self.idle_steps + 1
+        self.least_error = min(self.least_error, error)
+
+    def next_smoothing(self, t: float) -> float:
+        highest = settings.NEWTON_MAX_SMOOTHING_RISE * self._smoothing
+        self._smoothing = min(settings.NEWTON_SMOOTHING * t**2, highest)
+        return self._smoothing
+
+    def next_reference(self, merit: float) -> float:
+        """Take this merit into Zhang and Hager's decaying mean, which a step must get below."""
+        self._total_weight = settings.NEWTON_MERIT_DECAY * self._total_weight + 1.0
+        mean = self._mean_merit + (merit - self._mean_merit) / self._total_weight
+        self._mean_merit = max(merit, mean)
+        return self._mean_merit
 
 
 def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vector, bool]:
     """Return the best point reached from x, and whether it is a solution."""
-    typical = typical_sizes(system, x)
+    units = Units(system, x)
     convergence = Convergence(system, monitor, x)
     solver = _StepSolver(system, monitor, x)
+    progress = _Progress()
     solution = None
     best = x
-    least_error = np.inf
-    idle_steps = 0
-    smoothing = np.inf
-    mean_merit = 0.0
-    total_weight = 0.0
     for _ in range(settings.NEWTON_MAX_STEPS):
-        # 1. Measure the error in percentage changes from x, and give up without progress.
+        # 1. Measure the error in percentage changes from x.
         monitor.check_limits()
-        form = RelativeForm(system, x, typical)
+        form = RelativeForm(system, x, units)
         error = _root_mean_square(form.errors())
+        if error < progress.least_error:
+            best = x
+
+        # 2. Without progress, look for better units, and in the end give up.
         if convergence.passes:
-            progress_share = settings.NEWTON_FINAL_PROGRESS_SHARE
+            progress.note_error(error, settings.NEWTON_FINAL_PROGRESS_SHARE)
             max_idle_steps = settings.NEWTON_FINAL_MAX_IDLE_STEPS
         else:
-            progress_share = settings.PROGRESS_SHARE
+            progress.note_error(error, settings.PROGRESS_SHARE)
             max_idle_steps = settings.NEWTON_MAX_IDLE_STEPS
-        idle_steps = 0 if error < progress_share * least_error else idle_steps + 1
-        if error < least_error:
-            best = x
-            least_error = error
-        if idle_steps > max_idle_steps or not math.isfinite(error):
+            if progress.idle_steps % 2 == 0 and progress.idle_steps:
+                has_new_units = units.estimate_again(x)
+                if has_new_units:
+                    progress = _Progress()
+                    continue
+        if progress.idle_steps > max_idle_steps or not math.isfinite(error):
             break
 
-        # 2. Smooth the equations, and linearise them.
+        # 3. Smooth the equations, and linearise them.
         t = min(error, 1.0)
-        highest = settings.NEWTON_MAX_SMOOTHING_RISE * smoothing
-        smoothing = min(settings.NEWTON_SMOOTHING * t**2, highest)
-        weights = form.weights(smoothing)
+        weights = form.weights(progress.next_smoothing(t))
         linear = form.linearized(weights)
 
-        # 3. Search along each direction in turn, for a merit below a mean of the past ones.
-        merit = _root_mean_square(linear.values)
-        total_weight = settings.NEWTON_MERIT_DECAY * total_weight + 1
-        mean_merit = max(merit, mean_merit + (merit - mean_merit) / total_weight)
-        allowed = np.inf if convergence.passes else mean_merit
+        # 4. Search along each direction in turn, until one allows a long enough step.
+        reference = progress.next_reference(_root_mean_square(linear.values))
+        if convergence.passes:
+            reference = math.inf
+        move = None
         for step in solver.directions(linear, t):
-            moved, length = _line_search(system, form, form.shortened(step), t, weights, allowed)
-            if moved is not None:
+            found = _line_search(system, form, step, t, weights, reference)
+            if found is None:
+                continue
+            if move is None or found.merit < move.merit:
+                move = found
+            if found.length >= settings.NEWTON_LONG_ENOUGH:
                 break
-        else:
+        if move is None:
             break
 
-        # 4. Move, and test for convergence.
+        # 5. Move, and test for convergence.
+        units.note_move(x, move.x)
+        x = move.x
         monitor.method = "smoothing Newton"
-        x = moved
-        monitor.record(x, t=t, step=length)
+        monitor.record(x, t=t, step=move.length)
         exact = form.on_active_bounds(x) if monitor.accepts(x) else x
-        solution = convergence.solution(exact, step * form.steps)
-        if solution is not None and form.is_short(step):
+        solution = convergence.solution(exact, move.step * form.steps)
+        if solution is not None and form.is_short(move.step):
             break
     return (best, False) if solution is None else (solution, True)
 
 
 def _line_search(
-    system: System, form: RelativeForm, step: Vector, t: float, weights: Vector, reference: float
-) -> tuple[Vector | None, float]:
-    """Backtrack along the projected step, or else its arc, and return the point and the length."""
+    system: System, form: RelativeForm, whole: Vector, t: float, weights: Vector, reference: float
+) -> _Move | None:
+    """Backtrack along the projected step, or else its arc, for a merit below the `reference`."""
+    step = form.shortened(whole)
     x = form.x
     kept = min(settings.NEWTON_KEPT_DISTANCE, t)
     is_regular = form.singularities.has_regular_floor
@@ -129,8 +172,8 @@ def _line_search(
             if np.count_nonzero(on_arc != target):
                 moved, merit = trial(on_arc)
         if merit < enough:
-            return moved, length
-    return None, 0.0
+            return _Move(moved, merit, whole, length)
+    return None
 
 
 class _StepSolver:
@@ -150,24 +193,38 @@ class _StepSolver:
             self._order = align_equations(jacobian, ~system.is_paired)[0]
 
     def directions(self, linear: NewtonEquations, t: float) -> Iterator[Vector]:
-        """Yield Newton's step, and then a damped one, as the matrix may be nearly singular."""
+        """Yield Newton's step, and then damped ones, as the matrix may be nearly singular."""
         jacobian = as_dense(linear.jacobian) if self._is_dense else linear.jacobian
-        in_jacobian = linear.in_rows * linear.row_scales
-        proximal = max(t, settings.NEWTON_MIN_PROXIMAL) * (self._system.is_paired * linear.in_rows)
-        diagonal = linear.in_step + proximal
+        newton = self._newton_step(linear, jacobian, t)
+        is_singular = newton is None or largest_size(newton) > settings.NEWTON_SINGULAR_STEP
+        if newton is not None and not is_singular:
+            yield newton
+        matrix = scaled(jacobian, linear.in_rows * linear.row_scales, linear.column_scales)
+        matrix = plus_diagonal(matrix, linear.in_step)
+        damping = settings.NEWTON_DAMPING * t**2
+        light = settings.NEWTON_SINGULAR_STEP**-2
+        for amount in (light, damping) if is_singular and light < damping else (damping,):
+            if self._damped_steps == settings.NEWTON_MAX_DAMPED_STEPS:
+                break
+            self._damped_steps += 1
+            count_factorization(self._monitor)
+            with suppress(LinAlgError):
+                yield damped_solution(matrix, -linear.values, amount, self._system.fixed)
+        if newton is not None and is_singular:
+            yield newton
+
+    def _newton_step(self, linear: NewtonEquations, jacobian: Matrix, t: float) -> Vector | None:
+        """Solve the equations with their proximal term, or return None if they are singular."""
+        proximal = max(settings.NEWTON_PROXIMAL * t, settings.NEWTON_MIN_PROXIMAL)
+        diagonal = linear.in_step + proximal * (self._system.is_paired * linear.in_rows)
         # The row of a variable that has nearly vanished is tiny.
         rows = 1.0 / (diagonal + linear.in_rows + TINY)
-        matrix = scaled(jacobian, rows * in_jacobian, linear.column_scales)
+        matrix = scaled(jacobian, rows * linear.in_rows * linear.row_scales, linear.column_scales)
         solve = self._solve_dense if self._is_dense else self._solve_sparse
-        with suppress(LinAlgError):
-            yield solve(matrix, rows * diagonal, -rows * linear.values)
-        self._damped_steps += 1
-        if self._damped_steps <= settings.NEWTON_MAX_DAMPED_STEPS:
-            count_factorization(self._monitor)
-            matrix = scaled(jacobian, in_jacobian, linear.column_scales)
-            matrix = plus_diagonal(matrix, linear.in_step)
-            with suppress(LinAlgError):
-                yield damped_solution(matrix, -linear.values, t**2, self._system.fixed)
+        try:
+            return solve(matrix, rows * diagonal, -rows * linear.values)
+        except LinAlgError:
+            return None
 
     def _solve_dense(self, matrix: Matrix, diagonal: Vector, rhs: Vector) -> Vector:
         """Solve by LU with pivoting, in the place of the matrix."""

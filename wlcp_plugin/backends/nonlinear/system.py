@@ -10,9 +10,8 @@ from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.singularities import SingularityFinder, short_of_poles
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite, own_sizes
-from wlcp_plugin.core.problem import WLCP, adopted_wlcp
 from wlcp_plugin.core.mcp import MCP, Internals, Sides
-from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.problem import WLCP, adopted_wlcp
 from wlcp_plugin.core.saturation import UNDERFLOW, undecided_rows
 from wlcp_plugin.linalg.matrices import as_dense, multiply, stored_values
 
