@@ -20,6 +20,7 @@ class Units:
         self._system = system
         self._typical = _typical_sizes(system, x)
         self._renewals = 0
+        self._started_at_zero = x == 0.0
         self._may_be_signed = ((system.floor < 0.0) & ~system.fixed).nonzero()[0]
         self.signed: Mask | None = None
         """None until some variable is signed."""
@@ -47,6 +48,11 @@ class Units:
         if self._renewals == settings.UNITS_MAX_RENEWALS:
             return False
         typical = _typical_sizes(self._system, x)
+        # These may be small only in passing. Smaller units would hold them, and their rows, there.
+        is_kept = self._started_at_zero
+        if self.signed is not None:
+            is_kept = is_kept | self.signed
+        typical = np.where(is_kept, np.maximum(typical, self._typical), typical)
         changes = np.maximum(np.abs(x), typical) / self.at(x)
         if largest(np.maximum(changes, 1.0 / changes)) <= settings.UNITS_RENEWAL_FACTOR:
             return False
