@@ -79,12 +79,14 @@ NEWTON_MAX_HALVINGS = 10
 NEWTON_LONG_ENOUGH = 0.25
 """After a shorter step, the next direction is tried too, and the lower merit decides."""
 NEWTON_SINGULAR_STEP = 1e4
-"""A step of so many units shows a singular matrix. Singular values below its reciprocal are then
-damped away, which leaves the rest of Newton's step as it is."""
+"""A step of more than this many units, times √t, shows a singular matrix. Near a set of solutions,
+such a step is only the rounding error that the matrix has magnified."""
 NEWTON_DAMPING = 0.01
 """The damping of any other Levenberg-Marquardt step is this share of t²."""
-NEWTON_MAX_DAMPED_STEPS = 30
-"""A run that needs more Levenberg-Marquardt steps is lost."""
+NEWTON_MAX_DAMPED_STEPS = 60
+NEWTON_MAX_LARGE_DAMPED_STEPS = 4
+"""A run gets so many Levenberg-Marquardt steps. Above `NEWTON_DENSE_ORDER`, each costs several of
+Newton's, and another method is the better use of the time."""
 NEWTON_MAX_IDLE_STEPS = 12
 NEWTON_MAX_STEPS = 150
 """A run ends after more idle steps in a row, or so many steps in all."""

@@ -186,7 +186,9 @@ class _StepSolver:
         self._is_dense = is_small or isinstance(system.jacobian(x), np.ndarray)
         self._newton: NewtonSystem | None = None
         self._order = np.arange(system.n)
-        self._damped_steps = 0
+        self._damped_steps_left = (
+            settings.NEWTON_MAX_DAMPED_STEPS if is_small else settings.NEWTON_MAX_LARGE_DAMPED_STEPS
+        )
         if not (self._is_dense or system.is_paired.all()):
             # Without pivoting, each equation must stand in the row of one of its variables.
             jacobian = system.jacobian_in_full_pattern(x)
@@ -196,22 +198,30 @@ class _StepSolver:
         """Yield Newton's step, and then damped ones, as the matrix may be nearly singular."""
         jacobian = as_dense(linear.jacobian) if self._is_dense else linear.jacobian
         newton = self._newton_step(linear, jacobian, t)
-        is_singular = newton is None or largest_size(newton) > settings.NEWTON_SINGULAR_STEP
-        if newton is not None and not is_singular:
+        longest = settings.NEWTON_SINGULAR_STEP * math.sqrt(t)
+        dampings = [settings.NEWTON_DAMPING * t**2]
+        if newton is not None and largest_size(newton) <= longest:
             yield newton
-        matrix = scaled(jacobian, linear.in_rows * linear.row_scales, linear.column_scales)
-        matrix = plus_diagonal(matrix, linear.in_step)
-        damping = settings.NEWTON_DAMPING * t**2
-        light = settings.NEWTON_SINGULAR_STEP**-2
-        for amount in (light, damping) if is_singular and light < damping else (damping,):
-            if self._damped_steps == settings.NEWTON_MAX_DAMPED_STEPS:
-                break
-            self._damped_steps += 1
+            yield from self._damped_steps(linear, jacobian, dampings)
+            return
+        # This damping keeps the step to about that length, and leaves the rest of it as it is.
+        light = t / settings.NEWTON_SINGULAR_STEP**2
+        dampings = [light, *dampings] if light < dampings[0] else [light]
+        yield from self._damped_steps(linear, jacobian, dampings)
+        if newton is not None:
+            yield newton
+
+    def _damped_steps(
+        self, linear: NewtonEquations, jacobian: Matrix, dampings: list[float]
+    ) -> Iterator[Vector]:
+        """Yield a Levenberg-Marquardt step for each damping, while the run has any left."""
+        for damping in dampings[: self._damped_steps_left]:
+            self._damped_steps_left -= 1
             count_factorization(self._monitor)
+            matrix = scaled(jacobian, linear.in_rows * linear.row_scales, linear.column_scales)
+            matrix = plus_diagonal(matrix, linear.in_step)
             with suppress(LinAlgError):
-                yield damped_solution(matrix, -linear.values, amount, self._system.fixed)
-        if newton is not None and is_singular:
-            yield newton
+                yield damped_solution(matrix, -linear.values, damping, self._system.fixed)
 
     def _newton_step(self, linear: NewtonEquations, jacobian: Matrix, t: float) -> Vector | None:
         """Solve the equations with their proximal term, or return None if they are singular."""

@@ -50,13 +50,17 @@ def defined_near(system: System, monitor: Monitor, x: Vector) -> Vector | None:
 
 
 def restarts(system: System, monitor: Monitor, start: Vector, count: int) -> Iterator[Vector]:
-    """Yield ones, and then points that are scattered more and more widely around the start."""
+    """Yield ones, and then points that are scattered more and more widely around the start.
+
+    The nearest keeps the start's zeros, which suit multipliers. The others have ones for them.
+    """
     rng = np.random.default_rng(0)
     ones = _inside(system, 1.0)
     centre = np.where((start == 0) | (start == system.floor), ones, start)
     for k in range(count):
         spread = settings.RESTART_SPREAD * k
-        x = system.clip(centre * np.exp(spread * rng.uniform(-1, 1, len(start)))) if k else ones
+        around = start if k == 1 and np.count_nonzero(start) else centre
+        x = system.clip(around * np.exp(spread * rng.uniform(-1, 1, len(start)))) if k else ones
         if (k + 1) % settings.RESTART_SIGN_PERIOD == 0:
             x = np.where((system.floor < -np.abs(x)) & (rng.random(len(x)) < 0.5), -x, x)
         defined = defined_near(system, monitor, x)
