@@ -98,6 +98,10 @@ class RelativeForm:
         step[at] = step[at].clip(-longest, longest)
         return step
 
+    def length_in_units(self, step: Vector) -> float:
+        """Return the largest change of a variable to first order, as a share of its unit."""
+        return largest_size(step * self.steps / self._units if self._logarithmic.size else step)
+
     def vanishing(self, step: Vector) -> Indices:
         """Find the variables that the step, if linear, takes over halfway to their singularity."""
         at = self._logarithmic

@@ -76,7 +76,7 @@ NEWTON_MERIT_DECAY = 0.7
 this factor. Unlike their maximum, the mean ends a cycle."""
 NEWTON_MAX_HALVINGS = 10
 """A direction that needs more is worse than a Levenberg-Marquardt step."""
-NEWTON_LONG_ENOUGH = 0.25
+NEWTON_LONG_ENOUGH = 0.125
 """After a shorter step, the next direction is tried too, and the lower merit decides."""
 NEWTON_SINGULAR_STEP = 1e4
 """A step of more than this many units, times √t, shows a singular matrix. Near a set of solutions,

@@ -28,7 +28,7 @@ from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.linalg.dense import DenseFactor
 from wlcp_plugin.linalg.least_squares import damped_solution
-from wlcp_plugin.linalg.matrices import as_dense, dot, largest_size, plus_diagonal, scaled
+from wlcp_plugin.linalg.matrices import as_dense, dot, plus_diagonal, scaled
 from wlcp_plugin.linalg.system import NewtonSystem
 
 
@@ -99,17 +99,18 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         if progress.idle_steps > max_idle_steps or not math.isfinite(error):
             break
 
-        # 3. Smooth the equations, and linearise them.
+        # 3. Smooth the equations, and find Newton's step for them.
         t = min(error, 1.0)
         weights = form.weights(progress.next_smoothing(t))
         linear = form.linearized(weights)
+        newton = solver.newton_step(linear, t)
 
         # 4. Search along each direction in turn, until one allows a long enough step.
         reference = progress.next_reference(_root_mean_square(linear.values))
         if convergence.passes:
             reference = math.inf
         move = None
-        for step in solver.directions(linear, t):
+        for step in solver.directions(form, linear, newton, t):
             found = _line_search(system, form, step, t, weights, reference)
             if found is None:
                 continue
@@ -120,23 +121,29 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         if move is None:
             break
 
-        # 5. Move, and test for convergence.
+        # 5. Move, and test for convergence. A damped step may be short where Newton's is not.
         units.note_move(x, move.x)
         x = move.x
         monitor.method = "smoothing Newton"
         monitor.record(x, t=t, step=move.length)
         exact = form.on_active_bounds(x) if monitor.accepts(x) else x
-        solution = convergence.solution(exact, move.step * form.steps)
-        if solution is not None and form.is_short(move.step):
+        whole = move.step if newton is None else newton
+        solution = convergence.solution(exact, whole * form.steps)
+        if solution is not None and form.is_short(whole):
             break
     return (best, False) if solution is None else (solution, True)
 
 
 def _line_search(
-    system: System, form: RelativeForm, whole: Vector, t: float, weights: Vector, reference: float
+    system: System,
+    form: RelativeForm,
+    direction: Vector,
+    t: float,
+    weights: Vector,
+    reference: float,
 ) -> _Move | None:
     """Backtrack along the projected step, or else its arc, for a merit below the `reference`."""
-    step = form.shortened(whole)
+    step = form.shortened(direction)
     x = form.x
     kept = min(settings.NEWTON_KEPT_DISTANCE, t)
     is_regular = form.singularities.has_regular_floor
@@ -172,7 +179,7 @@ def _line_search(
             if np.count_nonzero(on_arc != target):
                 moved, merit = trial(on_arc)
         if merit < enough:
-            return _Move(moved, merit, whole, length)
+            return _Move(moved, merit, direction, length)
     return None
 
 
@@ -194,42 +201,43 @@ class _StepSolver:
             jacobian = system.jacobian_in_full_pattern(x)
             self._order = align_equations(jacobian, ~system.is_paired)[0]
 
-    def directions(self, linear: NewtonEquations, t: float) -> Iterator[Vector]:
-        """Yield Newton's step, and then damped ones, as the matrix may be nearly singular."""
-        jacobian = as_dense(linear.jacobian) if self._is_dense else linear.jacobian
-        newton = self._newton_step(linear, jacobian, t)
+    def directions(
+        self, form: RelativeForm, linear: NewtonEquations, newton: Vector | None, t: float
+    ) -> Iterator[Vector]:
+        """Yield Newton's step and then a damped one, or the reverse if the matrix is singular."""
         longest = settings.NEWTON_SINGULAR_STEP * math.sqrt(t)
         dampings = [settings.NEWTON_DAMPING * t**2]
-        if newton is not None and largest_size(newton) <= longest:
+        if newton is not None and form.length_in_units(newton) <= longest:
             yield newton
-            yield from self._damped_steps(linear, jacobian, dampings)
+            yield from self._damped_steps(linear, dampings)
             return
         # This damping keeps the step to about that length, and leaves the rest of it as it is.
         light = t / settings.NEWTON_SINGULAR_STEP**2
         dampings = [light, *dampings] if light < dampings[0] else [light]
-        yield from self._damped_steps(linear, jacobian, dampings)
+        yield from self._damped_steps(linear, dampings)
         if newton is not None:
             yield newton
 
-    def _damped_steps(
-        self, linear: NewtonEquations, jacobian: Matrix, dampings: list[float]
-    ) -> Iterator[Vector]:
+    def _damped_steps(self, linear: NewtonEquations, dampings: list[float]) -> Iterator[Vector]:
         """Yield a Levenberg-Marquardt step for each damping, while the run has any left."""
         for damping in dampings[: self._damped_steps_left]:
             self._damped_steps_left -= 1
             count_factorization(self._monitor)
-            matrix = scaled(jacobian, linear.in_rows * linear.row_scales, linear.column_scales)
+            matrix = scaled(
+                linear.jacobian, linear.in_rows * linear.row_scales, linear.column_scales
+            )
             matrix = plus_diagonal(matrix, linear.in_step)
             with suppress(LinAlgError):
                 yield damped_solution(matrix, -linear.values, damping, self._system.fixed)
 
-    def _newton_step(self, linear: NewtonEquations, jacobian: Matrix, t: float) -> Vector | None:
+    def newton_step(self, linear: NewtonEquations, t: float) -> Vector | None:
         """Solve the equations with their proximal term, or return None if they are singular."""
         proximal = max(settings.NEWTON_PROXIMAL * t, settings.NEWTON_MIN_PROXIMAL)
         diagonal = linear.in_step + proximal * (self._system.is_paired * linear.in_rows)
         # The row of a variable that has nearly vanished is tiny.
         rows = 1.0 / (diagonal + linear.in_rows + TINY)
-        matrix = scaled(jacobian, rows * linear.in_rows * linear.row_scales, linear.column_scales)
+        row_scales = rows * linear.in_rows * linear.row_scales
+        matrix = scaled(linear.jacobian, row_scales, linear.column_scales)
         solve = self._solve_dense if self._is_dense else self._solve_sparse
         try:
             return solve(matrix, rows * diagonal, -rows * linear.values)
@@ -239,6 +247,7 @@ class _StepSolver:
     def _solve_dense(self, matrix: Matrix, diagonal: Vector, rhs: Vector) -> Vector:
         """Solve by LU with pivoting, in the place of the matrix."""
         count_factorization(self._monitor)
+        matrix = as_dense(matrix)
         matrix.flat[:: len(rhs) + 1] += diagonal + settings.NEWTON_REGULARIZATION
         lu = DenseFactor(symmetric=False)
         lu.factor(matrix)
