@@ -143,4 +143,4 @@ def test_reverse_mode_at_many_points_agrees_with_forward_mode(term):
     points = np.random.default_rng(0).uniform(0.1, 0.9, (2, 5))
     gradients = tape.adjoints(tape.extend(points), row.toarray()[0])[:2]
     expected = [tape.jacobian(tape.extend(x)).of(row).toarray()[0] for x in points.T]
-    assert gradients.T == approx(np.array(expected))
+    assert approx(np.array(expected)) == gradients.T

@@ -174,6 +174,8 @@ class Formulation:
         known = np.isfinite(values) & self.used
         if not known.any():
             return None
+        if known.all():
+            return values.copy()
         return np.where(known, values, self.model.guess()[: len(values)])
 
     def with_multipliers(self, x: Vector | None) -> Vector | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core.arrays import Matrix, Vector, all_finite
 from wlcp_plugin.core.mcp import MCP, Sides, Singularities
 from wlcp_plugin.core.saturation import Derivatives
 from wlcp_plugin.expressions.singularities import find_singularities
@@ -53,8 +53,8 @@ class _TapeMCP(MCP):
             self._system.of_unknowns(np.where(in_tape, bound[: self._model.n], free), free)
             for bound, free in ((variables.lower, -np.inf), (variables.upper, np.inf))
         )
-        floor, ceiling = (np.clip(bound, self.lower, self.upper) for bound in (floor, ceiling))
-        return np.minimum(floor, ceiling), ceiling
+        ceiling = np.minimum(np.maximum(ceiling, self.lower), self.upper)
+        return np.minimum(np.maximum(floor, self.lower), ceiling), ceiling
 
     def _sides(self) -> Sides:
         return self._rows
@@ -100,4 +100,5 @@ class NonlinearForm:
 
     def apply(self, x: Vector) -> Vector:
         """Map x to the unknowns. An undefined side gets a finite value, which a start needs."""
-        return np.nan_to_num(self.system.apply(x), nan=1.0, posinf=1.0, neginf=-1.0)
+        z = self.system.apply(x)
+        return z if all_finite(z) else np.nan_to_num(z, nan=1.0, posinf=1.0, neginf=-1.0)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions import patterns
@@ -20,7 +21,7 @@ def with_weighted_pairs(model: Model, certain: Complementarities, only_zero: boo
     With `only_zero`, a product that is to equal another number stays an equation.
     """
     tape, constraints = model.tape, model.constraints
-    if tape is None or not len(tape):
+    if tape is None or not (len(tape) and len(constraints.body)):
         return model
     column, multiple = constraints.body.bare()
     is_wanted = (constraints.lower == constraints.body.constant) | (not only_zero)
@@ -74,10 +75,10 @@ def implied_bounds(
 
 def _signs(expressions: Affine, lower: Vector, upper: Vector) -> Vector:
     """1 for each expression that is nonnegative within the bounds, -1 if nonpositive, else 0."""
-    # Unlike `maximum(0)`, a sum stores no zeros, which an infinite bound would turn into NaN.
+    # They store no zeros, which an infinite bound would turn into NaN.
     matrix = expressions.matrix
-    rising = (matrix + abs(matrix)) / 2
-    falling = (matrix - abs(matrix)) / 2
+    rising = csr.keep_entries(matrix, matrix.data > 0)
+    falling = csr.keep_entries(matrix, ~(matrix.data > 0))
     least = rising @ lower + falling @ upper + expressions.constant
     most = rising @ upper + falling @ lower + expressions.constant
     return np.where(least >= 0, 1.0, np.where(most <= 0, -1.0, 0.0))

@@ -1,16 +1,19 @@
 """Give each pair a variable of its own, which turns the conditions into a square system."""
 
 from copy import copy
+from operator import is_
 
 import numpy as np
-import scipy.sparse as sp
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.sides import choose_sides
 from wlcp_plugin.model.structure import Structure
+
+# The weight and the bounds of an unknown that belongs to an equation.
+_FREE = np.array([[0.0], [-np.inf], [np.inf]])
 
 
 class SquareSystem:
@@ -33,21 +36,21 @@ class SquareSystem:
         equations = structure.conditions[len(in_pairs) :]
         is_turned, own = choose_sides(model.pairs[paired], structure.occurrences)
 
-        self._lifted = lifted = np.flatnonzero(own < 0)
+        self._lifted = lifted = (own < 0).nonzero()[0]
         own[lifted] = columns + np.arange(len(lifted))
         is_free = np.zeros(n, dtype=bool)
         is_free[structure.unknowns] = True
         is_free[own[own < n]] = False
-        self._variables = np.concatenate([own, np.flatnonzero(is_free)])
+        self._variables = np.concatenate([own, is_free.nonzero()[0]])
         self.conditions = np.concatenate([paired, unlimited, equations, paired[lifted]])
         """The condition that each row comes from."""
 
         # Expressions are numbered through the first sides, the second sides and the constraints.
         self._paired = paired
-        self._is_turned = is_turned
+        self._turned = is_turned.nonzero()[0]
         self._own_sides = paired + count * is_turned
         others = paired + count * ~is_turned
-        balances = count + np.append(unlimited, equations)
+        balances = count + np.concatenate([unlimited, equations])
         self._sources = np.concatenate([others, balances, self._own_sides[lifted]])
         sides = model.pairs.first, model.pairs.second, model.constraints.body
         everything = csr.stack([side.matrix for side in sides])
@@ -66,56 +69,65 @@ class SquareSystem:
             place[np.concatenate([everything.indices[entries], columns + new])],
             (size, len(order)),
         )
-        self._entries = positions.data
-        self.rows = Affine(csr.with_values(positions, np.ones(positions.nnz)), np.zeros(size))
-        """Their columns are the unknowns, and then the operations of the model's tape."""
-        self._fill(model)
+        self._positions = positions
+        """The rows' pattern. Its values say which of the model's entries goes to each place."""
+        self._fill_coefficients(model)
+        self._fill_constants(model)
 
     def refilled(self, model: Model) -> "SquareSystem":
         """Reuse this system's structure for a model that differs only in its numbers."""
         other = copy(self)
-        other._fill(model)
+        if not all(map(is_, model.pattern.sides, self.model.pattern.sides)):
+            other._fill_coefficients(model)
+        other._fill_constants(model)
         return other
 
-    def _fill(self, model: Model) -> None:
-        """Compute the rows, bounds and weights from the model's numbers.
+    def _fill_coefficients(self, model: Model) -> None:
+        """The row of a pair whose own side is c·x + d is multiplied by the sign of c."""
+        entries = np.concatenate([*(side.data for side in model.pattern.sides), [-1.0]])
+        self._slopes = entries[self._own_entries]
+        self._slopes[self._lifted] = 1.0
+        self._signs = np.ones(len(self._sources))
+        self._signs[: len(self._slopes)] = np.sign(self._slopes)
+        unsigned = csr.with_values(self._positions, entries[self._positions.data])
+        self._matrix = csr.scale_rows(unsigned, self._signs)
 
-        A pair whose own side is c·x + d gets bounds on x itself. Its row is multiplied by the sign
-        of c, and its weight is divided by |c|.
-        """
+    def _fill_constants(self, model: Model) -> None:
+        """That pair gets bounds on x itself, and its weight is divided by |c|."""
         self.model = model
         pairs = model.pairs
         limits = model.constraints
         paired = self._paired
-        is_turned = self._is_turned
-        lifted = self._lifted
         lower = pairs.lower[paired]
         upper = pairs.upper[paired]
-        sides = pairs.first, pairs.second, limits.body
-        entries = np.concatenate([*(side.matrix.data for side in sides), [-1.0]])
         of_equations = limits.body.constant - limits.lower
         levels = np.concatenate([pairs.first.constant, pairs.second.constant, of_equations])
-        levels[paired[is_turned]] -= np.where(np.isfinite(lower), lower, upper)[is_turned]
-        ends = [np.where(is_turned & np.isfinite(end), 0.0, end) for end in (lower, upper)]
-        coefficient = entries[self._own_entries]
+        turned = self._turned
+        if turned.size:
+            # The one limit moves into the first side, and the second side's limit is zero.
+            has_lower = np.isfinite(lower[turned])
+            levels[paired[turned]] -= np.where(has_lower, lower[turned], upper[turned])
+            lower[turned[has_lower]] = 0.0
+            upper[turned[~has_lower]] = 0.0
         level = levels[self._own_sides]
-        coefficient[lifted] = 1.0
-        level[lifted] = 0.0
+        level[self._lifted] = 0.0
         # Adding zero turns -0.0 into 0.0.
-        low, high = ((end - level) / coefficient + 0.0 for end in ends)
-        is_rising = coefficient > 0
+        low = (lower - level) / self._slopes + 0.0
+        high = (upper - level) / self._slopes + 0.0
+        is_rising = self._slopes > 0
         self.lower = np.where(is_rising, low, high)
         self.upper = np.where(is_rising, high, low)
-        self.weights = pairs.weights[paired] / np.abs(coefficient)
-        signs = np.append(np.sign(coefficient), np.ones(len(self._sources) - len(paired)))
-        signed = entries[self._entries] * np.repeat(signs, self.rows.lengths)
-        self.rows = self.rows.with_numbers(signed, signs * levels[self._sources])
+        self.weights = pairs.weights[paired] / np.abs(self._slopes)
+        self.rows = Affine.adopt(self._matrix, self._signs * levels[self._sources])
+        """Their columns are the unknowns, and then the operations of the model's tape."""
 
     def limits(self, size: int) -> tuple[Vector, Vector, Vector]:
         """The weights and bounds of so many unknowns. Those after the paired ones are free."""
-        free = np.full(size - len(self.weights), np.inf)
-        weights = np.append(self.weights, np.zeros(len(free)))
-        return weights, np.append(self.lower, -free), np.append(self.upper, free)
+        paired = len(self.weights)
+        limits = np.empty((3, size))
+        limits[:, :paired] = self.weights, self.lower, self.upper
+        limits[:, paired:] = _FREE
+        return limits[0], limits[1], limits[2]
 
     def _lifted_sides(self, point: Vector) -> Vector:
         pairs = self.model.pairs
@@ -131,7 +143,7 @@ class SquareSystem:
 
     def of_unknowns(self, values: Vector, otherwise: float) -> Vector:
         """For each unknown, its variable's value, if it stands for a variable."""
-        return np.append(values, otherwise)[np.minimum(self._variables, self.model.n)]
+        return np.concatenate([values, [otherwise]])[np.minimum(self._variables, self.model.n)]
 
     def unknown_of_variables(self) -> Indices:
         """For each of the model's variables, the unknown that stands for it, or -1."""
@@ -139,18 +151,14 @@ class SquareSystem:
         unknowns[self._variables] = np.arange(len(self._variables))
         return unknowns[: self.model.n]
 
-    def in_unknowns(self, matrix: Matrix) -> Matrix:
-        """A matrix over the model's variables, with its columns in the order of the unknowns."""
-        padded = sp.hstack([matrix, sp.csr_array((matrix.shape[0], 1))], format="csr")
-        return padded[:, np.minimum(self._variables, self.model.n)]
-
     def invert(self, z: Vector) -> Vector:
         """Map the unknowns back to the model's variables.
 
         A variable that no condition involves gets the value nearest zero within its bounds.
         """
         variables = self.model.variables
-        x = np.append(np.clip(0.0, variables.lower, variables.upper), np.zeros(len(self._lifted)))
+        x = np.zeros(len(variables) + len(self._lifted))
+        x[: len(variables)] = np.minimum(np.maximum(variables.lower, 0.0), variables.upper)
         x[self._variables] = z
         return x[: self.model.n]
 

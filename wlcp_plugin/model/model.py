@@ -167,7 +167,7 @@ class Model:
         n = self.n
         if self.tape is not None:
             x[self.tape.variables] = 1.0
-        return np.clip(x, self.variables.lower[:n], self.variables.upper[:n])
+        return np.minimum(np.maximum(x, self.variables.lower[:n]), self.variables.upper[:n])
 
     def involved(self, magnitudes: Matrix) -> Matrix:
         """Map rows of magnitudes over all columns to rows that mark their variables."""
