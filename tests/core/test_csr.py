@@ -38,6 +38,14 @@ def test_operations_agree_with_dense_ones(shape):
     assert_is(csr.stack([a, b, a]), np.vstack([A, B, A]))
     assert_is(csr.scale_rows(a, factors), factors[:, None] * A)
     assert_is(csr.keep_entries(b, b.data > 0), np.maximum(B, 0))
+    for shared, expected in zip(
+        csr.shared_entries(a, b), (A * (B != 0), B * (A != 0)), strict=True
+    ):
+        assert_is(shared, expected)
+    places = np.hstack([np.nonzero(A), np.nonzero(B)])
+    pattern, positions = csr.pattern_of(*places, shape)
+    assert_is(pattern, (A != 0) | (B != 0))
+    assert np.array_equal(np.array(pattern.nonzero())[:, positions], places)
     assert csr.add(a, b).nnz == np.count_nonzero(A + B)
     assert np.array_equal(csr.transposed_times(a, factors), A.T @ factors)
     repeated = rng.integers(-height, height, 2 * height)

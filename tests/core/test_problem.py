@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wlcp_plugin as wl
+from wlcp_plugin.core.problem import adopted_wlcp
 
 M, Q, X = [[2, 1], [1, 2]], [-4, -5], [1, 2]
 FORMATS = ["bsr", "coo", "csc", "csr", "dia", "dok", "lil"]
@@ -105,3 +106,15 @@ def test_horizontal_form(convert, m):
 def test_a_horizontal_form_must_be_square():
     with pytest.raises(wl.ModelError, match="must be square"):
         wl.WLCP.from_horizontal(np.ones((3, 2)), np.ones((3, 2)), None, np.ones(3))
+
+
+@pytest.mark.parametrize("storage", [np.array, sp.csr_array])
+@pytest.mark.parametrize(
+    ("part", "value"), [(0, np.inf), (1, np.nan), (2, -1.0), (2, np.inf), (3, np.inf), (4, -1.0)]
+)
+def test_adopted_arrays_are_checked_and_stay_writable(storage, part, value):
+    arrays = [np.array(a, float) for a in (M, Q, [0, 0], [0, 0], [np.inf, np.inf])]
+    assert not adopted_wlcp(storage(arrays[0]), *arrays[1:]).q.flags.writeable
+    arrays[part].flat[1] = value
+    with pytest.raises(wl.ModelError, match=r"1\]"):
+        adopted_wlcp(storage(arrays[0]), *arrays[1:])

@@ -6,6 +6,9 @@ from pytest import approx
 
 from tests.formulation.records import affine, constraints, solve, variables
 from wlcp_plugin.formulation.forms import form_of
+from wlcp_plugin.formulation.linear import LinearForm
+from wlcp_plugin.formulation.square import SquareSystem
+from wlcp_plugin.formulation.substitution import Substitution, aliases
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Complementarities
 from wlcp_plugin.model.residuals import violations
@@ -71,3 +74,25 @@ def test_points_that_break_a_weighted_pair(x):
     model = Model(variables(2), pairs, constraints(np.zeros((0, 2)), 0, 0))
     assert violations(model, np.array([2.0, 0.5])).largest == 0
     assert violations(model, np.array(x)).residuals[0] >= 1
+
+
+def with_subtotals(a, b):
+    """The pair x ⊥ u + v - 6, where u = a·x + y and v = b·x, and the pair y ⊥ y - 1."""
+    pairs = nonnegative_pairs(affine(np.eye(2, 4)), affine([[0, 0, 1, 1], [0, 1, 0, 0]], [-6, -1]))
+    return Model(variables(4), pairs, constraints([[a, 1, -1, 0], [b, 0, 0, -1]], 0, 0))
+
+
+@pytest.mark.parametrize("first", [(2.0, -1.0), (1.0, -1.0)])
+@pytest.mark.parametrize("second", [(5.0, -3.0), (3.0, -3.0)])
+def test_a_refill_is_right_whichever_entries_cancel(first, second):
+    system = SquareSystem(with_subtotals(*first))
+    form = LinearForm(system, Substitution.none(system.rows, 2).substituting(aliases))
+    before = form.problem.M.toarray()
+    assert before.tolist() == [[sum(first), 1], [0, 1]]
+    refilled = form.refilled(with_subtotals(*second))
+    a, b = second
+    x = np.array([2, 3, 2 * a + 3, 2 * b])
+    slacks = refilled.problem.M @ refilled.apply(x) + refilled.problem.q
+    assert slacks[:2] == approx([x[2] + x[3] - 6, 2])
+    assert refilled.invert(refilled.apply(x)) == approx(x)
+    assert np.array_equal(form.problem.M.toarray(), before)

@@ -81,6 +81,13 @@ def as_vector(
     return vector
 
 
+def absolute(matrix: Matrix) -> Matrix:
+    """Return the magnitudes of the entries, in the same storage."""
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix)
+    return csr.with_values(matrix, np.abs(matrix.data))
+
+
 def with_short_indices(matrix: Matrix) -> Matrix:
     """Give a CSR matrix 32-bit indices if they fit, as memory limits the speed of a product."""
     if matrix.indices.dtype == np.int32 or max(len(matrix.data), *matrix.shape) >= 2**31:

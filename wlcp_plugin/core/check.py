@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg.blas import ddot, dgemv
 from scipy.sparse.csgraph import connected_components
 
-from wlcp_plugin.core.arrays import Matrix, Vector, all_finite, largest
+from wlcp_plugin.core.arrays import Matrix, Vector, absolute, all_finite, largest
 from wlcp_plugin.core.options import DEFAULT_TOL
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.tolerances import EPS
@@ -71,7 +71,7 @@ class Checker:
         self.problem = problem
         self._is_linear = hasattr(problem, "M")
         if self._is_linear:
-            self.magnitudes = abs(problem.M) if magnitudes is None else magnitudes
+            self.magnitudes = absolute(problem.M) if magnitudes is None else magnitudes
             self._constants = np.abs(problem.q)
         self._weights = problem.weights if np.count_nonzero(problem.weights) else None
         self._latest: tuple[bytes, Residuals] | None = None

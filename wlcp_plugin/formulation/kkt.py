@@ -3,11 +3,11 @@
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, absolute
 from wlcp_plugin.core.problem import adopted_wlcp
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.formulation.multipliers import Multipliers
-from wlcp_plugin.linalg.matrices import absolute, as_csr
+from wlcp_plugin.linalg.matrices import as_csr
 from wlcp_plugin.model.model import Model
 
 
@@ -24,14 +24,18 @@ class KKT:
         self.model = model
         self._scale = scale
         n = model.n
-        self.objective = objective = model.convex_objective.times(scale)
+        objective = model.convex_objective if scale == 1 else model.convex_objective.times(scale)
+        self.objective = objective
         self._limits = model.constraints_and_bounds()
-        self._multipliers = multipliers = Multipliers(self._limits, n)
+        multipliers = Multipliers(self._limits, n)
+        self._multipliers = multipliers
         lower = multipliers.lower.copy()
         upper = multipliers.upper.copy()
         weights = np.zeros(n)
         self._logarithms = self._place_logarithms(lower, upper, weights)
-        rows = Affine.stack(multipliers.rows, objective.logarithms.arguments[self._logarithms])
+        rows = multipliers.rows
+        if self._logarithms.size:
+            rows = Affine.stack(rows, objective.logarithms.arguments[self._logarithms])
         floor, row_weights = np.zeros((2, len(rows)))
         floor[: len(multipliers)] = multipliers.sign_bounds
         row_weights[len(multipliers) :] = objective.logarithms.weights[self._logarithms]
@@ -50,6 +54,9 @@ class KKT:
         changed in place.
         """
         arguments = self.objective.logarithms.arguments
+        if not len(arguments):
+            self._weighted = self._placed = np.zeros(0, dtype=np.intp)
+            return self._placed
         variable = arguments.bare()[0]
         low, high = arguments.bounds(np.zeros(len(arguments)), np.full(len(arguments), np.inf))
         bare = np.flatnonzero(variable >= 0)

@@ -20,12 +20,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import largest
+from wlcp_plugin.core.arrays import absolute, largest
 from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.linalg.matrices import (
     Array,
     Matrix,
-    absolute,
     as_csr,
     dot,
     largest_size,

@@ -60,13 +60,6 @@ def as_slice(indices: Array) -> Array | slice:
     return slice(indices[0], indices[-1] + 1) if indices.size else slice(0)
 
 
-def absolute(matrix: Matrix) -> Matrix:
-    """Return the magnitudes of the entries, in the same storage."""
-    if isinstance(matrix, np.ndarray):
-        return np.abs(matrix)
-    return csr.with_values(matrix, np.abs(matrix.data))
-
-
 def transposed(matrix: Matrix) -> Matrix:
     return matrix.T if isinstance(matrix, np.ndarray) else csr.transposed(matrix)
 

@@ -8,13 +8,13 @@ from typing import Literal
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from wlcp_plugin.core.arrays import absolute
 from wlcp_plugin.core.tolerances import ROUNDING, TINY
 from wlcp_plugin.linalg.dense import DenseSystem
 from wlcp_plugin.linalg.matrices import (
     MAX_SMALL_ORDER,
     Array,
     Matrix,
-    absolute,
     largest_size,
     multiply,
     scaled,

@@ -215,7 +215,7 @@ class ConvexObjective:
 
     @property
     def largest_coefficient(self) -> float:
-        parts = self.cost, sp.csr_array(self.hessian).data, self.logarithms.weights
+        parts = self.cost, self.hessian.data, self.logarithms.weights
         return float(np.abs(np.concatenate(parts)).max(initial=0.0))
 
     def times(self, factor: float) -> "ConvexObjective":

@@ -4,6 +4,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import linprog
 
 import wlcp_plugin as wl
 from examples.benchmarks import families, judge, random_problems
@@ -229,3 +230,79 @@ def test_dense_equations_of_which_one_is_redundant_may_come_in_any_order(seed):
     problem = wl.WLCP(M, np.append(rng.random(40), -b[order]), lower=lower)
     result = wl.solve(problem)
     assert judge.residual(problem, result.x) < 1e-10 and result.iterations <= 30
+
+
+def transport(rng, sources, sinks):
+    """A linear program whose costs are all equal to within a constant for each source."""
+    shipped = np.kron(np.eye(sources), np.ones(sinks))
+    received = np.kron(np.ones(sources), np.eye(sinks))
+    B = sp.csr_array(np.vstack([-shipped, received]))
+    costs = rng.uniform(1, 2, sources).repeat(sinks)
+    q = np.concatenate([costs, np.full(sources, 1.3 * sinks / sources), -np.ones(sinks)])
+    return wl.WLCP(sp.block_array([[None, -B.T], [B, None]]), q)
+
+
+def test_a_right_active_set_costs_one_step_and_no_scaling(monkeypatch):
+    problem = transport(np.random.default_rng(0), 4, 6)
+    x = solved(problem).x
+    monkeypatch.setattr("wlcp_plugin.backends.pc.workspace.ScaledProblem", None)
+    assert solved(problem, x0=x).iterations == 0
+    dearer = wl.WLCP(problem.M, problem.q * np.where(np.arange(problem.n) < 24, 1.01, 1.0))
+    result = solved(dearer, x0=x)
+    assert (result.iterations, result.factorizations) == (1, 1)
+    # The shipments are not unique, and stay where they were.
+    assert_allclose(result.x[:24], x[:24], atol=1e-7)
+    assert_allclose(result.x[24:], 1.01 * x[24:], atol=1e-12)
+
+
+@storages
+def test_a_rough_start_chooses_among_solutions(storage):
+    problem = wl.WLCP(storage([[1.0, 3.0], [3.0, 1.0]]), [-1, -1])
+    for x0, x in ([50, 0], [1, 0]), ([0, 50], [0, 1]), ([50, 50], [0.25, 0.25]):
+        assert_allclose(solved(problem, x0=x0).x, x)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coefficients_that_rounding_left_behind_change_nothing(seed):
+    rng = np.random.default_rng(seed)
+    problem = transport(rng, 5, 8)
+    M = problem.M.toarray()
+    M[40:, :10] += 1e-12 * (M[40:, :10] == 0) * (rng.random((13, 10)) < 0.3)
+    result = solved(wl.WLCP(sp.csr_array(M), problem.q))
+    assert_allclose(result.x[40:], solved(problem).x[40:], atol=1e-9)
+    assert result.iterations <= 15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ray_of_solutions_is_not_followed_beyond_what_the_check_trusts(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(6, 12))
+    demands = A @ rng.random(12)
+    # Two more variables cost nothing, are equal, and share only a row with room to spare.
+    B = np.block([[A, np.zeros((6, 2))], [np.zeros(12), 1, -1], [np.ones(12), 1, 0]])
+    M = sp.csr_array(np.block([[np.zeros((14, 14)), -B.T], [B, np.zeros((8, 8))]]))
+    costs = rng.random(12)
+    lower = np.concatenate([np.zeros(14), np.full(7, -np.inf), [0.0]])
+    problem = wl.WLCP(M, np.concatenate([costs, [0, 0], -1e9 * demands, [0, 0]]), lower=lower)
+    result = solved(problem)
+    assert costs @ result.x[:12] == pytest.approx(1e9 * linprog(costs, None, None, A, demands).fun)
+    assert result.iterations <= 16
+
+
+@pytest.mark.parametrize("ties", [False, True])
+def test_a_game_is_pivoted_first_in_any_order_and_units(ties):
+    rng = np.random.default_rng(0)
+    for seed in range(4):
+        game, A, B = families.bimatrix(60, seed, ties)
+        order = rng.permutation(120)
+        rows = 10 ** rng.uniform(-3, 3, 120)
+        result = solved(wl.WLCP(rows[:, None] * game.M[np.ix_(order, order)], -rows))
+        x, y = (half / half.sum() for half in np.split(result.x[order.argsort()], 2))
+        assert_allclose((x @ A @ y, x @ B @ y), ((A @ y).max(), (x @ B).max()))
+        assert (result.method, result.iterations) == ("Lemke", 2)
+
+
+def test_a_zero_sum_game_is_left_to_the_path():
+    A = np.random.default_rng(0).uniform(1, 2, (40, 40))
+    M = np.block([[0 * A, A], [3 - A.T, 0 * A]])
+    assert solved(wl.WLCP(M, -np.ones(80))).history[0].method == "interior point"

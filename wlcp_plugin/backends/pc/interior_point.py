@@ -67,7 +67,7 @@ def follow_path(
             # 4. If x has drifted too far along a ray of solutions, go back and shorten the rays.
             elif work.has_refused_size and midway is not None:
                 path = midway
-                path.shortens_rays = True
+                path.holds_until = settings.DRIFT_SHRINKAGE * path.t
                 progress = _PathProgress()
                 finish = _Finish(work, path)
                 midway = None
@@ -78,7 +78,7 @@ def follow_path(
 
 def _can_shorten_rays(path: Path) -> bool:
     """The homogeneous model must cut its infeasibility as fast as its gap."""
-    return not (path.shortens_rays or isinstance(path, HomogeneousPath))
+    return path.holds_until == np.inf and not isinstance(path, HomogeneousPath)
 
 
 def _allowed_restarts(work: Workspace) -> int:

@@ -41,8 +41,8 @@ class Path:
     """The direction of the last step."""
     infeasibility: float
     """The share of the start's linear errors that remains."""
-    shortens_rays = False
-    """Whether to seek a solution of modest size, at the cost of a few iterations."""
+    holds_until = math.inf
+    """Above this relative gap, steps leave the infeasibility as it is."""
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
@@ -217,10 +217,11 @@ class Path:
 
         If it vanished long before the gap, x would drift out along any ray of solutions. There
         y is the gap over a z that only the infeasibility keeps from zero, so x comes back along the
-        ray if the infeasibility lags behind the gap.
+        ray if the gap falls while the infeasibility is held.
         """
-        level = self.t**settings.PATH_LAGGING_POWER if self.shortens_rays else self.t
-        kept = settings.PATH_MIN_INFEASIBILITY * centring * level
+        if self.t > self.holds_until:
+            return 0.0
+        kept = settings.PATH_MIN_INFEASIBILITY * centring * self.t
         kept /= max(self.infeasibility, TINY)
         return 1.0 - min(kept, settings.PATH_MAX_KEPT_INFEASIBILITY)
 

@@ -7,13 +7,20 @@ from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.backends.pc import settings
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, largest, with_short_indices
+from wlcp_plugin.core.arrays import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    absolute,
+    largest,
+    with_short_indices,
+)
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.tolerances import ROUNDING
 from wlcp_plugin.linalg.balance import balancing_scales, equilibrating_scales, two_sided_scales
 from wlcp_plugin.linalg.matrices import (
-    absolute,
     as_csr,
     best_storage,
     multiply,

@@ -96,9 +96,6 @@ PATH_SHORT_STEP_MARGIN = 0.1
 PATH_MIN_INFEASIBILITY = 0.1
 """A step keeps the infeasibility above this multiple of the relative gap that it aims at. Below it,
 only the gap is left to close."""
-PATH_LAGGING_POWER = 0.7
-"""To shorten rays, this power of the relative gap takes its place. By the end of a path they are
-over a thousand times shorter, and a lower power would cost many iterations."""
 PATH_MAX_KEPT_INFEASIBILITY = 0.9
 """Whatever the gap does, a full step keeps at most this share of the infeasibility."""
 PATH_SUFFICIENT_DECREASE = 0.01
@@ -128,9 +125,11 @@ MIN_RELATIVE_GAP = 1e-45
 """Below this, even the sides of a degenerate pair, which fall as the gap's root, are rounding."""
 NEGLIGIBLE_INFEASIBILITY = 1e-12
 """The iterate counts as feasible below this share of the start's infeasibility."""
-DRIFT_RETURN_GAP = 1e-6
+DRIFT_RETURN_GAP = 1e-8
 """A path that has drifted too far along a ray of solutions goes back to this relative gap, where
-its infeasibility is still well above rounding."""
+its infeasibility is small, but still well above rounding."""
+DRIFT_SHRINKAGE = 1e-3
+"""It then holds its infeasibility until the gap, and with it each ray, has shrunk to this share."""
 DIVERGING_MOVE = 1e7
 DIVERGING_GROWTH = 100.0
 """A move this long may be along a certificate. If it is not, one must be so many times longer."""
