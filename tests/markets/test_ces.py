@@ -127,3 +127,11 @@ def test_limits_the_callback_and_the_log(capsys):
     found = hard.solve(verbose=True)
     assert capsys.readouterr().out.count("inexact Newton") == found.iterations
     assert hard.solve(x0=found, max_iter=0).status == "solved"
+
+
+def test_buyers_may_list_their_goods_in_any_order():
+    rows = {"ann": {"tea": 1.0, "jam": 3.0}, "bob": {"jam": 1.0, "tea": 2.0}}
+    found = wl.FisherMarket(rows, utility="ces", elasticity=2).solve()
+    in_order = wl.FisherMarket([[1, 3], [2, 1]], utility="ces", elasticity=2).solve()
+    assert [found.prices["tea"], found.prices["jam"]] == approx(in_order.prices)
+    assert {entry.method for entry in found.history} == {"inexact Newton"}

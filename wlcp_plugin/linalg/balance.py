@@ -4,7 +4,7 @@
 |---|---|---|
 | `balancing_scales` | Least squares on log(Mᵢⱼ / Mⱼᵢ) | Rows whose units hide a monotone matrix |
 | `equilibrating_scales` | Ruiz, to powers of two | A WLCP, which must stay monotone |
-| `equilibrated` | Ruiz, on [[0, A], [A', 0]] | The rank of a rectangular matrix |
+| `equilibrated` | Ruiz, on [[0, A], [A', 0]], then exactly | The rank of a rectangular matrix |
 | `symmetric_scales` | Ruiz, from geometric means | Results that no unit may change |
 | `two_sided_scales` | Curtis and Reid | A WLCP with no symmetry |
 

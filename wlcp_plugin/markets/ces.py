@@ -34,7 +34,7 @@ def cobb_douglas_prices(market: NormalizedMarket) -> Vector:
 def spending_shares(market: NormalizedMarket, sigma: float, y: Vector) -> tuple[Vector, Vector]:
     """Return the λ_i at these log prices, and each pair's share of its buyer's spending."""
     logs = sigma * market.log_values
-    logs += market.pairs.of_goods((sigma - 1) * (np.log(market.supplies) - y))
+    market.pairs.update_by_good(np.add, logs, (sigma - 1) * (np.log(market.supplies) - y))
     return market.pairs.softmax_by_buyer(logs)
 
 
@@ -42,8 +42,8 @@ def demanded(market: NormalizedMarket, sigma: float, prices: Vector) -> Pairs:
     """Return the shares of the supplies that the buyers ask for."""
     pairs = market.pairs
     amounts = spending_shares(market, sigma, np.log(prices))[1]
-    amounts *= pairs.of_buyers(market.budgets)
-    amounts /= pairs.of_goods(prices)
+    pairs.update_by_buyer(np.multiply, amounts, market.budgets)
+    pairs.update_by_good(np.divide, amounts, prices)
     return pairs.with_values(amounts)
 
 
@@ -89,8 +89,8 @@ class CESRestriction:
         """Return the σ·y_j at these λ, and each pair's share of its good's revenue."""
         market = self._market
         logs = self._sigma * market.log_values
-        logs += self._pairs.of_goods((self._sigma - 1) * np.log(market.supplies))
-        logs += self._pairs.of_buyers(np.log(market.budgets) - levels)
+        self._pairs.update_by_good(np.add, logs, (self._sigma - 1) * np.log(market.supplies))
+        self._pairs.update_by_buyer(np.add, logs, np.log(market.budgets) - levels)
         return self._pairs.softmax_by_good(logs)
 
     def _equations(self, change: Vector) -> Vector:

@@ -68,10 +68,8 @@ class _Demand:
         self._sigma = sigma
         self._centre = y
         shares = spending_shares(market, sigma, y)[1]
-        is_full = len(shares) == np.prod(market.pairs.shape)
-        self._kernel = (
-            shares.reshape(market.pairs.shape) if is_full else market.pairs.matrix(shares)
-        )
+        pairs = market.pairs
+        self._kernel = shares.reshape(pairs.shape) if pairs.is_full else pairs.matrix(shares)
         self._transpose = self._kernel.T
 
     def is_near(self, y: Vector) -> bool:
@@ -112,11 +110,17 @@ class InexactNewton:
     def __init__(self, market: NormalizedMarket, start: Vector | None) -> None:
         self._market = market
         self._goal = market.elasticity or 1.0
-        self.prices = cobb_douglas_prices(market) if start is None else start
-        self._sigma = next_elasticity(1.0, self._goal) if start is None else self._goal
+        if start is None or self._goal == 1:
+            self.prices = cobb_douglas_prices(market)
+            self._sigma = next_elasticity(1.0, self._goal)
+        else:
+            self.prices = start
+            self._sigma = self._goal
 
     def steps(self, tol: float) -> Iterator[Step]:
         """Update `prices` step by step, until they clear the markets or no progress is made."""
+        if self._goal == 1:
+            return
         while True:
             is_last = self._sigma == self._goal
             has_converged = yield from self._stage(_SHARE_OF_TOL * tol if is_last else _ROUGH_TOL)

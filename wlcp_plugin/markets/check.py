@@ -46,8 +46,8 @@ class Assessment:
 def assess(data: MarketData, prices: Vector, allocation: Pairs) -> Assessment:
     """Judge any prices and allocation; `Pairs.of` makes the latter from a matrix."""
     with np.errstate(all="ignore"):
-        paid = allocation.of_goods(prices)
-        paid *= allocation.values
+        paid = allocation.values.astype(np.float64)
+        allocation.update_by_good(np.multiply, paid, prices)
         spending = allocation.sum_by_buyer(paid)
         judges = {Utility.leontief: _judge_leontief, Utility.ces: _judge_ces}
         judge = judges.get(data.utility, _judge_linear)
@@ -112,10 +112,10 @@ def ces_demand(data: MarketData, prices: Vector) -> Pairs:
         pairs = pairs.select(pairs.of_buyers(data.budgets) > 0)
     logs = np.log(pairs.values)
     logs *= sigma
-    logs += pairs.of_goods((1 - sigma) * np.log(prices))
+    pairs.update_by_good(np.add, logs, (1 - sigma) * np.log(prices))
     amounts = pairs.softmax_by_buyer(logs)[1]
-    amounts *= pairs.of_buyers(data.budgets)
-    amounts /= pairs.of_goods(prices)
+    pairs.update_by_buyer(np.multiply, amounts, data.budgets)
+    pairs.update_by_good(np.divide, amounts, prices)
     return pairs.with_values(amounts)
 
 
@@ -140,7 +140,8 @@ def _ces_utilities(data: MarketData, allocation: Pairs) -> Vector:
         np.clip(logs, -_LARGEST_FLOAT, _LARGEST_FLOAT, out=logs)
         levels = pairs.softmax_by_buyer(logs)[0] / rho
     else:
-        levels = pairs.sum_by_buyer(pairs.values * logs) / pairs.sum_by_buyer(pairs.values)
+        logs *= pairs.values
+        levels = pairs.sum_by_buyer(logs) / pairs.sum_by_buyer(pairs.values)
     return np.where(data.budgets > 0, np.exp(levels), 0.0)
 
 

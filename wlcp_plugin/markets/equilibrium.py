@@ -39,7 +39,7 @@ class Equilibrium:
         self.message = message
         self.errors: Errors = point.errors
         self.history = history
-        """The backend's iterations, over all the WLCPs that it solved."""
+        """The iterations, over all rounds."""
         self.solve_time = solve_time
         """In seconds."""
 

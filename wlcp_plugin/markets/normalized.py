@@ -77,8 +77,8 @@ class NormalizedMarket:
         if (len(self._buyers), self.n_goods) != data.valuations.shape:
             buyers = self._buyers.take(buyers)
             goods = self._goods.take(goods)
-        amounts = shares.of_goods(self.supplies)
-        amounts *= shares.values
+        amounts = shares.values.copy()
+        shares.update_by_good(np.multiply, amounts, self.supplies)
         original = np.zeros(len(data.supplies))
         original[self._goods] = prices[: self.n_goods] * self._money / self.supplies
         absent = data.wanted & (data.supplies == 0)
@@ -93,14 +93,16 @@ class NormalizedMarket:
     def _normalized(self, pairs: Pairs) -> Pairs:
         utility = self._data.utility
         if utility is Utility.ces:
-            values = pairs.values  # It would take a power of the supply, which could overflow.
+            # It would take a power of the supply, which could overflow.
+            values = pairs.values.copy()
         elif utility is Utility.leontief:
             values = pairs.values / pairs.of_goods(self.supplies)
         else:
             values = pairs.values * pairs.of_goods(self.supplies)
         if utility is Utility.quasilinear:
             return _with_money(pairs.with_values(values / self._money))
-        return pairs.with_values(values / pairs.of_buyers(pairs.max_by_buyer(values)))
+        pairs.update_by_buyer(np.divide, values, pairs.max_by_buyer(values))
+        return pairs.with_values(values)
 
     def _require_range(self) -> None:
         """Refuse a budget, or a good's highest valuation, that floating point cannot price."""

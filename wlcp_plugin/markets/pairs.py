@@ -3,14 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
-
-_Map: TypeAlias = Callable[[Vector], Vector]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +60,30 @@ class Pairs:
     def of_goods(self, values: Vector) -> Vector:
         return values.take(self.goods)
 
+    @cached_property
+    def is_full(self) -> bool:
+        """Whether every buyer has every good in order, so that entries reshape into a matrix."""
+        n, m = self.shape
+        return 0 < len(self) == n * m and bool((self.goods.reshape(n, m) == np.arange(m)).all())
+
+    def update_by_buyer(self, operation: np.ufunc, entries: Vector, values: Vector) -> None:
+        """Combine each pair's entry, in place, with the value of its buyer.
+
+        In a large full market, an array of those values would take longer than the operation.
+        """
+        if self.is_full:
+            table = entries.reshape(self.shape)
+            operation(table, values[:, None], out=table)
+        else:
+            operation(entries, self.of_buyers(values), out=entries)
+
+    def update_by_good(self, operation: np.ufunc, entries: Vector, values: Vector) -> None:
+        if self.is_full:
+            table = entries.reshape(self.shape)
+            operation(table, values, out=table)
+        else:
+            operation(entries, self.of_goods(values), out=entries)
+
     def sum_by_buyer(self, values: Vector) -> Vector:
         return self._by_buyer(np.add, values)
 
@@ -71,6 +92,8 @@ class Pairs:
         return self._by_buyer(np.maximum, values)
 
     def sum_by_good(self, values: Vector) -> Vector:
+        if self.is_full:
+            return values.reshape(self.shape).sum(axis=0, dtype=np.float64)
         return np.bincount(self.goods, values, self.shape[1]).astype(np.float64, copy=False)
 
     def max_by_good(self, values: Vector) -> Vector:
@@ -91,18 +114,23 @@ class Pairs:
 
     def softmax_by_buyer(self, logs: Vector) -> tuple[Vector, Vector]:
         """Return log Σ exp(logs) for each buyer, and each pair's share, which overwrites `logs`."""
-        return _softmax(logs, self.max_by_buyer(logs), self.of_buyers, self.sum_by_buyer)
+        return _softmax(logs, self.max_by_buyer(logs), self.update_by_buyer, self.sum_by_buyer)
 
     def softmax_by_good(self, logs: Vector) -> tuple[Vector, Vector]:
         largest = np.full(self.shape[1], -np.inf)
         np.maximum.at(largest, self.goods, logs)
-        return _softmax(logs, largest, self.of_goods, self.sum_by_good)
+        return _softmax(logs, largest, self.update_by_good, self.sum_by_good)
 
 
-def _softmax(logs: Vector, largest: Vector, spread: _Map, add_up: _Map) -> tuple[Vector, Vector]:
+def _softmax(
+    logs: Vector,
+    largest: Vector,
+    update: Callable[[np.ufunc, Vector, Vector], None],
+    add_up: Callable[[Vector], Vector],
+) -> tuple[Vector, Vector]:
     """Return log-sum-exp and softmax by owner. Subtracting the `largest` prevents overflow."""
-    logs -= spread(largest)
+    update(np.subtract, logs, largest)
     terms = np.exp(logs, out=logs)
     sums = add_up(terms)
-    terms /= spread(sums)
+    update(np.divide, terms, sums)
     return largest + np.log(sums), terms

@@ -1,4 +1,7 @@
-"""Solve restrictions of a market with the backend, until an answer holds for the whole market."""
+"""Solve restrictions of a market with the backend, until an answer holds for the whole market.
+
+A CES market first gets a Newton method of its own, unless the user has chosen another backend.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
