@@ -9,7 +9,7 @@ import families
 import judge
 import numpy as np
 import pyomo.environ as pyo
-from general_equilibria import Case, values
+from general_equilibria import Case, Trade, values
 from hard_games import Gas
 from race import Race, Stopwatch, timed
 from regional import Cournot, Spatial
@@ -120,6 +120,7 @@ def validation(is_quick: bool) -> Iterator[Race]:
     if is_quick:
         return
     yield _second_look("`validate`: isoelastic demand", Spatial(30, True), _is_valid)
+    yield _second_look("`validate`: trade model", Trade(8, 8, 0.2, 0.9), _is_valid)
     yield _second_look("`validate`: Cournot", Cournot(10, 30), _is_valid)
     yield _second_look("`validate`: gas traders", Gas(3, 6, 3, 1.0, True), _is_valid)
     yield _second_look("`solution_table`: isoelastic demand", Spatial(30, True), _has_no_residual)

@@ -185,7 +185,7 @@ def sweeps(is_quick: bool) -> Iterator[Race]:
     sweep = partial(wl.solve_many, problems, progress=False)
     yield Race("100 dense problems of 20 pairs", timed(sweep, error), loops)
     if not is_quick:
-        yield from _on_a_pool(Spatial(70), 12)
+        yield from _on_a_pool(Spatial(50), 8)
 
 
 def _on_a_pool(market: Spatial, count: int) -> Iterator[Race]:
@@ -215,4 +215,5 @@ def _answer(prepare: Callable, program: QuadraticProgram) -> solvers.Answer:
 
 
 def _worst_residual(problems: list[wl.WLCP], answers: list) -> float:
-    return max(judge.residual(p, answer.x) for p, answer in zip(problems, answers, strict=True))
+    points = (getattr(answer, "x", None) for answer in answers)  # A `Failure` has none.
+    return max(map(judge.residual, problems, points))

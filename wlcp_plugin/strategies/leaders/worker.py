@@ -5,7 +5,7 @@ Ctrl-C. They would also write to stderr whatever their options say, and POUNCE w
 errors of its callbacks. `host` is the other end.
 
 It is a plain subprocess. One from `multiprocessing` would run the user's script again, and one from
-loky would import this package, and so Pyomo, before it could start.
+loky would import our numerical code before it could start.
 """
 
 import os
