@@ -12,35 +12,32 @@ and where a bound is infinite, its φ(a, b) is b.
 import numpy as np
 
 from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.linalg.matrices import as_slice
 
-# φ has no derivative at a = b = w = 0. Its generalised gradients there are (1 - u, 1 - v) with
-# u² + v² <= 1, and this is both entries of one that favours neither side.
-_SLOPE_AT_ORIGIN = 0.3
+# As an array, since NumPy converts a Python float at every use.
+_TINY = np.array(TINY)
 
 
 def phi(a: Vector, b: Vector, weights: Vector | None) -> tuple[Vector, Vector, Vector]:
-    """Return φ(a, b) and its derivatives in a and b."""
+    """Return φ(a, b) and its derivatives in a and b.
+
+    It has none at a = b = w = 0, where these are (1, 1), one of its generalised gradients.
+    """
     value, root = _value_and_root(a, b, weights)
-    in_a = 1.0 - a / root
-    in_b = 1.0 - b / root
-    if np.count_nonzero(root) < root.size:
-        in_a[root == 0] = _SLOPE_AT_ORIGIN
-        in_b[root == 0] = _SLOPE_AT_ORIGIN
-    return value, in_a, in_b
+    return value, 1.0 - a / root, 1.0 - b / root
 
 
 def _value_and_root(a: Vector, b: Vector, weights: Vector | None) -> tuple[Vector, Vector]:
-    root = np.hypot(a, b)
-    excess = a * b
-    if weights is not None:
-        root = np.hypot(root, np.sqrt(weights + weights))
-        excess -= weights
-    total = a + b
-    value = total - root
-    # Where a + b is positive, 2(ab - w) / (a + b + root) avoids cancellation.
-    np.putmask(value, total > 0.0, (excess + excess) / (total + root))
-    return value, root
+    """With m = min(a, b), M = max(a, b) and h² = m² + 2w, φ is m - h² / (M + √(M² + h²)).
+
+    That form has no cancellation where M is large, and squares nothing that could overflow.
+    """
+    smaller = np.minimum(a, b)
+    larger = np.maximum(a, b)
+    h = np.hypot(smaller, _TINY if weights is None else np.sqrt(weights + weights) + _TINY)
+    root = np.hypot(larger, h)
+    return smaller - h * (h / (larger + root)), root
 
 
 class FischerBurmeister:

@@ -129,7 +129,7 @@ class Monitor:
             t=t,
             delta=delta,
             step=step,
-            mean_error=self._checker.mean_error(x),
+            mean_error=point.mean_error,
         )
         self._budget.spend(1)
         self._history.add(entry, x)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import ddot, dgemv
+from scipy.linalg.blas import dasum, ddot, dgemv
 from scipy.sparse.csgraph import connected_components
 
 from wlcp_plugin.core.arrays import Matrix, Vector, absolute, all_finite, largest
@@ -57,6 +57,8 @@ class Residuals:
     largest_size: float
     gap: float
     """The Euclidean distance of the complementarity products from the weights."""
+    mean_error: float
+    """A measure of progress. The worst row stays near 1 until x is within 1 of its bounds."""
 
 
 class Checker:
@@ -74,6 +76,7 @@ class Checker:
             self.magnitudes = absolute(problem.M) if magnitudes is None else magnitudes
             self._constants = np.abs(problem.q)
         self._weights = problem.weights if np.count_nonzero(problem.weights) else None
+        self._free = ((problem.lower == -np.inf) & (problem.upper == np.inf)).nonzero()[0]
         self._latest: tuple[bytes, Residuals] | None = None
 
     def assess(self, x: Vector) -> Residuals:
@@ -86,19 +89,6 @@ class Checker:
 
     def residual(self, x: Vector) -> float:
         return self.assess(x).residual
-
-    def mean_error(self, x: Vector) -> float:
-        """Measure progress. The worst row stays near 1 until x is within 1 of its bounds."""
-        problem = self.problem
-        point = self.assess(x)
-        with np.errstate(all="ignore"):
-            scale = 1.0 + np.add.reduce(np.abs(x)) / len(x)
-            above = (x - problem.lower) / scale
-            below = (x - problem.upper) / scale
-            rows = residuals(above, below, point.s, 1.0 + point.terms)
-        if self._weights is not None:
-            rows = np.where(self._weights > 0, point.rows, rows)
-        return float(np.add.reduce(rows)) / len(x)
 
     def accepts(self, x: Vector, tol: float) -> bool:
         """Whether the residual is within `tol`, and not merely because x is huge."""
@@ -166,8 +156,11 @@ class Checker:
         s, terms = self._evaluate(x)
         above = x - self.problem.lower
         below = x - self.problem.upper
-        rows = residuals(above, below, s, terms + 1.0, self._weights)
+        sizes = terms + 1.0
+        rows = residuals(above, below, s, sizes, self._weights)
         distances = np.minimum(above, -below)
+        if self._free.size:
+            distances[self._free] = 0.0
         errors = distances * s if self._weights is None else np.abs(distances * s) - self._weights
         residual = largest(rows)
         size = 1.0 + largest(terms)
@@ -176,7 +169,15 @@ class Checker:
             rows[~np.isfinite(rows + terms + s)] = np.inf
             residual = largest(rows)
             squares = _sum_of_squares(errors[distances != np.inf])
-        return Residuals(s, terms, rows, residual, size, math.sqrt(squares))
+
+        # The mean error is that of the same residuals, with x relative to its mean size.
+        count = max(len(x), 1)
+        scale = 1.0 + _sum_of_sizes(x) / count
+        errors = residuals(above, below, s, sizes / scale)
+        if self._weights is not None:
+            errors = np.where(self._weights > 0, scale * rows, errors)
+        mean_error = _sum_of_sizes(errors) / (scale * count)
+        return Residuals(s, terms, rows, residual, size, math.sqrt(squares), mean_error)
 
 
 def _multiply(matrix: Matrix, x: Vector) -> Vector:
@@ -190,6 +191,12 @@ def _sum_of_squares(values: Vector) -> float:
     if len(values) > _MAX_BLAS_LENGTH:
         return float(np.einsum("i,i", values, values))
     return ddot(values, values) if values.size else 0.0
+
+
+def _sum_of_sizes(values: Vector) -> float:
+    if len(values) > _MAX_BLAS_LENGTH:
+        return float(np.abs(values).sum())
+    return dasum(values) if values.size else 0.0
 
 
 def _credited_sizes(

@@ -82,8 +82,10 @@ def surplus_rows(incidence: Matrix) -> tuple[Indices, Indices]:
     """
     m, n = incidence.shape
     column_of = largest_matching(incidence)
+    unmatched = (column_of < 0).nonzero()[0]
+    if not unmatched.size:
+        return unmatched, unmatched
     matched = np.flatnonzero(column_of >= 0)
-    unmatched = np.flatnonzero(column_of < 0)
     entries = incidence.tocoo()
     tails = np.concatenate([entries.row, m + column_of[matched], np.full(len(unmatched), m + n)])
     heads = np.concatenate([m + entries.col, matched, unmatched])

@@ -20,14 +20,14 @@ from wlcp_plugin.linalg.matrices import largest_size, multiply, stored_values
 class NewtonEquations(NamedTuple):
     """The equations' `values`, whose derivative in the step is
 
-    diag(in_step) + diag(in_rows · row_scales) @ jacobian @ diag(column_scales).
+    diag(in_step) + diag(in_rows / row_sizes) @ jacobian @ diag(column_scales).
     """
 
     values: Vector
     in_step: Vector
     in_rows: Vector
     jacobian: Matrix
-    row_scales: Vector | float
+    row_sizes: Vector | float
     column_scales: Vector
 
 
@@ -47,7 +47,7 @@ class RelativeForm:
         self._own_weights = None
         if system.has_weights:
             self._own_weights = system.weights / (self._sizes * self._units)
-        self._rows_at_x = self.rows(x)
+        self._latest_rows: tuple[Vector, Vector] | None = None
 
     def _scale_variables(self) -> None:
         x = self.x
@@ -58,7 +58,8 @@ class RelativeForm:
         self._reach = self._units
         if self._logarithmic.size:
             at = self._logarithmic
-            distances = x[at] - self.singularities.centres[at]
+            self._centres = self.singularities.centres[at]
+            distances = x[at] - self._centres
             self._directions = np.sign(distances)
             self.steps = self._units.copy()
             self.steps[at] = np.abs(distances)
@@ -113,17 +114,20 @@ class RelativeForm:
         Such a distance may be far below the variable's size, and still needs its own digits.
         """
         at = self._logarithmic
-        changes = np.abs(step[at[self.singularities.centres[at] != 0.0]])
+        if not at.size:
+            return True
+        changes = np.abs(step[at[self._centres != 0.0]])
         return not np.count_nonzero(changes > settings.RELATIVE_SHORT_STEP)
 
-    def moved(self, step: Vector) -> Vector:
-        """Return the point that a step leads to, whatever the bounds."""
+    def moved(self, step: Vector, origin: Vector | None = None) -> Vector:
+        """Return the point that a step from x or another `origin` leads to, whatever the bounds."""
+        origin = self.x if origin is None else origin
+        moves = self.steps * step
         if self._logarithmic.size:
             at = self._logarithmic
-            step = step.copy()
             # Unlike c + (x - c)·exp(d), this keeps the digits of a short step.
-            step[at] = self._directions * np.expm1(self._directions * step[at])
-        return self.x + self.steps * step
+            moves[at] = (origin[at] - self._centres) * np.expm1(self._directions * step[at])
+        return origin + moves
 
     def moved_by_factors(self, step: Vector) -> Vector:
         """Move as `moved` does to first order, but every positive variable by a factor.
@@ -148,12 +152,11 @@ class RelativeForm:
             return weights
         return np.where(self._own_weights > 0.0, self._own_weights, weights)
 
-    def errors(self) -> Vector:
-        """Evaluate the equations at x, without smoothing."""
-        equations = self._system.fischer_burmeister
-        return equations.values(self.x, self._units, self._rows_at_x, self._own_weights)
+    def errors(self, y: Vector) -> Vector:
+        """Evaluate the equations at y, without smoothing."""
+        return self.equations(y, self._own_weights)
 
-    def equations(self, y: Vector, weights: Vector) -> Vector:
+    def equations(self, y: Vector, weights: Vector | None) -> Vector:
         """Evaluate the smoothed equations at y."""
         return self._system.fischer_burmeister.values(y, self._units, self.rows(y), weights)
 
@@ -162,7 +165,7 @@ class RelativeForm:
         system = self._system
         x = self.x
         equations = system.fischer_burmeister
-        values, in_x, in_rows = equations.linearized(x, self._units, self._rows_at_x, weights)
+        values, in_x, in_rows = equations.linearized(x, self._units, self.rows(x), weights)
         if self._logarithmic.size:
             in_x *= self.steps / self._units
         if self._is_ratio is not None:
@@ -174,16 +177,19 @@ class RelativeForm:
             if all_finite(stored_values(jacobian)):
                 return NewtonEquations(values, in_x, in_rows, jacobian, 1.0, self.steps)
         jacobian = system.jacobian(x)
-        return NewtonEquations(values, in_x, in_rows, jacobian, 1.0 / self._sizes, self.steps)
+        return NewtonEquations(values, in_x, in_rows, jacobian, self._sizes, self.steps)
 
     def rows(self, y: Vector) -> Vector:
         """Return s at y, without its units."""
+        if self._latest_rows is not None and self._latest_rows[0] is y:
+            return self._latest_rows[1]
         rows = self._system.function(y) / self._sizes
-        if self._is_ratio is None:
-            return rows
-        ratios = self._system.sides(y) / self._tangent_below
-        logarithms = np.where(ratios > 1.0, np.log(ratios), ratios - 1.0)
-        return np.where(self._is_ratio, logarithms[0] - logarithms[1], rows)
+        if self._is_ratio is not None:
+            ratios = self._system.sides(y) / self._tangent_below
+            logarithms = np.where(ratios > 1.0, np.log(ratios), ratios - 1.0)
+            rows = np.where(self._is_ratio, logarithms[0] - logarithms[1], rows)
+        self._latest_rows = y, rows
+        return rows
 
     def on_active_bounds(self, y: Vector) -> Vector:
         """Put each variable of y on the bound that it is nearer to than its row is to zero.

@@ -60,7 +60,7 @@ NEGLIGIBLE_MERIT = 1e-14
 PROGRESS_SHARE = 0.9
 """A step is idle unless it cuts the least merit so far to this share."""
 
-# ---- Smoothing Newton: smoothing_newton.py, where t is the root mean square of the equations
+# ---- Smoothing Newton: smoothing_newton.py and newton_*.py, where t is the root mean square error
 
 NEWTON_SMOOTHING = 0.02
 NEWTON_MAX_SMOOTHING_RISE = 10.0
@@ -87,6 +87,11 @@ NEWTON_MAX_DAMPED_STEPS = 60
 NEWTON_MAX_LARGE_DAMPED_STEPS = 4
 """A run gets so many Levenberg-Marquardt steps. Above `NEWTON_DENSE_ORDER`, each costs several of
 Newton's, and another method is the better use of the time."""
+NEWTON_CORRECTION_SHARE = 0.1
+NEWTON_MAX_CORRECTIONS = 4
+NEWTON_FINAL_ERROR = 1e-15
+"""A step or a correction that cuts the error to this share is followed by another correction, which
+costs a third of a step. That ends after so many, or once the error is only rounding."""
 NEWTON_MAX_IDLE_STEPS = 12
 NEWTON_MAX_STEPS = 150
 """A run ends after more idle steps in a row, or so many steps in all."""

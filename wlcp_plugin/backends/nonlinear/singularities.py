@@ -17,9 +17,9 @@ class Nearest(NamedTuple):
     variables: Indices
     """The variables that have one."""
     is_pole: Mask
-    has_regular_floor: Mask
-    """Whether the lower edge of the variable's domain is finite, and not on that singularity."""
-    has_regular_ceiling: Mask
+    has_regular_floor: Mask | None
+    """Whether the lower edge of its domain is finite and not on that singularity. None if never."""
+    has_regular_ceiling: Mask | None
 
 
 class SingularityFinder:
@@ -57,13 +57,14 @@ class SingularityFinder:
         centres[self._variables[is_nearest]] = self._values[is_nearest]
         is_pole = np.zeros(n, dtype=bool)
         is_pole[self._variables[is_nearest & self._is_pole]] = True
-        return Nearest(
-            centres,
-            np.isfinite(centres).nonzero()[0],
-            is_pole,
-            np.isfinite(self._floor) & ~is_on_pole(self._floor, centres),
-            np.isfinite(self._ceiling) & ~is_on_pole(self._ceiling, centres),
-        )
+        floor = _where_regular(self._floor, centres)
+        ceiling = _where_regular(self._ceiling, centres)
+        return Nearest(centres, np.isfinite(centres).nonzero()[0], is_pole, floor, ceiling)
+
+
+def _where_regular(edge: Vector, centres: Vector) -> Mask | None:
+    is_regular = np.isfinite(edge) & ~is_on_pole(edge, centres)
+    return is_regular if np.count_nonzero(is_regular) else None
 
 
 def is_on_pole(bounds: Vector, poles: Vector) -> Mask:
