@@ -68,13 +68,19 @@ class Structure:
         own = choose_sides(model.pairs[in_pairs], self.occurrences)[1]
         rows = np.flatnonzero(own >= 0)
         columns = np.searchsorted(self.unknowns, own[own >= 0])
-        pattern = (self.incidence != 0).astype(np.int64)
+        pattern = csr.with_values(self.incidence, np.ones(len(self.incidence.data), np.int64))
+        transposed = csr.transposed(pattern)
         is_equation = model.is_equation[self.conditions]
-        unowned = ~np.isin(self.unknowns, own)
-        is_in_equation = (pattern.T @ is_equation)[columns] > 0
+        unowned = np.ones(len(self.unknowns), dtype=bool)
+        unowned[columns] = False
+        is_in_equation = (transposed @ is_equation)[columns] > 0
         marks = np.random.default_rng(0).integers(1, 2**40, len(rows)) * is_in_equation
-        of_rows = pattern[:, columns] @ marks
-        of_columns = pattern[rows].T @ marks
+        in_columns = np.zeros(len(self.unknowns), np.int64)
+        in_columns[columns] = marks
+        in_rows = np.zeros(len(self.conditions), np.int64)
+        in_rows[rows] = marks
+        of_rows = pattern @ in_columns
+        of_columns = transposed @ in_rows
         without_price = _outnumbered(of_rows, of_rows[is_equation], of_columns[unowned])
         without_market = _outnumbered(of_columns, of_columns[unowned], of_rows[is_equation])
         return is_equation & without_price, unowned & without_market, unowned

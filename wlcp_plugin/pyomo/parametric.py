@@ -107,8 +107,8 @@ class _TracedReading:
         has_constant_first = is_constant[tape.starts]
         has_constant_last = is_constant[tape.starts + tape.counts - 1]
         is_foldable = np.logical_and.reduceat(is_constant, tape.starts)
-        is_foldable |= has_constant_first & ((tape.names == "prod") | (tape.names == "Expr_if"))
-        is_foldable |= has_constant_last & ((tape.names == "prod") | (tape.names == "div"))
+        is_foldable |= has_constant_first & tape.graph.is_named("prod", "Expr_if")
+        is_foldable |= has_constant_last & tape.graph.is_named("prod", "div")
         is_used = np.zeros(len(model.variables), dtype=bool)
         for rows in (*model.all_rows, tape.arguments):
             is_used[rows.matrix.indices] = True
@@ -125,6 +125,6 @@ def _has_trivial_power(model: Model) -> bool:
     tape = model.tape
     if not tape:
         return False
-    rows = tape.starts[tape.names == "pow"] + 1
+    rows = tape.starts[tape.graph.is_named("pow")] + 1
     exponents = tape.arguments.constant[rows[tape.arguments.lengths[rows] == 0]]
     return bool(((exponents == 0) | (exponents == 1)).any())
