@@ -22,13 +22,15 @@ def test_a_projection_agrees_with_the_pseudoinverse(n):
     assert_allclose(null_space_projection(A, x), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("n", [20, 300])
-def test_a_damped_solution_is_stationary_in_its_free_unknowns(n):
+@pytest.mark.parametrize(("n", "damping"), [(20, 1e-14), (20, 0.1), (300, 0.1), (500, 0.1)])
+def test_a_damped_solution_is_stationary_in_its_free_unknowns(n, damping):
     A = with_repeated_rows(n)
     b = np.random.default_rng(1).normal(size=n)
     fixed = np.arange(n) % 3 == 0
-    x = damped_solution(A, b, 0.1, fixed)
-    assert_allclose(np.where(fixed, x, A.T @ (A @ x - b) + 0.1 * x), 0, atol=1e-12)
+    x = damped_solution(A, b, damping, fixed)
+    assert_allclose(
+        np.where(fixed, x, A.T @ (A @ x - b) + damping * x), 0, atol=1e-13 / damping**0.5
+    )
 
 
 def test_equilibration_undoes_any_units():

@@ -12,7 +12,7 @@ from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, all_finite, o
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.core.problem import BoundedProblem, read_limits
-from wlcp_plugin.core.saturation import Derivatives, of_black_box
+from wlcp_plugin.core.saturation import Derivatives, is_significant_in_black_box, of_black_box
 
 # How plain Python says that a point lies outside a function's domain.
 _UNDEFINED = (ValueError, ArithmeticError)
@@ -86,15 +86,13 @@ class MCP(BoundedProblem):
     def function(self, x: Any) -> Vector:
         """Return s at x, with NaN where it is undefined."""
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            return _call("function", self._function, np.array(x, dtype=np.float64), (self.n,))
+            return self._value(np.asarray(x, dtype=np.float64))
 
     def jacobian(self, x: Any) -> Matrix:
         """Return the derivative of s at x, as an ndarray or a `csr_array`."""
-        x = np.array(x, dtype=np.float64)
-        if self._jacobian is None:
-            return self._differences(x, self.function(x))
+        x = np.asarray(x, dtype=np.float64)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            return _call("jacobian", self._jacobian, x, (self.n, self.n))
+            return self._derivative(x, self._value)
 
     def _differences(self, x: Vector, s: Vector) -> Matrix:
         """Estimate the Jacobian by one-sided differences, where s is the function's value at x.
@@ -105,12 +103,11 @@ class MCP(BoundedProblem):
         up = np.minimum(wanted, self._upper - x)
         down = -np.minimum(wanted, x - self._lower)
         goes_up = up >= -down
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            slopes = self._slopes(x, s, x + np.where(goes_up, up, down))
-            if not all_finite(slopes):
-                has_failed = ~np.isfinite(slopes[:, np.isfinite(s)]).all(axis=1)
-                targets = np.where(has_failed, x + np.where(goes_up, down, up), x)
-                slopes[targets != x] = self._slopes(x, s, targets)[targets != x]
+        slopes = self._slopes(x, s, x + np.where(goes_up, up, down))
+        if not all_finite(slopes):
+            has_failed = ~np.isfinite(slopes[:, np.isfinite(s)]).all(axis=1)
+            targets = np.where(has_failed, x + np.where(goes_up, down, up), x)
+            slopes[targets != x] = self._slopes(x, s, targets)[targets != x]
         return np.ascontiguousarray(slopes.T)
 
     def _slopes(self, x: Vector, s: Vector, targets: Vector) -> Matrix:
@@ -137,6 +134,16 @@ class MCP(BoundedProblem):
 
     # A model's translation knows more, and overrides these.
 
+    def _value(self, x: Vector) -> Vector:
+        """Return `function(x)`, for a caller who has silenced NumPy's warnings."""
+        return _call("function", self._function, x.copy(), self._lower.shape)
+
+    def _derivative(self, x: Vector, value: Callable[[Vector], Vector]) -> Matrix:
+        """Return `jacobian(x)` likewise. `value` gives s at x, which the caller may have kept."""
+        if self._jacobian is None:
+            return self._differences(x, value(x))
+        return _call("jacobian", self._jacobian, x.copy(), 2 * self._lower.shape)
+
     def _domain(self) -> tuple[Vector, Vector]:
         """Return bounds that every iterate respects."""
         return self._lower, self._upper
@@ -150,7 +157,11 @@ class MCP(BoundedProblem):
         return Singularities(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0, dtype=bool))
 
     def _significant_derivatives(self, x: Vector, jacobian: Matrix) -> Derivatives | None:
-        """Find what floating point has left of the `jacobian`, or None if no term saturates."""
+        """Find what floating point has left of the `jacobian`, or None if that decides no row."""
+        # With such a diagonal, whichever rows bind are structurally regular in their variables.
+        is_significant = is_significant_in_black_box(jacobian.diagonal(), x)
+        if np.count_nonzero(is_significant) == len(x):
+            return None
         return of_black_box(self, x, jacobian)
 
     def _row_name(self, i: int) -> str:
@@ -177,8 +188,9 @@ class Internals(NamedTuple):
     significant_derivatives: Callable[[Vector, Matrix], Derivatives | None]
     row_name: Callable[[int], str]
     describe_undefined: Callable[[Vector], str]
-    differences: Callable[[Vector, Vector], Matrix] | None
-    """None if the problem has a Jacobian of its own."""
+    value: Callable[[Vector], Vector]
+    derivative: Callable[[Vector, Callable[[Vector], Vector]], Matrix]
+    has_jacobian: bool
 
     @classmethod
     def of(cls, mcp: MCP) -> "Internals":
@@ -189,7 +201,9 @@ class Internals(NamedTuple):
             mcp._significant_derivatives,
             mcp._row_name,
             mcp._describe_undefined,
-            mcp._differences if mcp._jacobian is None else None,
+            mcp._value,
+            mcp._derivative,
+            mcp._jacobian is not None,
         )
 
 

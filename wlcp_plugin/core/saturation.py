@@ -179,9 +179,14 @@ def of_black_box(problem: "MCP", x: Vector, jacobian: Matrix) -> Derivatives:
         return any(_ends_by_rounding(change, x, end) for end in ends)
 
     entries = _magnitudes(jacobian)
-    is_significant = entries.data * (1.0 + np.abs(x))[entries.indices] > NEGLIGIBLE
+    is_significant = is_significant_in_black_box(entries.data, x[entries.indices])
     significant = csr.keep_entries(csr.with_values(entries, is_significant), is_significant)
     return Derivatives(significant, is_saturated)
+
+
+def is_significant_in_black_box(derivatives: Vector, x: Vector) -> Mask:
+    """Whether each derivative, in a variable of the value x, is too large to be saturated."""
+    return np.abs(derivatives) * (1.0 + np.abs(x)) > NEGLIGIBLE
 
 
 def _numpy_reports_underflow(function: Callable[[Vector], object], x: Vector) -> bool:

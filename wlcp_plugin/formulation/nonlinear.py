@@ -1,5 +1,6 @@
 """A nonlinear equilibrium's conditions as an MCP, and the way back."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,11 +35,10 @@ class _TapeMCP(MCP):
         # Without the names, which would take the whole of the user's model along.
         return type(self), (self._model.anonymous(), None)
 
-    def function(self, x: Vector) -> Vector:
-        with np.errstate(invalid="ignore", over="ignore"):
-            return self._system.rows(self._rows.extended(x)[1])
+    def _value(self, x: Vector) -> Vector:
+        return self._system.rows(self._rows.extended(x)[1])
 
-    def jacobian(self, x: Vector) -> Matrix:
+    def _derivative(self, x: Vector, value: Callable[[Vector], Vector]) -> Matrix:
         return self._rows.jacobian(x)
 
     def _domain(self) -> tuple[Vector, Vector]:

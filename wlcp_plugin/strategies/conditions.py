@@ -145,7 +145,8 @@ def _after_newton_step(form: Form, solver: BackendRunner, x: Vector) -> Vector:
     if not isinstance(form, NonlinearForm):
         return x
     z = form.apply(x)
-    linear = System(form.problem).linearized(z)
+    with np.errstate(all="ignore"):
+        linear = System(form.problem).linearized(z)
     if linear is None or not solver.accepts_problem(linear, z):
         return x
     result = solver(linear, z)

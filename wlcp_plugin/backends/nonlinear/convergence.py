@@ -161,13 +161,12 @@ class Convergence:
         sizes = multiply(system.magnitudes(x), units) + TINY
         s = system.function(x)
         scales = units + TINY
-        rounding = settings.SUM_ROUNDING * system.terms(x)
-        weights = None
-        if system.has_weights:
-            weights = system.weights
+        weights = system.weights if system.has_weights else None
+        if weights is not None:
             scales[weights > 0] = 1.0
-            rounding[weights > 0] = 0.0
-        s = s - np.minimum(np.maximum(s, -rounding), rounding)
+        if system.structure.sides is not None:
+            rounding = settings.SUM_ROUNDING * system.terms(x) * system.is_unweighted
+            s = s - np.minimum(np.maximum(s, -rounding), rounding)
         x = x if limit is None else limit
         above = (x - system.lower) / scales
         below = (x - system.upper) / scales

@@ -70,10 +70,13 @@ def line_search(
     return None
 
 
-def corrected(system: System, form: RelativeForm, solver: StepSolver, x: Vector) -> Vector:
+def corrected(
+    system: System, form: RelativeForm, solver: StepSolver, x: Vector
+) -> tuple[Vector, float]:
     """Go on from Newton's step to x with the same matrix, for as long as the error falls fast.
 
     This is Shamanskii's method. A correction needs no derivative and no factorisation.
+    The answer is the point reached, and its error.
     """
     errors = form.errors(x)
     error = root_mean_square(errors)
@@ -86,18 +89,14 @@ def corrected(system: System, form: RelativeForm, solver: StepSolver, x: Vector)
         if not system.is_defined(moved):
             break
         errors = form.errors(moved)
-        previous = error
-        error = root_mean_square(errors)
-        if error < previous:
+        new_error = root_mean_square(errors)
+        falls_fast = new_error < settings.NEWTON_CORRECTION_SHARE * error
+        if new_error < error:
             x = moved
-        if not error < settings.NEWTON_CORRECTION_SHARE * previous:
-            error = min(previous, error)
+            error = new_error
+        if not falls_fast:
             break
-    if error > settings.EXACT_ERROR:
-        return x
-    # The point is about to be judged on its bounds, and one Jacobian then serves for both.
-    exact = form.on_active_bounds(x)
-    return exact if system.is_defined(exact) else x
+    return x, error
 
 
 def _short_of_edges(

@@ -197,7 +197,7 @@ class RelativeForm:
         A singularity is left out, since s may be undefined there.
         """
         system = self._system
-        rows = np.where(system.is_unweighted, self.rows(y), 0.0)
+        rows = self.rows(y) * system.is_unweighted if system.has_weights else self.rows(y)
         above = (y - system.lower) / self._units
         below = (system.upper - y) / self._units
         exact = np.where(above < rows, system.lower, np.where(below < -rows, system.upper, y))

@@ -100,17 +100,21 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
             break
 
         # 5. Move. Where the linearisation has proved good, use its factors again.
-        moved = move.x
+        units.note_move(x, move.x)
+        x = move.x
         is_newton_step = move.direction is newton and move.length == 1.0
         if is_newton_step and move.merit < settings.NEWTON_CORRECTION_SHARE * t:
-            moved = corrected(system, form, solver, moved)
-        units.note_move(x, moved)
-        x = moved
+            x, error = corrected(system, form, solver, x)
+        exact = x
+        if error <= settings.EXACT_ERROR or monitor.accepts(x):
+            exact = form.on_active_bounds(x)
+        # Such a point is all but sure to be the last, so x itself needs no Jacobian.
+        if error <= settings.EXACT_ERROR and monitor.accepts(exact):
+            x = exact
         monitor.method = "smoothing Newton"
         monitor.record(x, t=t, step=move.length)
 
         # 6. Test for convergence. A damped step may be short where Newton's is not.
-        exact = form.on_active_bounds(x) if monitor.accepts(x) else x
         whole = move.direction if newton is None else newton
         solution = convergence.solution(exact, whole * form.steps)
         if solution is not None and form.is_short(whole):

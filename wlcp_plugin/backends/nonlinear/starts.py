@@ -80,7 +80,7 @@ def _inside(system: System, level: Vector | float) -> Vector:
 
 def _involved(system: System, x: Vector, rows: Mask) -> Mask | bool:
     """Mark the variables in these rows, or all unless a sparse derivative shows which."""
-    jacobian = None if system.structure.differences else system.problem.jacobian(x)
+    jacobian = system.problem.jacobian(x) if system.structure.has_jacobian else None
     if jacobian is None or not sp.issparse(jacobian):
         return True
     return np.bincount(jacobian[np.flatnonzero(rows)].indices, minlength=len(x)) > 0

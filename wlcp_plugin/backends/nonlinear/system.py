@@ -1,5 +1,6 @@
 """An MCP during one solve: its bounds, and its values and derivatives at the latest points."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -13,7 +14,7 @@ from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite, own_siz
 from wlcp_plugin.core.mcp import MCP, Internals, Sides
 from wlcp_plugin.core.problem import WLCP, adopted_wlcp
 from wlcp_plugin.core.saturation import UNDERFLOW, undecided_rows
-from wlcp_plugin.linalg.matrices import as_dense, multiply, stored_values
+from wlcp_plugin.linalg.matrices import as_dense, dot, multiply, stored_values
 
 _T = TypeVar("_T")
 
@@ -42,6 +43,7 @@ class System:
 
     Every iterate stays between `floor` and `ceiling`, which may be tighter than the bounds. The
     Jacobians of a problem that `is_dense` are ndarrays. No array that is returned may be changed.
+    The caller silences NumPy's warnings.
     """
 
     def __init__(self, problem: MCP) -> None:
@@ -159,9 +161,9 @@ class System:
         return values
 
     def _evaluate(self, x: Vector) -> _Values:
-        s = self.problem.function(x)
-        if all_finite(s):
-            return _Values(s, all_finite(x))
+        s = self.structure.value(x)
+        if math.isfinite(dot(s, x)):
+            return _Values(s, True)
         # The row of a fixed variable says nothing, so it may be undefined.
         s = np.where(self.fixed & ~np.isfinite(s), 0.0, s)
         return _Values(s, all_finite(s) and all_finite(x))
@@ -190,11 +192,9 @@ class System:
 
     def _given_jacobian(self, x: Vector) -> Matrix:
         structure = self.structure
-        if structure.differences is not None:
-            return structure.differences(x, self.function(x))
         if structure.sides is not None and self.is_dense:
             return structure.sides.dense_jacobian(x)
-        return self.problem.jacobian(x)
+        return structure.derivative(x, self.function)
 
     def _mended(self, x: Vector, jacobian: Matrix, is_usable: Matrix) -> Matrix:
         """Replace the stored entries that are not usable by finite ones from a perturbed point."""
