@@ -26,3 +26,13 @@ def test_an_analysis_that_cannot_fit_is_refused_before_it_starts(monkeypatch, sy
     monkeypatch.setattr(libraries.feral, "analyze", lambda *_, **__: pytest.fail("It could abort."))
     with pytest.raises(ModelError, match="symbolic analysis of 200,000 coupled unknowns"):
         sparse.sparse_factor(sp.eye_array(200_000, format="csr"), symmetric, True, 200_000)
+
+
+def test_a_narrow_envelope_needs_no_analysis_in_any_order(monkeypatch):
+    band = sp.diags_array([1.0, 1, 5, 1, 1], offsets=[-30, -1, 0, 1, 30], shape=(2000, 2000))
+    order = np.random.default_rng(0).permutation(2000)
+    matrix = sp.csr_array(band)[order][:, order].sorted_indices()
+    monkeypatch.setattr(libraries.feral, "analyze", lambda *_, **__: pytest.fail("Analysed."))
+    factor = sparse.sparse_factor(matrix, True, False, 2000)
+    factor.factor(matrix.data)
+    assert factor.solve(matrix @ np.ones(2000)) == pytest.approx(1)

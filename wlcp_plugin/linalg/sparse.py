@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Protocol
 
 import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from wlcp_plugin.core.budget import charged_time
 from wlcp_plugin.core.memory import require_memory
@@ -20,7 +21,7 @@ from wlcp_plugin.linalg.libraries import (
     analysis_bytes,
     symbolic_analysis,
 )
-from wlcp_plugin.linalg.matrices import Array, Matrix
+from wlcp_plugin.linalg.matrices import Array, Matrix, reduce_rows
 
 # Loading numba takes half a second, which a problem with fewer unknowns seldom repays.
 _MIN_COMPILED_UNKNOWNS = 5000
@@ -33,6 +34,8 @@ _MAX_DENSE_LU_ORDER = 250
 _MIN_FERAL_COLUMN = 300
 # Up to this order, that is too rare to be worth an analysis, and any factor fits in memory.
 _MAX_UNANALYZED_ORDER = 1000
+# Up to this one, a narrow envelope shows the same in a tenth of the time.
+_MAX_ENVELOPE_ORDER = 5000
 
 # The memory for each entry of a triangular factor, with the working space of its method.
 _COMPILED_BYTES = 14
@@ -72,12 +75,31 @@ def sparse_factor(pattern: Matrix, symmetric: bool, pivoting: bool, unknowns: in
         order = _analyze(pattern, symmetric)[0]
         return SuperLUFactor(pattern, None if pivoting else order)
     suits_feral = False
-    if n > _MAX_UNANALYZED_ORDER:
+    if _may_fill_heavily(pattern):
         lengths = _analyze(pattern, symmetric)[1]
-        has_long_columns = np.square(lengths).sum() >= _MIN_FERAL_COLUMN * lengths.sum()
         # Long columns with little fill share no structure, and then feral is ten times as slow.
-        suits_feral = has_long_columns and lengths.sum() > pattern.nnz
+        suits_feral = _has_long_columns(lengths) and lengths.sum() > pattern.nnz
     return FeralFactor(pattern, pivoting) if pivoting or suits_feral else QdldlFactor(pattern)
+
+
+def _has_long_columns(lengths: Array) -> bool:
+    return bool(np.square(lengths).sum() >= _MIN_FERAL_COLUMN * lengths.sum())
+
+
+def _may_fill_heavily(pattern: Matrix) -> bool:
+    """Tell whether a symmetric pattern is worth an analysis.
+
+    In any order, the factor stays within the envelope, which runs from each row's first entry to
+    the diagonal. Minimum degree seldom fills more than the reverse Cuthill-McKee order would.
+    """
+    n = pattern.shape[0]
+    if not _MAX_UNANALYZED_ORDER < n <= _MAX_ENVELOPE_ORDER:
+        return n > _MAX_ENVELOPE_ORDER
+    places = np.empty(n, dtype=np.intp)
+    places[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(n)
+    starts = reduce_rows(np.minimum, pattern, places[pattern.indices], n - 1)
+    # Column j holds the rows that have started by then, less the j that have ended before it.
+    return _has_long_columns(np.bincount(starts, minlength=n).cumsum() - np.arange(n))
 
 
 def _compiled_factor(pattern: Matrix, symmetric: bool) -> Factor:

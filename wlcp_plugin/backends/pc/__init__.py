@@ -53,6 +53,7 @@ def _attempts(problem: WLCP, monitor: Monitor) -> Iterator[Outcome | None]:
     if start is not None:
         monitor.check_limits()
         yield _keep_start(work, start)
+        # A poor start gets one step on its active set, unless the dense method has taken it.
         if is_near or dense is None or not dense.tries_any_start:
             yield _finish_from(work, start, exchanges=is_near)
         if is_near:

@@ -43,6 +43,7 @@ class DenseActiveSet:
 
     @classmethod
     def if_suited(cls, problem: WLCP, monitor: Monitor) -> "DenseActiveSet | None":
+        """Set the method up, unless the problem has weights, or is both large and sparse."""
         if np.count_nonzero(problem.weights):
             return None
         is_small = problem.n <= settings.DENSE_SMALL_ORDER
@@ -98,6 +99,7 @@ class DenseActiveSet:
 
     @property
     def tries_any_start(self) -> bool:
+        """Whether a factorisation is so cheap that even a poor start gets one."""
         return self._problem.n <= settings.DENSE_SMALL_ORDER
 
     def _suits_splitting(self) -> bool:

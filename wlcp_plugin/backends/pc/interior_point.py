@@ -77,7 +77,7 @@ def follow_path(
 
 
 def _can_shorten_rays(path: Path) -> bool:
-    """The homogeneous model must cut its infeasibility as fast as its gap."""
+    """Rays are shortened once, and not in the homogeneous model, which cannot hold its errors."""
     return path.holds_until == np.inf and not isinstance(path, HomogeneousPath)
 
 
