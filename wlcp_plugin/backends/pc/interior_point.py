@@ -61,7 +61,7 @@ def follow_path(
                     path.start_wider()
                 else:
                     path = HomogeneousPath(work, path)
-                    finish = _Finish(work, path)
+                    finish.follow(path)
                 midway = None
 
             # 4. If x has drifted too far along a ray of solutions, go back and shorten the rays.
@@ -69,7 +69,7 @@ def follow_path(
                 path = midway
                 path.holds_until = settings.DRIFT_SHRINKAGE * path.t
                 progress = _PathProgress()
-                finish = _Finish(work, path)
+                finish.follow(path)
                 midway = None
             elif path.t > settings.DRIFT_RETURN_GAP and _can_shorten_rays(path):
                 midway = copy(path)
@@ -96,11 +96,15 @@ class _Finish:
 
     def __init__(self, work: Workspace, path: Path) -> None:
         self._work = work
-        self._path = path
-        self._threshold = settings.FINISH_FIRST_ERROR
         self._least_error = work.monitor.tol
         self._best: Vector | None = None
-        self._guess = np.full(work.problem.n, -1)
+        self.follow(path)
+
+    def follow(self, path: Path) -> None:
+        """Begin to watch another path. The best iterate stays in reserve."""
+        self._path = path
+        self._threshold = settings.FINISH_FIRST_ERROR
+        self._guess = np.full(self._work.problem.n, -1)
 
     @property
     def converged(self) -> bool:

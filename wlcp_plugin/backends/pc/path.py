@@ -86,8 +86,8 @@ class Path:
         slack[problem.strongly_active(settings.MAX_START_SLACK)] = 0.0
         move = self._system.solve(-slack, settings.COLD_TOLERANCE)
         x = problem.nearest + move
-        spread = self._to_pairs(move)
-        spread = math.sqrt(dot(spread, spread) / self.n_pairs)
+        moves = self._to_pairs(move)
+        spread = math.sqrt(dot(moves, moves) / self.n_pairs)
         violation = largest(self._bounds - self._to_pairs(x))
         shift = max(settings.COLD_SHIFT_FACTOR * violation, spread, settings.MIN_SHIFT)
         self._start(x, shift, shift * damping.take(self._rows))
