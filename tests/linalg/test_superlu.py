@@ -74,12 +74,12 @@ def test_a_pivot_that_cancels_corrupts_no_memory():
 def test_a_start_at_which_the_jacobian_is_structurally_singular(factored, capfd):
     """Many activities share few resources, and every cost is flat at zero."""
     rng = np.random.default_rng(1)
-    use = sp.random_array((200, 60), density=0.05, rng=rng)
+    use = sp.random_array((250, 70), density=0.05, rng=rng)
     M = sp.block_array([[None, use], [-use.T, None]], format="csr")
-    x = rng.uniform(1, 2, 260)
+    x = rng.uniform(1, 2, 320)
     q = -M @ x - x**3
     problem = wl.MCP(
-        lambda x: M @ x + x**3 + q, 260, lambda x: M + sp.diags_array(3 * x**2), lower=-np.inf
+        lambda x: M @ x + x**3 + q, 320, lambda x: M + sp.diags_array(3 * x**2), lower=-np.inf
     )
     assert wl.solve(problem, x0=0).x == pytest.approx(x)
     assert factored and all((largest_matching(A) >= 0).all() for A in factored)
