@@ -68,7 +68,9 @@ class ConeProgram(Adapter):
     def _read_cones(self, rows: Affine, cost: Vector, hessian: Matrix) -> None:
         """Read each exponential cone (r, k, a) as a weighted logarithm, or raise if it is none."""
         starts = np.arange(self.linear_rows, len(rows), 3)
-        self._hypograph, self._coefficient = (part[starts] for part in rows.bare())
+        variables, coefficients = rows.bare()
+        self._hypograph = variables[starts]
+        self._coefficient = coefficients[starts]
         self._offset = rows.constant[starts]
         self._scale = rows.constant[starts + 1]
         arguments = rows[starts + 2]
@@ -171,7 +173,7 @@ class ConeProgram(Adapter):
 
         The compiled problem remembers the last one that passed, since few Parameters change it.
         """
-        passed = getattr(self._source, "convex_hessian", None)
+        passed: Matrix = getattr(self._source, "convex_hessian", None)
         has_same_pattern = passed is not None and csr.has_same_pattern(passed, hessian)
         if has_same_pattern and np.array_equal(passed.data, hessian.data):
             return

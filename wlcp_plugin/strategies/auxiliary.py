@@ -69,8 +69,8 @@ def within_side_conditions(model: Model, x: Vector, solver: BackendRunner) -> Ve
     scale = abs(body.matrix) @ units
     scale[scale == 0] = 1.0
     matrix = body.times(1.0 / scale).matrix @ sp.diags_array(units)
-    limits = [(limit - body.constant) / scale for limit in (lower, upper)]
-    rows = scipy.optimize.LinearConstraint(matrix, *limits)
+    ends = [(limit - body.constant) / scale for limit in (lower, upper)]
+    rows = scipy.optimize.LinearConstraint(matrix, *ends)
     options = {"time_limit": min(solver.budget.seconds_left, _SEARCH_SECONDS)}
     free = scipy.optimize.Bounds(-np.inf, np.inf)
     found = scipy.optimize.milp(0.0 * units, constraints=rows, bounds=free, options=options).x

@@ -211,4 +211,4 @@ def test_only_a_convex_program_is_spared_further_starts(goal, limit, is_convex):
     m.limit = pyo.Constraint(expr=limit(m.x, m.y))
     methods = []
     local_optimum(m, options={"callback": lambda step: methods.append(step.method)})
-    assert (methods.count("interior point") == 1) == is_convex
+    assert (methods.count("interior point") <= 1) == is_convex

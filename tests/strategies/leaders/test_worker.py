@@ -31,9 +31,10 @@ class Problem:
 
 
 def program():
+    """Its objective is not convex, so POUNCE solves it."""
     m = model("x", "y", initialize=1)
     m.disc = pyo.Constraint(expr=m.x**2 + m.y**4 <= 1)
-    m.goal = pyo.Objective(expr=pyo.exp(m.x) - m.y + 6 * m.x)
+    m.goal = pyo.Objective(expr=pyo.sin(m.x) - m.y + 6 * m.x)
     return m
 
 

@@ -30,7 +30,7 @@ from wlcp_plugin.strategies.retries import solve_model
 from wlcp_plugin.strategies.solver import BackendRunner
 
 _NLP_TOL = 1e-9
-# From POUNCE's answer, Newton's method needs few iterations or fails.
+# From POUNCE's answer, or on a convex program, Newton's method needs few iterations or fails.
 _NEWTON_ITERATIONS = 30
 # On a larger MPEC it nearly always fails, and takes as long as all the rest.
 _MAX_UNKNOWNS = 500
@@ -82,6 +82,30 @@ def descend(
     if best is None or best.duals is None:
         return best
     return _accepted(search, best, is_settled, restarts)
+
+
+def solve_convex_program(search: Search) -> None:
+    """Try Newton's method alone on the KKT conditions, which for a convex program suffice.
+
+    It takes a fraction of POUNCE's time. Its point must be as stationary as one of POUNCE's, since
+    the residuals of a tiny objective are small everywhere.
+    """
+    search.check_limits()
+    mpec = search.mpec
+    program = mpec.program(mpec.lower, mpec.upper)
+    newton = _within_newtons_limits(search, program, search.start, None)
+    if newton is None:
+        return
+    game, solution, _ = newton
+    x = game.invert(search.counted(solution).x)
+    found = None
+    if solution.is_solved:
+        duals = game.duals(solution.x, search.options.tol)
+        if _is_stationary(search, program, x, duals[0]):
+            found = search.offer(x, duals)
+    if found is not None:
+        search.accept_as_optimum(found)
+    search.record("Newton", x)
 
 
 def _accepted(search: Search, found: Candidate, is_settled: bool, restarts: int) -> Candidate:
@@ -152,17 +176,14 @@ def _on_kkt_conditions(
     """
     search.check_limits()
     own = None
-    if _is_stationary(search, program, answer):
+    if answer.has_converged and _is_stationary(search, program, answer.x, answer.duals):
         # POUNCE leaves out a variable that is fixed, and so has no multiplier for it.
         is_fixed = (program.variables.lower == program.variables.upper)[: program.n]
         slope = finite(lagrangian_slope(search, program, answer.x, answer.duals))
         own = answer.duals, np.where(is_fixed, slope, answer.reduced_costs)
     if program.n > _MAX_UNKNOWNS and len(search.mpec.products):
         return answer.x, own, False
-    budget = Budget(search.budget.seconds_left, _NEWTON_ITERATIONS)
-    newton = search.within_limits(
-        lambda options: _by_newton(program, answer, BackendRunner(options, budget))
-    )
+    newton = _within_newtons_limits(search, program, answer.x, answer.duals)
     if newton is None:
         return answer.x, own, False
     game, solution, is_saddle = newton
@@ -174,18 +195,27 @@ def _on_kkt_conditions(
     return answer.x, own, _falls_beyond(search, program, answer.x, x) or is_saddle
 
 
+def _within_newtons_limits(
+    search: Search, program: Model, x: Vector, duals: Vector | None
+) -> tuple[Game, Solution, bool] | None:
+    budget = Budget(search.budget.seconds_left, _NEWTON_ITERATIONS)
+    return search.within_limits(
+        lambda options: _by_newton(program, x, duals, BackendRunner(options, budget))
+    )
+
+
 def _by_newton(
-    program: Model, answer: Answer, solver: BackendRunner
+    program: Model, x: Vector, duals: Vector | None, solver: BackendRunner
 ) -> tuple[Game, Solution, bool] | None:
     """The KKT conditions, if the program has any; Newton's solve of them; and whether its solution,
-    or else POUNCE's, fails the second-order test."""
+    or else the start, fails the second-order test."""
     try:
         game = Game(with_objective_as_agent(program))
     except TooLargeError:
         raise
     except ModelError:
         return None
-    start = game.apply(answer.x, answer.duals)
+    start = game.apply(x, duals)
     solution = attempt(form_of(game.conditions), solver.without_fallbacks(), start)
     point = solution.x if solution.is_solved else start
     return game, solution, Curvature(game, is_local=True).failure(point) is not None
@@ -201,15 +231,11 @@ def _falls_beyond(search: Search, program: Model, x: Vector, further: Vector) ->
     return found is not None and search.is_below(found.value, search.mpec.value(x))
 
 
-def _is_stationary(search: Search, program: Model, answer: Answer) -> bool:
+def _is_stationary(search: Search, program: Model, x: Vector, duals: Vector) -> bool:
     """Whether the Lagrangian's slope, over moves of each variable's own size, and the slack
     constraints' multipliers, leave the objective next to nothing to gain."""
-    if not answer.has_converged:
-        return False
     mpec = search.mpec
-    x = answer.x
     limits = program.constraints
-    duals = answer.duals
     point = mpec.tape.extend(x)
     sizes = 1.0 + np.abs(x)
     slope = lagrangian_slope(search, program, x, duals)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.model.model import Model
-from wlcp_plugin.strategies.leaders.branches import descend
+from wlcp_plugin.strategies.leaders.branches import descend, solve_convex_program
 from wlcp_plugin.strategies.leaders.polyhedron import extremes
 from wlcp_plugin.strategies.leaders.search import Candidate, Search
 
@@ -37,6 +37,10 @@ def search_locally(search: Search, convex: Quadratic | None = None) -> None:
 
     A convex program has no other local optimum to find.
     """
+    if search.is_convex:
+        solve_convex_program(search)
+        if search.best_optimum is not None:
+            return
     values: list[float] = []
     for start in _starts(search):
         for homotopy in (_penalised, _relaxed) if len(search.mpec.products) else (_plain,):
