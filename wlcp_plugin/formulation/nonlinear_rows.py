@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, own_sizes
 from wlcp_plugin.core.saturation import NEGLIGIBLE, Derivatives
 from wlcp_plugin.expressions.sparse import FactoredJacobian, Product, checked_product, in_pattern
 from wlcp_plugin.expressions.tape import Tape
@@ -163,12 +163,31 @@ class NonlinearRows:
         uses = csr.with_values(uses, np.abs(uses.data))
         shares = uses.data * np.abs(found.point[tape.n + uses.indices])
         is_lost = (shares > 0) & (shares < NEGLIGIBLE * terms[csr.entry_rows(uses)])
-        if not (is_lost.any() or found.is_exposed):
+        lost_unknowns = self._lost_unknowns(z, terms)
+        if not (is_lost.any() or found.is_exposed or lost_unknowns is not None):
             return None
         lost = csr.with_values(uses, 1.0 * is_lost)
         exposed = found.exposed[tape.n :].of(uses) + tape.pattern[tape.n :].of(lost)
         exposed = self._plan.in_unknowns(exposed, len(z))
+        if lost_unknowns is not None:
+            exposed = exposed + lost_unknowns
         return Derivatives.of(jacobian, exposed, terms + uses @ found.sizes[tape.n :], z)
+
+    def _lost_unknowns(self, z: Vector, terms: Vector) -> Matrix | None:
+        """Mark the linear terms that the rounding of their row hides, or return None if none is.
+
+        Only unknowns that other rows use count. A mere balance of huge terms may be all noise.
+        """
+        matrix = self._system.rows.matrix
+        sizes = np.full(matrix.shape[1], np.inf)
+        sizes[: len(z)] = np.where(z == 0.0, np.inf, own_sizes(z))
+        noise = NEGLIGIBLE * terms[self._plan.row_of_entry]
+        is_lost = np.abs(matrix.data) * sizes[matrix.indices] < noise
+        if not np.count_nonzero(is_lost):
+            return None
+        users = np.bincount(self._plan.pattern.indices, minlength=matrix.shape[1])
+        is_lost &= users[matrix.indices] > 1
+        return csr.take_columns(csr.with_values(matrix, 1.0 * is_lost), slice(len(z)))
 
     def _factors(
         self, z: Vector, a: Vector | None, b: Vector | None

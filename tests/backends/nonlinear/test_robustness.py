@@ -120,3 +120,17 @@ def test_a_warm_start_takes_few_jacobians():
     problem = wl.MCP(lambda x: x**3 + 0.5 * x.sum() + q, 3, jacobian)
     assert wl.solve(problem, x0=1.01 * solution).x == approx(solution, abs=1e-14)
     assert len(points) <= 3
+
+
+@pytest.mark.parametrize(("large", "is_solved"), [(4e6, True), (4e16, False)])
+def test_a_value_that_rounding_decides_is_no_solution(large, is_solved):
+    """Beside 4e16, floats cannot tell the smaller of that and 385 from 380."""
+    m = pyo.ConcreteModel()
+    m.x, m.smaller, m.y = (pyo.Var(initialize=start) for start in (large, 380, 760))
+    m.rules = pyo.ConstraintList()
+    m.rules.add(m.x == large)
+    m.rules.add(2 * m.smaller == m.x + 385 - pyo.sqrt((m.x - 385) ** 2 + 1e-6))
+    m.rules.add(m.y == 2 * m.smaller)
+    results = pyo.SolverFactory("wlcp_pc").solve(m, options={"max_iter": 30})
+    assert pyo.check_optimal_termination(results) == is_solved
+    assert not is_solved or m.y.value == approx(770)
