@@ -113,6 +113,7 @@ def warnings_among(findings: Iterable[Finding], syntax: Syntax) -> list[str]:
 
 def _sentence(finding: Finding, syntax: Syntax) -> str:
     details = _PLACEHOLDERS | dict(finding.details)
-    advice = {field: text.format(**details) for field, text in syntax._asdict().items()}
-    names = listing(finding.numbers, finding.name)
-    return _SENTENCES[finding.kind].format(names=names, **details, **advice)
+    sentence = _SENTENCES[finding.kind]
+    for field, advice in zip(syntax._fields, syntax, strict=True):
+        sentence = sentence.replace(f"{{{field}}}", advice)
+    return sentence.format(names=listing(finding.numbers, finding.name), **details)

@@ -28,6 +28,8 @@ def attempt(form: Form, solver: BackendRunner, start: Vector | None) -> Solution
     x = form.invert(result.x)
     point = model.extend(x)
     found = violations(model, point, structure.conditions)
+    if result.status is Status.solved and found.largest <= tol:
+        return Solution(Termination.solved, x, result, (report(result),))
     if isinstance(form, LinearForm):
         conflict = _conflict(form, result, found, solver)
         if conflict.size:
@@ -36,8 +38,6 @@ def attempt(form: Form, solver: BackendRunner, start: Vector | None) -> Solution
     square = structure.conditions
     of_square = Violations(found.residuals[square], lambda i: found.name(int(square[i])))
     if result.status is Status.solved and of_square.largest <= tol:
-        if found.largest <= tol:
-            return Solution(Termination.solved, x, result, (report(result),))
         findings = side_findings(model, point, found.above(tol))
         return Solution(Termination.side_condition_failed, x, result, findings)
     if result.status in (Status.solved, Status.infeasible):
