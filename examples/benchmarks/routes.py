@@ -14,6 +14,7 @@ from typing import Any
 import pyomo.environ as pyo
 from general_equilibria import Case
 from pyomo.common.errors import ApplicationError, PyomoException
+from pyomo.mpec import Complementarity
 from race import Stopwatch
 
 from wlcp_plugin.pyomo import kkt_model
@@ -84,6 +85,15 @@ def conditions(case: Case) -> pyo.ConcreteModel:
     return kkt_model(case.model())
 
 
+def square_conditions(case: Case) -> pyo.ConcreteModel:
+    """Return the conditions without a numéraire's pair, as PATH needs them."""
+    m = conditions(case)
+    for pair in m.component_data_objects(Complementarity, active=True):
+        if pair._args[0].is_fixed():
+            pair.deactivate()
+    return m
+
+
 IPOPT_EXECUTABLE = _ipopt_executable()
 _ipopt = partial(
     Route,
@@ -94,7 +104,9 @@ _wlcp_pc = partial(Route, "wlcp_pc", True, partial(pyo.SolverFactory, "wlcp_pc")
 
 OURS = _wlcp_pc(lambda case: case.model())
 OURS_ON_PROGRAM = _wlcp_pc(lambda case: case.program())
-PATH = Route("PATH", bool(shutil.which("pathampl")), partial(pyo.SolverFactory, "path"), conditions)
+PATH = Route(
+    "PATH", bool(shutil.which("pathampl")), partial(pyo.SolverFactory, "path"), square_conditions
+)
 HIGHS = Route(
     "HiGHS, on the program",
     bool(find_spec("highspy")),
