@@ -107,3 +107,8 @@ def test_the_solver_is_registered_in_any_order_and_without_numerical_code(import
     imports = imports.format(solver=pickle.dumps(type(pyo.SolverFactory("wlcp_pc"))))
     own_loader = "import pyomo; assert type(pyomo.__spec__.loader).__name__ == 'SourceFileLoader'"
     run(imports + BOTH_FACTORIES + own_loader + loads_none_of(["cvxpy", "numpy", "scipy"]))
+
+
+def test_the_users_settings_of_the_collector_stay():
+    before = "import gc; gc.disable(); gc.freeze(); import wlcp_plugin; wlcp_plugin.WLCP"
+    run(before + "; assert gc.get_freeze_count() and not gc.isenabled()")

@@ -23,7 +23,8 @@ def __getattr__(name: str) -> Any:
 
 def _register_with_pyomo() -> None:
     try:
-        import wlcp_plugin.pyomo  # noqa: F401
+        with collector_paused():
+            import wlcp_plugin.pyomo  # noqa: F401
     except Exception as error:
         # Otherwise every `pyomo` command would fail with this package.
         logging.getLogger(__name__).warning(

@@ -11,11 +11,19 @@ from typing import Any
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Pause the garbage collector, which takes up to a fifth of an import and frees little."""
+    """Pause the garbage collector, which takes up to a fifth of an import and frees little.
+
+    What an import makes is there to stay. So it goes straight to the oldest generation, and not
+    through two collections, unless that would undo the user's own `gc.freeze`.
+    """
     was_enabled = gc.isenabled()
+    modules = len(sys.modules)
     try:
         gc.disable()
         yield
+        if len(sys.modules) > modules and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()
     finally:
         if was_enabled:
             gc.enable()
