@@ -14,7 +14,12 @@ from pyomo.mpec import Complementarity, ComplementarityList, complements
 from pytest import approx
 
 from wlcp_plugin import ModelError, available_backends
-from wlcp_plugin.pyomo import Agent, WeightedComplementarity, weighted_complements
+from wlcp_plugin.pyomo import (
+    Agent,
+    WeightedComplementarity,
+    solve_scenarios,
+    weighted_complements,
+)
 from wlcp_plugin.pyomo.reading.model import Reading
 
 SIZE = 4
@@ -332,6 +337,111 @@ def test_a_param_that_loses_its_value_is_refused_and_may_get_another():
     m.level[0] = 4
     solver.solve(m)
     assert m.x[0].value == approx(4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "level", "expected"),
+    [
+        (lambda p: pyo.Expr_if(p / 10 <= 0.3, 1, 2), 3, 1),
+        (lambda p: 2 * pyo.Expr_if(p / 10 <= 0.3, 1, 2), 3, 2),
+        (lambda p: pyo.floor(p / 49), 49, 1),
+        (lambda p: pyo.ceil(p / 75), 525, 7),
+        (lambda p: (1 - p / 49) ** 0.01, 49, 0),
+    ],
+)
+def test_a_refill_rounds_as_pyomo_does_where_that_decides(formula, level, expected):
+    m = echo()
+    m.level[0] = 4
+    m.shown = pyo.Expression(expr=formula(m.level[0]))
+    m.rule[0] = m.x[0] == m.shown
+    cases = [{"level[0]": 5}, {"level[0]": level}]
+    table = solve_scenarios(m, cases, [m.x], progress=False)
+    assert table["x[0]"].iloc[1] == approx(expected)
+    solver = pyo.SolverFactory("wlcp_pc")
+    for m.level[0] in (4, level):
+        solver.solve(m)
+    assert m.x[0].value == approx(expected)
+
+
+def test_an_output_rounds_as_pyomo_does_at_a_step():
+    m = echo()
+    m.batches = pyo.Expression(expr=pyo.floor(m.level[0] / 49))
+    table = solve_scenarios(m, [{"level[0]": 49}], [m.batches], progress=False)
+    assert table["batches"].iloc[0] == 1
+
+
+def test_a_coefficient_that_cancels_is_zero():
+    m = echo()
+    m.sign.deactivate()
+    m.level[0] = 50
+    m.rule[0] = (1 - m.level[0] / 49) * m.x[0] == 1
+    solver = pyo.SolverFactory("wlcp_pc")
+    solver.solve(m)
+    m.level[0] = 49
+    assert not pyo.check_optimal_termination(solver.solve(m))
+
+
+def test_an_integer_reaches_a_bound_that_is_a_quotient():
+    m = pyo.ConcreteModel()
+    m.budget = pyo.Param(initialize=100, mutable=True)
+    m.x = pyo.Var(domain=pyo.Integers, bounds=(0, m.budget / 49))
+    m.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    solver = pyo.SolverFactory("wlcp_pc")
+    for m.budget.value, expected in ((100, 2), (49, 1), (147, 3)):
+        solver.solve(m)
+        assert m.x.value == approx(expected)
+
+
+def test_bounds_that_meet_leave_an_objective_no_choice():
+    m = echo(2)
+    m.rule.deactivate()
+    m.level[1] = 3
+    m.x[1].bounds = m.level[0], m.level[1]
+    m.curve = pyo.Constraint(expr=m.x[0] ** 3 + m.x[1] == 11)
+    m.cost = pyo.Objective(expr=m.x[0])
+    solver = pyo.SolverFactory("wlcp_pc")
+    solver.solve(m)
+    m.level[0] = 3
+    assert "played no part" in solver.solve(m).solver.message
+    assert m.x[0].value == approx(2)
+
+
+@pytest.mark.parametrize(
+    ("level", "reason"), [(None, r"No value .* level\[0\]"), (float("inf"), "non-finite lower")]
+)
+def test_a_flawed_bound_is_refused_with_its_reason(level, reason):
+    m = echo()
+    m.rule[0] = m.x[0] == 2
+    m.x[0].setlb(m.level[0])
+    m.level[0] = level
+    with pytest.raises(ModelError, match=rf"A bound of x\[0\] .*{reason}"):
+        pyo.SolverFactory("wlcp_pc").solve(m)
+
+
+def test_a_zero_weight_removes_undefined_data_from_a_leaders_objective():
+    m = echo(2)
+    m.rule.deactivate()
+    m.level[0] = m.level[1] = 0
+    m.pair = Complementarity(expr=complements(m.x[0] >= 0, m.x[0] >= m.x[1]))
+    m.cost = pyo.Objective(expr=(m.x[1] - 2) ** 2 + m.level[0] * (m.x[0] + pyo.log(m.level[1])))
+    pyo.SolverFactory("wlcp_pc").solve(m)
+    assert [m.x[0].value, m.x[1].value] == approx([2, 2])
+
+
+def test_an_immutable_param_that_is_constructed_again_is_read_again():
+    m = pyo.ConcreteModel()
+    m.top = pyo.Param(initialize=3)
+    m.x = pyo.Var()
+    m.x.setub(m.top)
+    m.pair = Complementarity(expr=complements(m.x, m.x - 5))
+    solver = pyo.SolverFactory("wlcp_pc")
+    solver.solve(m)
+    # This is what Pyomo advises in place of `reconstruct`.
+    m.top.clear()
+    m.top._constructed = False
+    m.top.construct({None: 4})
+    solver.solve(m)
+    assert m.x.value == approx(4)
 
 
 def test_an_equation_that_stops_being_redundant_is_refused():

@@ -11,7 +11,10 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.formulation.classification import formulate
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.model.model import Model
+from wlcp_plugin.model.records import Objective
 from wlcp_plugin.pyomo.analysis.parameters import ParameterMap, traced
+from wlcp_plugin.pyomo.reading.constants import as_float
+from wlcp_plugin.pyomo.reading.expressions import is_defined
 from wlcp_plugin.pyomo.reading.model import PyomoAdapter, Reading
 
 
@@ -69,11 +72,17 @@ class ParametricModel:
             model = None
         if reading is None or model is None:
             # With plain numbers more may be possible, such as an external function of a Param.
-            self.reading = Reading(self._block, given=self._given)
+            self.reading = Reading(self._block, given=self._unlike_their_own(values))
             return self.reading.model
         self._traced = reading
         self.reading = reading.reading
         return model
+
+    def _unlike_their_own(self, values: Vector) -> dict[int, float]:
+        """The values that the model does not hold. Pyomo says best what is wrong with its own."""
+        own = np.array([as_float(source._value) for source in self._inputs], dtype=np.float64)
+        differs = (values != own) & ~(np.isnan(values) & np.isnan(own))
+        return {id(self._inputs[k]): float(values[k]) for k in differs.nonzero()[0]}
 
 
 class _TracedReading:
@@ -97,10 +106,14 @@ class _TracedReading:
     def has_foldable_operations(self) -> bool:
         """Whether plain numbers would leave fewer operations, as in (0·x)·y, 0·log(x) or x¹.
 
-        The model might then be of another kind, such as a linear one.
+        The model might then be of another kind, such as a linear one. A plain zero also removes
+        undefined data, which in an objective are refused only later, if at all.
         """
         model = self.reading.model
         tape = model.tape
+        objective = model.objective
+        if self._inputs and isinstance(objective, Objective) and not is_defined(objective.row):
+            return True
         if not (self._inputs and tape):
             return False
         is_constant = tape.arguments.lengths == 0

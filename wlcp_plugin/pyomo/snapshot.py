@@ -115,6 +115,8 @@ class Snapshot:
             return
         if isinstance(component, Param) and not component.mutable:
             self._members.append(component)
+            # A bound or a weight may hold a scalar one itself, which can be constructed again.
+            self._settings.append(getattr(component, "_value", None))
             return
         members = list(component._data.values())
         if isinstance(component, Var):

@@ -8,15 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.tolerances import ROUNDING
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.sharing import without_copies
 from wlcp_plugin.expressions.singularities import find_kinks
 from wlcp_plugin.expressions.tape import Tape
+from wlcp_plugin.pyomo.reading.constants import CurrentValues, is_compound
 from wlcp_plugin.pyomo.reading.expressions import Reader
 from wlcp_plugin.pyomo.reading.varying import CoefficientBuffer, Varying
 
 # Inputs are exact, so a formula is at a kink only within the rounding of its own terms.
 _AT_KINK = 1e-14
+_STEPS = ("ceil", "floor", "==", "<", "<=", "< <", "< <=", "<= <", "<= <=", "Expr_if")
 _DATA = SimpleNamespace(name="The model's data")
 
 
@@ -26,7 +29,11 @@ def traced(inputs: Sequence[Any], values: Vector) -> dict[int, Varying]:
 
 
 class Formulas:
-    """Expressions of the inputs and of the `others`, evaluated together."""
+    """Expressions of the inputs and of the `others`, evaluated together.
+
+    A tape rounds otherwise than Pyomo: it takes p / 49 as p·(1 / 49), which is below 1 at 49. So
+    wherever the last digit may decide something, an expression is evaluated as it is written.
+    """
 
     def __init__(
         self, expressions: Sequence[Any], owners: Sequence[Any], inputs: Sequence[Any]
@@ -39,13 +46,35 @@ class Formulas:
         self.others = [leaf for leaf in reader.variables if id(leaf) not in place]
         place |= {id(leaf): len(inputs) + k for k, leaf in enumerate(self.others)}
         self.sources = np.array([place[id(leaf)] for leaf in reader.variables], dtype=np.intp)
+        self._expressions = expressions
+        self._keys = [*map(id, inputs), *map(id, self.others)]
+        self._is_compound = np.array(list(map(is_compound, expressions)), dtype=bool)
+        self._has_steps = bool(self.tape.graph.is_named(*_STEPS).any())
 
     def point(self, inputs: Vector, others: Vector) -> Vector:
         return self.tape.extend(np.concatenate([inputs, others])[self.sources])
 
-    def __call__(self, inputs: Vector, others: Vector) -> Vector:
+    def __call__(self, inputs: Vector, others: Vector, is_compared: Mask | None = None) -> Vector:
+        """Evaluate them all. For a reading's numbers, mark those that it compares with others."""
         with np.errstate(all="ignore"):
-            return self.rows(self.point(inputs, others))
+            point = self.point(inputs, others)
+            values = self.rows(point)
+            is_delicate = self._is_compound & self._has_steps
+            if is_compared is not None and self._is_compound.any():
+                is_delicate |= self._is_compound & (is_compared | self._miss_whole(point, values))
+        if is_delicate.any():
+            leaves = np.concatenate([inputs, others]).tolist()
+            written = CurrentValues(dict(zip(self._keys, leaves, strict=True)))
+            chosen = is_delicate.nonzero()[0].tolist()
+            values[chosen] = [written.of(self._expressions[k]) for k in chosen]
+        return values
+
+    def _miss_whole(self, point: Vector, values: Vector) -> Mask:
+        """Mark those that rounding may keep from a whole number, or all if an argument from 0."""
+        arguments = self.tape.arguments
+        if len(arguments) and _is_rounding(arguments(point), arguments.size(point)).any():
+            return self._is_compound
+        return _is_rounding(values - values.round(), self.rows.size(point))
 
 
 class _Places(NamedTuple):
@@ -82,6 +111,10 @@ class ParameterMap:
         self._were_finite = bool(np.isfinite(self._as_read).all())
         expressions = [node for _, node in nodes.values()]
         self._formulas = Formulas(expressions, [_DATA] * len(expressions), inputs)
+        self._is_compared = np.zeros(len(expressions), dtype=bool)
+        for buffer, places in self._places.items():
+            if buffer is not reader.coefficients and buffer is not reader.levels:
+                self._is_compared[places.formulas] = True
         # Any other variable in them is pinned, or is multiplied by zero.
         pinned = {id(variable): value for variable, value in reader.constants.pinned}
         self._others = np.array([pinned.get(id(leaf), 0.0) for leaf in self._formulas.others])
@@ -89,7 +122,7 @@ class ParameterMap:
 
     def move_to(self, inputs: Vector) -> bool:
         """Rewrite the buffers. False if the reading would have gone otherwise at these values."""
-        values = self._formulas(inputs, self._others)
+        values = self._formulas(inputs, self._others, self._is_compared)
         _, formulas, factors, offsets = self._all_places
         with np.errstate(all="ignore"):
             new = offsets + factors * values[formulas]
@@ -172,6 +205,10 @@ class ParameterMap:
 
 
 _NOWHERE = _Places(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+
+
+def _is_rounding(errors: Vector, sizes: Vector) -> Mask:
+    return (errors != 0) & (np.abs(errors) <= ROUNDING * sizes)
 
 
 def _decisions(comparisons: Vector) -> Mask:

@@ -211,6 +211,8 @@ class Constants:
         lower, upper = (None if end is None else self.evaluate(end) for end in ends)
         if lower != lower or upper != upper:
             raise ValueError("it is NaN")
+        if lower == math.inf or upper == -math.inf:
+            raise ValueError("it leaves no finite value")
         return (
             None if lower.__class__ is not Varying and lower == -math.inf else lower,
             None if upper.__class__ is not Varying and upper == math.inf else upper,
@@ -280,10 +282,13 @@ class Constants:
 
 
 class CurrentValues(Constants):
-    """Pyomo's `value`, but it evaluates each distinct node once, and gives NaN for no value."""
+    """Pyomo's `value`, but it evaluates each distinct node once, and gives NaN for no value.
 
-    def __init__(self) -> None:
-        super().__init__(False, (), (), {})
+    The Params and variables whose ids are `given` have these values in place of their own.
+    """
+
+    def __init__(self, given: Mapping[int, float] | None = None) -> None:
+        super().__init__(False, (), (), given or {})
         # Nodes are known by their ids, so they must not be freed.
         self._roots: list[Any] = []
 
@@ -292,7 +297,7 @@ class CurrentValues(Constants):
         return as_float(self.evaluate(expression))
 
     def of_variable(self, variable: Any) -> float:
-        return as_float(variable.value)
+        return self._given.get(id(variable), as_float(variable.value))
 
 
 def is_compound(node: Any) -> bool:

@@ -67,7 +67,7 @@ class Reading:
             self.model = self._read(components, tick, pins and self._is_equilibrium, given)
             # Only nonlinear equations can show that an objective without pairs is a placeholder.
             is_late = not (self._is_equilibrium or self.model.is_program)
-            if pins and is_late and (self.declared.lower == self.declared.upper).any():
+            if pins and is_late and self.declared.have_equal_bounds():
                 self._is_equilibrium = True
                 self.model = self._read(components, tick, True, given)
 

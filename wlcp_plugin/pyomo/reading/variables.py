@@ -31,6 +31,7 @@ class Declarations:
 
     def __init__(self, variables: list[Any], constants: Constants) -> None:
         self._variables = list(variables)
+        self._constants = constants
         self.records = constants.new_buffer(2)
         """Each variable's lower and upper bound."""
         of_domains: dict[int, tuple[Any, Any]] = {}
@@ -61,6 +62,11 @@ class Declarations:
     @property
     def upper(self) -> Vector:
         return self.records.fields[1]
+
+    def have_equal_bounds(self) -> bool:
+        """Whether any variable's bounds are equal, on which the reading then relies."""
+        numbers = self.records.numbers
+        return not all(map(self._constants.differ, numbers[::2], numbers[1::2]))
 
     def variables(self, tape: Tape) -> Variables:
         """With the present bounds and values, and a column without bounds for each operation."""
