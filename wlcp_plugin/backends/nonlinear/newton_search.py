@@ -1,6 +1,7 @@
 """How far smoothing Newton goes: its line search, and the corrections that follow a good step."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,28 @@ def root_mean_square(values: Vector) -> float:
     return math.sqrt(dot(values, values) / len(values))
 
 
-def line_search(
+def search(
+    system: System,
+    form: RelativeForm,
+    directions: Iterable[Vector],
+    t: float,
+    weights: Vector,
+    reference: float,
+) -> Move | None:
+    """Search along the directions until one allows a long enough step, and return the best move."""
+    best = None
+    for direction in directions:
+        move = _line_search(system, form, direction, t, weights, reference)
+        if move is None:
+            continue
+        if best is None or move.merit < best.merit:
+            best = move
+        if move.length >= settings.NEWTON_LONG_ENOUGH:
+            break
+    return best
+
+
+def _line_search(
     system: System,
     form: RelativeForm,
     direction: Vector,

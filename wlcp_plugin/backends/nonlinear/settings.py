@@ -75,7 +75,7 @@ NEWTON_MERIT_DECAY = 0.7
 """Zhang and Hager's line search compares with a mean of the past merits, whose weights decay by
 this factor. Unlike their maximum, the mean ends a cycle."""
 NEWTON_MAX_HALVINGS = 10
-"""A direction that needs more is worse than a Levenberg-Marquardt step."""
+"""A direction that needs more is given up."""
 NEWTON_LONG_ENOUGH = 0.125
 """After a shorter step, the next direction is tried too, and the lower merit decides."""
 NEWTON_SINGULAR_STEP = 1e4
@@ -102,7 +102,7 @@ away. So these stricter limits hand the point on to Josephy-Newton."""
 NEWTON_EXTRAPOLATION_ERROR = 1e-3
 """Below this t, a variable that keeps shrinking is probably on its way to a bound."""
 NEWTON_REGULARIZATION = 1e-10
-"""It lets the matrix, whose entries are of order 1, be factored without pivoting."""
+"""With it, a matrix whose entries are of order 1 needs no pivoting, and may be singular."""
 NEWTON_DENSE_ORDER = 300
 """Up to this order, a dense LU takes less time than a sparse one's analysis."""
 
@@ -114,10 +114,11 @@ UNITS_LEAST_EFFECT = 0.1
 start of 1 does not where x is in millions. Its unit is what would make up the second share."""
 UNITS_PASSES = 5
 """Each pass takes a unit one row further from the variables that are not zero."""
+UNITS_RENEWAL_PERIOD = 2
 UNITS_RENEWAL_FACTOR = 10.0
+"""After every so many idle steps, new units are taken if one differs by more than this factor."""
 UNITS_MAX_RENEWALS = 3
-"""After every second idle step, new units are taken if one differs by more than this factor. That
-happens only so often, since units that follow a diverging run would keep it going."""
+"""Units that went on following a diverging run would keep it going."""
 
 # ---- Percentage changes: relative.py
 

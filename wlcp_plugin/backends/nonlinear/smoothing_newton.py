@@ -11,7 +11,7 @@ import math
 from wlcp_plugin.backends.monitor import Monitor
 from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.convergence import Convergence
-from wlcp_plugin.backends.nonlinear.newton_search import corrected, line_search, root_mean_square
+from wlcp_plugin.backends.nonlinear.newton_search import corrected, root_mean_square, search
 from wlcp_plugin.backends.nonlinear.newton_steps import StepSolver
 from wlcp_plugin.backends.nonlinear.relative import RelativeForm
 from wlcp_plugin.backends.nonlinear.system import System
@@ -69,7 +69,7 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         else:
             progress.note_error(error, settings.PROGRESS_SHARE)
             max_idle_steps = settings.NEWTON_MAX_IDLE_STEPS
-            if progress.idle_steps % 2 == 0 and progress.idle_steps:
+            if progress.idle_steps and progress.idle_steps % settings.UNITS_RENEWAL_PERIOD == 0:
                 has_new_units = units.estimate_again(x)
                 if has_new_units:
                     progress = _Progress()
@@ -87,15 +87,8 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         reference = progress.next_reference(root_mean_square(linear.values))
         if convergence.passes:
             reference = math.inf
-        move = None
-        for step in solver.directions(form, linear, newton, t):
-            found = line_search(system, form, step, t, weights, reference)
-            if found is None:
-                continue
-            if move is None or found.merit < move.merit:
-                move = found
-            if found.length >= settings.NEWTON_LONG_ENOUGH:
-                break
+        directions = solver.directions(form, linear, newton, t)
+        move = search(system, form, directions, t, weights, reference)
         if move is None:
             break
 
@@ -105,18 +98,17 @@ def smoothing_newton(system: System, monitor: Monitor, x: Vector) -> tuple[Vecto
         is_newton_step = move.direction is newton and move.length == 1.0
         if is_newton_step and move.merit < settings.NEWTON_CORRECTION_SHARE * t:
             x, error = corrected(system, form, solver, x)
-        exact = x
-        if error <= settings.EXACT_ERROR or monitor.accepts(x):
-            exact = form.on_active_bounds(x)
-        # Such a point is all but sure to be the last, so x itself needs no Jacobian.
-        if error <= settings.EXACT_ERROR and monitor.accepts(exact):
-            x = exact
+        is_exact = error <= settings.EXACT_ERROR
+        on_bounds = form.on_active_bounds(x) if is_exact or monitor.accepts(x) else x
+        if is_exact and monitor.accepts(on_bounds):
+            # This is all but sure to be the last iterate, so the check of x itself is saved.
+            x = on_bounds
         monitor.method = "smoothing Newton"
         monitor.record(x, t=t, step=move.length)
 
         # 6. Test for convergence. A damped step may be short where Newton's is not.
         whole = move.direction if newton is None else newton
-        solution = convergence.solution(exact, whole * form.steps)
+        solution = convergence.solution(on_bounds, whole * form.steps)
         if solution is not None and form.is_short(whole):
             break
     return (best, False) if solution is None else (solution, True)
