@@ -202,9 +202,15 @@ class _AgentProgram:
             lambda w: self._values(self._x + basis @ w) / scales,
             lambda w: self._jacobian(self._x + basis @ w) @ basis / scales[:, None],
         )
+        # A path that changes sides at the obstacle has an image that does so too. A feasible detour
+        # of the same cost, along the direction of least curvature, is then the better start.
+        optimum = -gradient / length
+        detour = (_REFLECTION - 1.0) * np.eye(1, len(gradient))[0]
+        margins = functions.of(self._is_inequality)["fun"]
+        detours = [w for w in (optimum + detour, optimum - detour) if (margins(w) >= 0).all()]
         found = scipy.optimize.minimize(
             **functions.of(0),
-            x0=-_REFLECTION * gradient / length,
+            x0=detours[0] if detours else _REFLECTION * optimum,
             method="SLSQP",
             constraints=[
                 {"type": "eq", **functions.of(self._is_equation & ~is_linear)},
