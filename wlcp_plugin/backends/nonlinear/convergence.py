@@ -130,13 +130,13 @@ class Convergence:
         if not np.count_nonzero(errors):
             return False
         magnitudes = system.magnitudes(x)
-        units = units_of(x, magnitudes, system.terms(x))
-        columns = is_inside.nonzero()[0]
         if isinstance(magnitudes, np.ndarray):
-            binding = magnitudes.take(rows, axis=0).take(columns, axis=1)
-        else:
-            binding = csr.take_columns(csr.take_rows(magnitudes, rows), columns)
-        return rows_on_a_tail(binding, units[columns], errors).size > 0
+            magnitudes = csr.of_dense(magnitudes)
+        units = units_of(x, magnitudes, system.terms(x))
+        if len(rows) < system.n:
+            magnitudes = csr.take_rows(magnitudes, rows)
+        # A variable on its bound has no move to offer.
+        return rows_on_a_tail(magnitudes, units * is_inside, errors).size > 0
 
     def _is_on_tail(self, x: Vector, errors: Vector) -> bool:
         """Whether a row that is not quite zero falls on and on, as exp(-x²) does at 25.

@@ -11,7 +11,7 @@ from wlcp_plugin.backends.nonlinear.descent import sufficient_merit
 from wlcp_plugin.backends.nonlinear.newton_steps import StepSolver
 from wlcp_plugin.backends.nonlinear.relative import RelativeForm
 from wlcp_plugin.backends.nonlinear.system import System
-from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.linalg.matrices import dot
 
 
@@ -103,7 +103,7 @@ def corrected(
     errors = form.errors(x)
     error = root_mean_square(errors)
     for _ in range(settings.NEWTON_MAX_CORRECTIONS):
-        step = None if error <= settings.NEWTON_FINAL_ERROR else solver.step_for(errors)
+        step = None if error <= settings.NEWTON_FINAL_ERROR else solver.correction(errors)
         if step is None:
             break
         floor, ceiling = _short_of_edges(system, form, x, error)
@@ -126,13 +126,15 @@ def _short_of_edges(
 ) -> tuple[Vector, Vector]:
     """Return bounds for a move from x, which leave it a share of its distance from the edges."""
     kept = min(settings.NEWTON_KEPT_DISTANCE, error)
-
-    def short_of(edge: Vector, is_regular: Mask | None) -> Vector:
-        return edge if is_regular is None else np.where(is_regular, edge + kept * (x - edge), edge)
-
-    singularities = form.singularities
-    floor = short_of(system.floor, singularities.has_regular_floor)
-    return floor, short_of(system.ceiling, singularities.has_regular_ceiling)
+    floor = system.floor
+    is_regular = form.singularities.has_regular_floor
+    if is_regular is not None:
+        floor = np.where(is_regular, floor + kept * (x - floor), floor)
+    ceiling = system.ceiling
+    is_regular = form.singularities.has_regular_ceiling
+    if is_regular is not None:
+        ceiling = np.where(is_regular, ceiling + kept * (x - ceiling), ceiling)
+    return floor, ceiling
 
 
 def _extrapolated(form: RelativeForm, step: Vector, t: float) -> Vector | None:

@@ -49,16 +49,14 @@ class StepSolver:
         matrix = scaled(linear.jacobian, row_scales, linear.column_scales)
         try:
             self._factors.factor(matrix, diagonal / self._row_sizes)
+            step = self._factors.solve(-linear.values / self._row_sizes)
         except LinAlgError:
             return None
-        return self.step_for(linear.values)
+        return step if all_finite(step) else None
 
-    def step_for(self, values: Vector) -> Vector | None:
-        """Return the step that the latest matrix gives for these values of the equations."""
-        try:
-            step = self._factors.solve(-values / self._row_sizes)
-        except LinAlgError:
-            return None
+    def correction(self, errors: Vector) -> Vector | None:
+        """Return the step that the latest factors give for these errors, without refinement."""
+        step = self._factors.solve_roughly(-errors / self._row_sizes)
         return step if all_finite(step) else None
 
     def directions(
@@ -106,6 +104,9 @@ class _DenseFactors:
         # One step of iterative refinement removes the regularisation to first order.
         return step + self._lu.solve(settings.NEWTON_REGULARIZATION * step)
 
+    def solve_roughly(self, rhs: Vector) -> Vector:
+        return self._lu.solve(rhs)
+
 
 class _SparseFactors:
     """A `NewtonSystem`. It avoids pivoting, so each equation takes the row of a variable in it."""
@@ -133,3 +134,7 @@ class _SparseFactors:
         step = self._newton.solve(rhs[self._order])
         self._monitor.linear_solver = self._newton.name
         return step
+
+    def solve_roughly(self, rhs: Vector) -> Vector:
+        assert self._newton is not None
+        return self._newton.solve_roughly(rhs[self._order])

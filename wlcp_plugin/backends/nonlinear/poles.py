@@ -53,6 +53,8 @@ def _fails_near_known_pole(system: System, x: Vector) -> bool:
     also holds if xᵢ is on the bound that the sign of sᵢ calls for, and dᵢ·sᵢ → 0 at the pole.
     """
     singularities = system.nearest_singularities(x)
+    if not singularities.variables.size:
+        return False
     poles = singularities.centres
     distances = x - poles
     near = singularities.is_pole & (np.abs(distances) < settings.POLE_NEAR_DISTANCE * np.abs(x))
@@ -117,10 +119,13 @@ def _fails_at_pole_on_bound(system: System, x: Vector, tol: float, error: float)
     plus rounding, then the pole is on the bound, and the pair fails unless (xᵢ - b)·sᵢ → 0 there.
     """
     s = system.function(x)
-    gaps = np.where(s > 0, x - system.lower, system.upper - x)
     slopes = system.jacobian(x).diagonal()
+    is_falling = (slopes < 0.0) & system.is_unweighted
+    if not np.count_nonzero(is_falling):
+        return False
+    gaps = np.where(s > 0, x - system.lower, system.upper - x)
     is_on_bound = (gaps <= tol) & (np.abs(s) > tol * (1.0 + system.terms(x))) & ~system.fixed
-    is_on_bound = is_on_bound & (slopes < 0) & system.is_unweighted
+    is_on_bound &= is_falling
     if not np.count_nonzero(is_on_bound):
         return False
     share = settings.POLE_ROUNDING + settings.ERROR_PER_STEP * error
