@@ -5,13 +5,12 @@ import warnings
 
 import pyomo.environ as pyo
 import pytest
+import scipy.optimize
 
 from tests.pyomo import games
 from tests.pyomo.models import attempt, market, model, pair
 from wlcp_plugin.backends import dispatch
 from wlcp_plugin.core import budget
-from wlcp_plugin.diagnosis import conflict, uniqueness
-from wlcp_plugin.strategies import auxiliary
 
 
 def unbounded():
@@ -77,15 +76,15 @@ def with_an_idle_objective():
 
 
 @pytest.mark.parametrize(
-    ("build", "module", "search"),
+    ("build", "search"),
     [
-        (with_a_conflict, conflict, "linprog"),
-        (with_side_condition, auxiliary, "milp"),
-        (with_an_idle_objective, uniqueness, "milp"),
+        (with_a_conflict, "linprog"),
+        (with_side_condition, "milp"),
+        (with_an_idle_objective, "milp"),
     ],
 )
-def test_a_diagnosis_gets_only_the_time_that_is_left(build, module, search, monkeypatch):
-    limits, original = [], getattr(module, search)
+def test_a_diagnosis_gets_only_the_time_that_is_left(build, search, monkeypatch):
+    limits, original = [], getattr(scipy.optimize, search)
 
     def recording(*arguments, options, **others):
         limits.append(options["time_limit"])
@@ -95,7 +94,7 @@ def test_a_diagnosis_gets_only_the_time_that_is_left(build, module, search, monk
     now, judge = [0.0], dispatch._judge
     monkeypatch.setattr(budget, "perf_counter", lambda: now[0])
     monkeypatch.setattr(dispatch, "_judge", lambda *a: (judge(*a), now.__setitem__(0, 99.5))[0])
-    monkeypatch.setattr(module, search, recording)
+    monkeypatch.setattr(scipy.optimize, search, recording)
     with warnings.catch_warnings(action="ignore"):
         attempt(build(), timelimit=100)
     assert limits and set(limits) == {0.5}
