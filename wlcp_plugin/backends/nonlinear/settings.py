@@ -88,10 +88,10 @@ NEWTON_MAX_LARGE_DAMPED_STEPS = 4
 """A run gets so many Levenberg-Marquardt steps. Above `NEWTON_DENSE_ORDER`, each costs several of
 Newton's, and another method is the better use of the time."""
 NEWTON_CORRECTION_SHARE = 0.1
-NEWTON_MAX_CORRECTIONS = 4
-NEWTON_FINAL_ERROR = 1e-15
+NEWTON_MAX_CORRECTIONS = 8
+NEWTON_FINAL_ERROR = 5e-15
 """A step or a correction that cuts the error to this share is followed by another correction, which
-costs a third of a step. That ends after so many, or once the error is only rounding."""
+costs a fifth of a step. That ends after so many, or once the error is only rounding."""
 NEWTON_MAX_IDLE_STEPS = 12
 NEWTON_MAX_STEPS = 150
 """A run ends after more idle steps in a row, or so many steps in all."""
