@@ -13,9 +13,10 @@ from wlcp_plugin.pyomo.parametric import ParametricModel
 from wlcp_plugin.pyomo.reading.components import require_concrete
 from wlcp_plugin.pyomo.snapshot import Snapshot
 
-# To follow a Param slows its reading. So unless a model has no more Params and fixed variables than
-# this, only the components that have been seen to change are followed.
-_MAX_FOLLOWED_AT_ONCE = 100
+# To follow a Param slows its reading. So only a model with no more Params and fixed variables than
+# this, and no more members of all kinds, follows those that have not yet been seen to change.
+_MAX_DATA_OF_SMALL_MODEL = 100
+_MAX_SIZE_OF_SMALL_MODEL = 1000
 # A loop that keeps adding and deleting blocks must not fill the memory.
 _MAX_BLOCKS = 64
 
@@ -59,7 +60,7 @@ class KeptModel:
         self._outsiders: list[Any] = []
         self._changed: set[int] = set()
         """The ids of the Params and Vars of which a member has been seen to change."""
-        self._follows_all = True
+        self._follows_unchanged = True
         self._restart(Snapshot(block))
         self._is_new = True
 
@@ -67,7 +68,7 @@ class KeptModel:
         snapshot = self._snapshot if self._is_new else self._updated()
         self._is_new = False
         self._parametric.move_to(snapshot.values[self._is_followed])
-        self._follows_all &= self._parametric.is_refillable
+        self._follows_unchanged &= self._parametric.is_refillable
         return self._parametric
 
     def _updated(self) -> Snapshot:
@@ -96,14 +97,20 @@ class KeptModel:
     def _restart(self, snapshot: Snapshot, is_whole: bool = False) -> Snapshot:
         self._snapshot = snapshot
         self._is_whole = is_whole
-        self._is_followed = self._to_follow(snapshot.data)
+        self._is_followed = self._to_follow(snapshot)
         inputs = list(compress(snapshot.data, self._is_followed.tolist()))
         self._parametric = ParametricModel(self._block, inputs)
         return snapshot
 
-    def _to_follow(self, data: list[Any]) -> Mask:
-        if self._follows_all and len(data) <= _MAX_FOLLOWED_AT_ONCE:
-            return np.ones(len(data), dtype=bool)
-        if not self._changed:
-            return np.zeros(len(data), dtype=bool)
-        return np.array([id(member.parent_component()) in self._changed for member in data], bool)
+    def _to_follow(self, snapshot: Snapshot) -> Mask:
+        data = snapshot.data
+        is_followed = np.zeros(len(data), dtype=bool)
+        if self._changed:
+            is_followed[:] = [id(member.parent_component()) in self._changed for member in data]
+        is_small = (
+            len(data) <= _MAX_DATA_OF_SMALL_MODEL and snapshot.size <= _MAX_SIZE_OF_SMALL_MODEL
+        )
+        if self._follows_unchanged and is_small:
+            # A zero, such as a closed route, often removes terms, and then cannot be followed.
+            is_followed |= snapshot.values != 0
+        return is_followed

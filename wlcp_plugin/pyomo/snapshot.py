@@ -54,6 +54,11 @@ class Snapshot:
         self.values = np.fromiter(numbers, np.float64, len(self.data))
         """The values of the `data`, with NaN for what is no number."""
 
+    @property
+    def size(self) -> int:
+        """The number of variables, conditions and other members of components."""
+        return len(self._members)
+
     def has_form_of(self, other: "Snapshot") -> bool:
         """Whether nothing differs but the values of variables and Params."""
         return all(map(_are_identical, self._records(), other._records()))
