@@ -546,3 +546,36 @@ def test_every_backend_solves_again_what_it_solved_once(backend):
         expected = pyo.SolverFactory("wlcp_pc", backend=backend).solve(m.clone()).solver
         assert solver.solve(m).solver.iterations <= expected.iterations
         assert m.x[0].value * (3 * m.x[0].value + level) == approx(2, abs=1e-6)
+
+
+def taxed():
+    """x·(1 + tax·x) + x^power = 3 for each of three goods, of which the first has no tax."""
+    m = pyo.ConcreteModel()
+    m.tax = pyo.Param(range(3), initialize=[0.0, 0.1, 0.2], mutable=True)
+    m.power = pyo.Param(initialize=1.0, mutable=True)
+    m.x = pyo.Var(range(3), initialize=1.0)
+    m.rule = pyo.Constraint(
+        range(3), rule=lambda m, i: m.x[i] + m.tax[i] * m.x[i] * m.x[i] + m.x[i] ** m.power == 3
+    )
+    return m
+
+
+def test_data_that_remove_terms_cost_no_reading_while_they_stay(readings):
+    m = taxed()
+    solver = pyo.SolverFactory("wlcp_pc")
+    counts = []
+    for index, tax in [(1, 0.1), (1, 0.2), (2, 0.3), (1, 0.4), (0, 0.5), (0, 0.6), (1, 0.7)]:
+        m.tax[index] = tax
+        readings.clear()
+        solver.solve(m)
+        counts.append(len(readings))
+        assert [pyo.value(row.body) for row in m.rule.values()] == approx([3] * 3)
+    assert counts[2:] == [0, 0, 1, 0, 0]
+
+
+def test_scenarios_with_a_tax_that_stays_zero_share_a_reading(readings):
+    taxes = np.linspace(0.1, 1, 8)
+    scenarios = [{"tax[0]": 0.0, "tax[1]": tax} for tax in taxes]
+    x = solve_scenarios(taxed(), scenarios, progress=False)["x[1]"].to_numpy()
+    assert 2 * x + taxes * x**2 == approx(3)
+    assert len(readings) == 2

@@ -68,7 +68,6 @@ class KeptModel:
         snapshot = self._snapshot if self._is_new else self._updated()
         self._is_new = False
         self._parametric.move_to(snapshot.values[self._is_followed])
-        self._follows_unchanged &= self._parametric.is_refillable
         return self._parametric
 
     def _updated(self) -> Snapshot:
@@ -79,7 +78,11 @@ class KeptModel:
             return self._restart(new)
         has_changed = (new.values != old.values) & ~(np.isnan(new.values) & np.isnan(old.values))
         is_unforeseen = has_changed & ~self._is_followed
-        if is_unforeseen.any() or not self._parametric.is_refillable:
+        # A datum that never changes, such as an exponent of 1, must not cost a reading each time.
+        follows_too_much = self._follows_unchanged and not self._parametric.is_refillable
+        if follows_too_much:
+            self._follows_unchanged = False
+        if is_unforeseen.any() or follows_too_much:
             members = compress(new.data, has_changed.tolist())
             self._changed.update(id(member.parent_component()) for member in members)
             return self._restart(new, self._is_whole)
@@ -111,6 +114,6 @@ class KeptModel:
             len(data) <= _MAX_DATA_OF_SMALL_MODEL and snapshot.size <= _MAX_SIZE_OF_SMALL_MODEL
         )
         if self._follows_unchanged and is_small:
-            # A zero, such as a closed route, often removes terms, and then cannot be followed.
+            # A zero, such as a closed route, often removes terms, which takes a second reading.
             is_followed |= snapshot.values != 0
         return is_followed
