@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -41,21 +42,24 @@ def when_imported(package: str, function: Callable[[], None]) -> None:
 
 
 class _Finder:
-    """Finds one package as the finders after it would, and gives it a `_Loader`."""
+    """Finds one package as the other finders would, and gives it a `_Loader`."""
 
     def __init__(self, package: str, function: Callable[[], None]) -> None:
         self._package = package
+        self._is_searching = False
         self._function = function
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        if name != self._package:
+        if name != self._package or self._is_searching or name in sys.modules:
             return None
-        for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]:
-            spec: Any = finder.find_spec(name, path, target)
-            if spec is not None:
-                spec.loader = _Loader(spec, self._function)
-                return spec
-        return None
+        self._is_searching = True
+        try:
+            spec: Any = find_spec(name)
+        finally:
+            self._is_searching = False
+        if spec is not None:
+            spec.loader = _Loader(spec, self._function)
+        return spec
 
 
 class _Loader:

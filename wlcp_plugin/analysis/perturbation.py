@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.analysis.derivatives import LinearizedConditions
+from wlcp_plugin.analysis.linearization import LinearizedConditions
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine, Namer

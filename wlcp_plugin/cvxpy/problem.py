@@ -9,7 +9,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.interrupts import complete, entry_point
 from wlcp_plugin.core.log import announcing
@@ -24,7 +23,7 @@ from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.model.findings import Syntax
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.solution import Solution, Start, Termination
-from wlcp_plugin.strategies.retries import solve_model
+from wlcp_plugin.strategies.solve import solve_formulation
 from wlcp_plugin.strategies.solver import budget_of
 
 _SYNTAX = Syntax(
@@ -78,9 +77,10 @@ class ComplementarityProblem:
         source = self._read(warm_start)
         budget = budget_of(options)
         with announcing(options.get("verbose")):
-            formulation = self._formulate(source, budget)
+            formulation = formulate(source, budget=budget, like=self._last)
+            self._last = formulation
             start = Start(formulation.initial_point())
-            solution = solve_model(formulation, options, start, budget)
+            solution = solve_formulation(formulation, options, start, budget)
         # A broken side condition has no `Status` of its own.
         is_broken = solution.verdict is Termination.side_condition_failed
         status = Status.stalled if is_broken else Status(solution.verdict)
@@ -93,17 +93,7 @@ class ComplementarityProblem:
         with np.errstate(all="ignore"):
             x = form.apply(solution.x)
             s = form.problem.M @ x + form.problem.q
-        # At the time limit, any equations are set aside as redundant.
-        self._last = formulation if budget.seconds_left else None
         return replace(solution.result, status=status, x=x, s=s)
-
-    def _formulate(self, source: Model, budget: Budget) -> Formulation:
-        """Formulate the model, with the last solve's plans if only numbers have changed."""
-        like = self._last
-        self._last = None
-        if like is not None and not source.has_form_of(like.source):
-            like = None
-        return formulate(source, budget=budget, like=like)
 
     def _read(self, with_values: bool = False) -> Model:
         model = self._reader.read()

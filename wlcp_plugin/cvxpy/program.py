@@ -174,8 +174,7 @@ class ConeProgram(Adapter):
         The compiled problem remembers the last one that passed, since few Parameters change it.
         """
         passed: Matrix = getattr(self._source, "convex_hessian", None)
-        has_same_pattern = passed is not None and csr.has_same_pattern(passed, hessian)
-        if has_same_pattern and np.array_equal(passed.data, hessian.data):
+        if passed is not None and csr.are_equal(passed, hessian):
             return
         flawed = nonconvex_variables(hessian)
         if flawed.size:

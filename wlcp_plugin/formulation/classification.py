@@ -37,10 +37,12 @@ def formulate(
 ) -> Formulation:
     """Formulate a model of any kind, or raise ModelError if it cannot be solved as it stands.
 
-    `like` is an earlier formulation whose source differs only in its numbers. Every reduction that
-    computes numbers runs again, and so does every test of them. What was decided or planned from
-    the conditions' form alone is taken over, as far as that form is still the same.
+    `like` is an earlier formulation of the same reading. Every reduction that computes numbers runs
+    again, and so does every test of them. What was decided or planned from the conditions' form
+    alone is taken over, as far as that form is still the same.
     """
+    if like is not None and not source.pattern.equals(like.source.pattern):
+        like = None
     if source.is_program:
         found = _convex_program(source, adapter, like)
     else:
@@ -229,7 +231,7 @@ def _with_conditions(
     formulation = Formulation(kind, source, adapter, stated, stated, used, game=game)
     if like is not None and stated.has_form_of(like.with_dropped_pairs):
         dropped = like.dropped
-        formulation.redundant = like.square.redundant
+        formulation.redundant = like.square.redundant if like.had_time else None
         formulation.forms = like.forms
     if fixed is None or not (fixed.numbers.size or leader):
         return formulation

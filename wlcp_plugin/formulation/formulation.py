@@ -81,6 +81,8 @@ class Formulation:
     """For a leader, a sentence on why the model is of neither other kind."""
     redundant: tuple[int, ...] | None = None
     """What an earlier formulation of the same form set aside to become square, if there was one."""
+    had_time: bool = True
+    """False if the budget ran out, so that any equations may have been set aside."""
     forms: Forms = field(default_factory=Forms)
 
     @property
@@ -217,6 +219,7 @@ class Formulation:
             square = without_surplus(model, self.budget, x)
             structure = Structure.of(square)
             if structure.is_square:
+                self.had_time = self.budget.seconds_left > 0
                 return square, None
         if game is not None:
             return model, refusals.overdetermined(model, structure, self.unchosen, game.agents)

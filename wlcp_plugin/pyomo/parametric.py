@@ -49,15 +49,9 @@ class ParametricModel:
 
     def formulate(self, budget: Budget, near: Vector | None = None) -> Formulation:
         """Formulate the `source`, whose solution is expected `near` a point."""
-        like = self._like
-        self._like = None
-        if like is not None and not self.source.pattern.equals(like.source.pattern):
-            like = None
         adapter = PyomoAdapter(self.reading, self._given)
-        formulation = formulate(self.source, adapter, near, budget, like)
-        # At the time limit, any equations are set aside as redundant.
-        self._like = formulation if budget.seconds_left else None
-        return formulation
+        self._like = formulate(self.source, adapter, near, budget, self._like)
+        return self._like
 
     def _model_at(self, values: Vector) -> Model:
         try:
