@@ -34,10 +34,11 @@ _TAIL_STEP = 1e-4
 # A derivative above this share of its row mends an error of 1e-9, the most allowed, in such a step.
 _WEAK = 1e-5
 # Over this share of x, a function that leaves a plateau at a kink grows by many decades. One
-# that comes out of saturation grows by far less than `_KINK_GROWTH`.
+# that comes out of saturation grows by less than `_KINK_GROWTH`: a finite difference over 1e-8 of
+# x misses a slope of one rounding, which makes 1e5 roundings on this way.
 _SHORT_WAY = 1e-3
-_KINK_GROWTH = 1e3
-# A step of this height is a jump, and no rounding error.
+_KINK_GROWTH = 1e6
+# A step of this height is a jump, and no rounding error, unless it is `NEGLIGIBLE` in its row.
 _JUMP = 1e-8
 # Enough to find the last bit of an edge that is 40 decades nearer to zero than x is.
 _BISECTIONS = 190
@@ -124,11 +125,13 @@ def undecided_rows(derivatives: Derivatives, rows: Indices, columns: Indices) ->
     return surplus if is_undecided else surplus[:0]
 
 
-def rows_on_a_tail(jacobian: Matrix, units: Vector, errors: Vector) -> Indices:
-    """Find the rows whose `errors` only a long move can mend, however small they are.
+def rows_on_a_tail(
+    jacobian: Matrix, units: Vector, errors: Vector, long: float = _TAIL_STEP, weak: float = _WEAK
+) -> Indices:
+    """Find the rows whose `errors` only a `long` move can mend, however small they are.
 
     The Jacobian is that of the binding conditions. A derivative is weak if, times its variable's
-    unit, it is below the share `_WEAK` of its row. Rows that are structurally singular without
+    unit, it is below the share `weak` of its row. Rows that are structurally singular without
     those can pass an error on to each other, but only a weak derivative removes it. So the error
     over the largest such derivative estimates Newton's step, as a share of the `units`.
     """
@@ -139,10 +142,10 @@ def rows_on_a_tail(jacobian: Matrix, units: Vector, errors: Vector) -> Indices:
     values = moves / sizes[entry_rows]
     # No rows have less reach than the weakest of all derivatives.
     weakest = values.min(initial=np.inf, where=values > 0.0)
-    if weakest >= _WEAK or not np.count_nonzero(errors / sizes > _TAIL_STEP * weakest):
+    if weakest >= weak or not np.count_nonzero(errors / sizes > long * weakest):
         return np.zeros(0, dtype=np.intp)
     shares = csr.with_values(entries, values)
-    strong = csr.keep_entries(shares, values >= _WEAK)
+    strong = csr.keep_entries(shares, values >= weak)
     rows = surplus_rows(strong)[0]
     if not rows.size:
         return rows
@@ -151,7 +154,7 @@ def rows_on_a_tail(jacobian: Matrix, units: Vector, errors: Vector) -> Indices:
     part = part[: len(rows)]
     reach = np.zeros(count)
     np.maximum.at(reach, part, shares[rows][:, undetermined].sum(axis=1))
-    return rows[(reach[part] > 0) & (errors[rows] / sizes[rows] > _TAIL_STEP * reach[part])]
+    return rows[(reach[part] > 0) & (errors[rows] / sizes[rows] > long * reach[part])]
 
 
 def of_black_box(problem: "MCP", x: Vector, jacobian: Matrix) -> Derivatives:
@@ -176,7 +179,8 @@ def of_black_box(problem: "MCP", x: Vector, jacobian: Matrix) -> Derivatives:
         ends = [end for end in ends if change(end).any()]
         if not ends:
             return _numpy_reports_underflow(problem._function, x)
-        return any(_ends_by_rounding(change, x, end) for end in ends)
+        jumps = np.maximum(_JUMP, NEGLIGIBLE * (entries @ np.abs(x))[rows])
+        return any(_ends_by_rounding(change, x, end, jumps) for end in ends)
 
     entries = _magnitudes(jacobian)
     is_significant = is_significant_in_black_box(entries.data, x[entries.indices])
@@ -197,7 +201,9 @@ def _numpy_reports_underflow(function: Callable[[Vector], object], x: Vector) ->
     return bool(reports)
 
 
-def _ends_by_rounding(change: Callable[[Vector], Vector], x: Vector, end: Vector) -> bool:
+def _ends_by_rounding(
+    change: Callable[[Vector], Vector], x: Vector, end: Vector, jumps: Vector
+) -> bool:
     """Bisect for the first `change` between x and `end`, and see how fast it grows from there."""
     flat = x
     edge = end
@@ -211,4 +217,4 @@ def _ends_by_rounding(change: Callable[[Vector], Vector], x: Vector, end: Vector
     first = change(edge)
     later = change(edge + way * np.sign(end - x))
     is_faint = later < np.maximum(_KINK_GROWTH * first, UNDERFLOW)
-    return bool(((first > 0) & (first < _JUMP) & is_faint).any())
+    return bool(((first > 0) & (first < jumps) & is_faint).any())

@@ -134,3 +134,41 @@ def test_a_value_that_rounding_decides_is_no_solution(large, is_solved):
     results = pyo.SolverFactory("wlcp_pc").solve(m, options={"max_iter": 30})
     assert pyo.check_optimal_termination(results) == is_solved
     assert not is_solved or m.y.value == approx(770)
+
+
+def solutions_of(rows, start):
+    """Solve two equations in Pyomo and as a function of arrays, and list the x of each success."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var((0, 1), initialize=dict(enumerate(start)))
+    m.c = pyo.Constraint((0, 1), rule=lambda m, i: rows(m.x[0], m.x[1], pyo)[i] == 0)
+    results = pyo.SolverFactory("wlcp_pc").solve(m, options={"max_iter": 250})
+    found = [m.x[0].value] if pyo.check_optimal_termination(results) else []
+    result = wl.solve(wl.MCP(lambda x: rows(*x, np), 2, lower=-np.inf), x0=start, max_iter=250)
+    return [*found, result.x[0]] if result.status == "solved" else found
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda x, y, library: [x * y - x - 5, y**2 - 2 * y + 1],
+        lambda x, y, library: [x * y - 3 * x - 0.1, y * y - 6 * y + 9],
+        lambda x, y, library: [x * (y - 1) - 5, library.exp(y - 1) - y],
+        lambda x, y, library: [x / (1 + x) - y, y - 1],
+        lambda x, y, library: [library.exp(-x) + (y - 1) ** 2, y**3 - 1],
+    ],
+)
+def test_the_error_of_one_variable_makes_no_solution_of_another_at_infinity(rows):
+    assert solutions_of(rows, (1, 2)) == []
+
+
+@pytest.mark.parametrize(
+    ("rows", "x"),
+    [
+        (lambda x, y, library: [x * y - 5, y**2 - 2 * y + 1], 5),
+        (lambda x, y, library: [1e-6 * (x - 3) + y - 1, y**2 - 2 * y + 1], 3),
+        (lambda x, y, library: [x * (y - 1) - 5, y - 1 - 1e-8], 5e8),
+        (lambda x, y, library: [x / (1 + x) - y, y - 1 + 1e-6], 1e6),
+    ],
+)
+def test_a_variable_that_depends_strongly_on_another_is_still_found(rows, x):
+    assert solutions_of(rows, (1, 2)) == approx([x, x], rel=0.01)

@@ -10,6 +10,7 @@ import numpy as np
 
 from wlcp_plugin.backends.monitor import Monitor
 from wlcp_plugin.backends.nonlinear import settings
+from wlcp_plugin.backends.nonlinear.blur import rests_on_blur
 from wlcp_plugin.backends.nonlinear.poles import is_false_root, point_near_limit
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core import csr
@@ -98,7 +99,8 @@ class Convergence:
                 continue
             if is_false_root(system, point, self._monitor.tol, largest(errors)):
                 return None
-            if not (system.saturated_rows(point).size or self._is_on_tail(point, errors)):
+            is_asymptote = system.saturated_rows(point).size or self._is_on_tail(point, errors)
+            if not (is_asymptote or rests_on_blur(system, point)):
                 return point
             # The iterates are on an asymptote, so further steps would only follow it.
             self._stagnant_steps = settings.MAX_STAGNANT_STEPS + 1

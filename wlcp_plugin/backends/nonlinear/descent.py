@@ -14,6 +14,7 @@ from wlcp_plugin.backends.nonlinear.convergence import Convergence
 from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core.arrays import Matrix, Vector, own_sizes
 from wlcp_plugin.core.problem import WLCP
+from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.linalg.least_squares import damped_solution
 from wlcp_plugin.linalg.matrices import dot, multiply, plus_diagonal, row_maxima, scaled
 
@@ -157,7 +158,8 @@ def levenberg_marquardt(system: System, monitor: Monitor, x: Vector) -> tuple[Ve
         monitor.record(x)
 
         # 3. Test for convergence, of which a heavily damped step says nothing.
-        solution = convergence.solution(x, step if factor <= 1 else None)
+        whole = step * _shortfall(values, multiply(jacobian, step / merit.columns))
+        solution = convergence.solution(x, whole if factor <= 1 else None)
         if solution is not None:
             return solution, True
         idle_steps += 1
@@ -167,3 +169,13 @@ def levenberg_marquardt(system: System, monitor: Monitor, x: Vector) -> tuple[Ve
         if idle_steps > settings.LM_MAX_IDLE_STEPS or convergence.is_diverging:
             break
     return x, False
+
+
+def _shortfall(values: Vector, change: Vector) -> float:
+    """Return by what factor a step that makes this change falls short of removing the values.
+
+    On a tail the derivatives fall below even the least damping, and the steps then die away.
+    """
+    if dot(values, values) < settings.NEGLIGIBLE_MERIT**2:
+        return 1.0
+    return math.sqrt(max(dot(values, values) / (dot(change, change) + TINY), 1.0))

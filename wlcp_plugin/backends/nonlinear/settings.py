@@ -197,6 +197,19 @@ TAIL_DECAY = 1e-3
 """So many of Newton's steps pass a root of any likely multiplicity. On a tail, they cut the row to
 less than this share."""
 
+# ---- Rounding around a multiple root: blur.py
+
+BLUR_SHARES = tuple(1e-9 * 2.0**k for k in range(23))
+"""Moves of these shares of x are tried. They span the blurs of roots of multiplicity 2 to 5."""
+BLUR_FAINT_SHARE = 1e-6
+"""Rounding hides the shortest move only if a row's |J||x| is below this share of its terms."""
+BLUR_PREDICTION_ERROR = 0.01
+"""Where the terms are unknown, a row without blur follows its derivatives far better than this."""
+BLUR_TRACE = 1e-8
+"""A derivative that finite differences lose is at most about this share of its row."""
+BLUR_LONG_MOVE = 0.1
+"""A variable that a blur moves by this share of its size has no digit that can be trusted."""
+
 # ---- Points next to a singularity: poles.py
 
 POLE_APPROACH = 1e-6
