@@ -14,17 +14,16 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import (
     legacy_solution_status_map,
-    legacy_solver_status_map,
-    legacy_termination_condition_map,
 )
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-from pyomo.core import SymbolMap, Var, maximize, minimize
+from pyomo.core import SymbolMap, Var
 from pyomo.core.base.PyomoModel import ModelSolution
-from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import Solution, SolverResults
 from pyomo.opt.results.solution import SolutionSet
 
 from wlcp_plugin.core.interrupts import entry_point
 from wlcp_plugin.pyomo.answer import Answer
+from wlcp_plugin.pyomo.legacy_results import legacy_results
 from wlcp_plugin.pyomo.solver import Solver, as_options
 
 _STRICT = "raise_exception_on_nonoptimal_result"
@@ -34,14 +33,6 @@ _logger = logging.getLogger("pyomo.solvers.wlcp_pc")
 _WITHOUT_EFFECT = frozenset(
     {"executable", "file_determinism", "keepfiles", "solnfile", "solver_io", "suffixes", "validate"}
 )
-# Pyomo would call these errors, and then refuse to load the best point.
-_REJECTED_POINT = frozenset({"side_condition_failed", "only_stationary"})
-_FINISHED_WITHOUT_SOLUTION = _REJECTED_POINT | {
-    "infeasible",
-    "unbounded",
-    "infeasible_or_unbounded",
-    "stalled",
-}
 
 
 class LegacySolver(LegacySolverWrapper, Solver):
@@ -82,7 +73,7 @@ class LegacySolver(LegacySolverWrapper, Solver):
         strict = settings.get(_STRICT, self._is_strict)
         call = self._configure(_in_new_names(settings))
         answer = self._run(model, call)
-        legacy = _legacy_results(self.name, model, answer)
+        legacy = legacy_results(self.name, model, answer)
         message = answer.result.message
         is_solved = answer.status == "solved"
         loads = call.config.load_solutions
@@ -154,39 +145,6 @@ def _in_new_names(settings: dict[str, Any]) -> dict[str, Any]:
     for name in ("solver_options", "options", "options_string"):
         options |= as_options(given.pop(name, None))
     return given | {"solver_options": options}
-
-
-def _legacy_results(solver_name: str, model: Any, answer: Answer) -> SolverResults:
-    legacy = SolverResults()
-    solver = legacy.solver.add()
-    solver.name = solver_name
-    solver.status = legacy_solver_status_map[answer.termination_condition]
-    solver.termination_condition = legacy_termination_condition_map[answer.termination_condition]
-    if answer.status in _FINISHED_WITHOUT_SOLUTION:
-        solver.status = SolverStatus.warning
-    if answer.status in _REJECTED_POINT:
-        solver.termination_condition = TerminationCondition.other
-    if answer.is_local:
-        solver.termination_condition = TerminationCondition.locallyOptimal
-    if answer.status == "interrupted":
-        solver.termination_condition = TerminationCondition.userInterrupt
-    solver.message = solver.termination_message = answer.result.message
-    solver.wallclock_time = answer.wall_time
-    solver.time = answer.result.solve_time
-    for name, value in answer.statistics.items():
-        solver[name] = value
-    problem = legacy.problem.add()
-    problem.name = model.name
-    problem.number_of_variables = answer.variables
-    problem.number_of_constraints = answer.conditions
-    problem.number_of_objectives = int(answer.sense is not None)
-    if answer.sense is not None:
-        problem.sense = minimize if answer.sense > 0 else maximize
-    if answer.objective is not None and answer.bound is not None:
-        problem.lower_bound = min(answer.objective, answer.bound)
-        problem.upper_bound = max(answer.objective, answer.bound)
-    legacy._smap_id = None
-    return legacy
 
 
 def _remember_in_model(model: Any, answer: Answer) -> None:

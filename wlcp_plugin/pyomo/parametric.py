@@ -115,6 +115,8 @@ class _TracedReading:
             self.reading.reassemble()
             self._adopt_assembly()
         else:
+            if model.tape is not self.model.tape:
+                self._has_trivial_power = _has_trivial_power(model)
             self.model = model
         return True
 
@@ -123,11 +125,12 @@ class _TracedReading:
 
         The model might then be of another kind, such as a linear one.
         """
-        return bool(self._inputs) and (self._has_vanished_terms or _has_trivial_power(self.model))
+        return self._has_vanished_terms or self._has_trivial_power
 
     def _adopt_assembly(self) -> None:
         self.model = self.reading.model
         self._has_vanished_terms = bool(self._inputs) and _has_vanished_terms(self.model)
+        self._has_trivial_power = bool(self._inputs) and _has_trivial_power(self.model)
 
     @cached_property
     def _parameters(self) -> ParameterMap:
