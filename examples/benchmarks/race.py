@@ -95,9 +95,13 @@ def _least_seconds(run: Run) -> float:
     return least
 
 
-def over_a_set(title: str, races: list[Race]) -> Race:
-    """Join the races in which a peer is right, each with its fastest peer, as the laps of one."""
-    winners = [(race, fastest(race.peers)) for race in races]
+def over_a_set(title: str, races: list[Race], trials: list[Race] | None = None) -> Race:
+    """Join the races in which a peer is right, each with its fastest peer, as the laps of one.
+
+    The peers are chosen in the `trials`, which may be the same races with less time.
+    """
+    names_of_fastest = [fastest(trial.peers) for trial in trials or races]
+    winners = list(zip(races, names_of_fastest, strict=True))
     kept = [(race, name) for race, name in winners if name is not None]
     if not kept:
         return Race(f"{title}: the median of {len(races)}", _joined([race.ours for race in races]))

@@ -64,9 +64,12 @@ def first_solves(is_quick: bool) -> Iterator[Race]:
     if is_quick:
         return
     problems = map(TreeProblem, public.files("mcp/*.json.gz"))
-    races = [_public(TreeCase(p, p.starts[0])) for p in problems if p.n <= 300]
-    if races:
-        yield over_a_set("Public nonlinear problems of up to 300 variables", races)
+    cases = [TreeCase(problem, problem.starts[0]) for problem in problems if problem.n <= 300]
+    if cases:
+        races = [_public(case, SECONDS) for case in cases]
+        # A peer that needs more than a second only drops the problem from the set.
+        trials = [_public(case, 1) for case in cases]
+        yield over_a_set("Public nonlinear problems of up to 300 variables", races, trials)
     yield _first("Linear: spatial market", Spatial(45), WITH_PROGRAM)
     yield _first("Nonlinear: isoelastic demand", Spatial(45, True), WITH_PROGRAM)
     yield _first("Nonlinear: trade model", Trade(8, 8, 0.2, 0.9), WITHOUT_PROGRAM)
@@ -81,9 +84,9 @@ def first_solves(is_quick: bool) -> Iterator[Race]:
     yield _first("Leader: the best tax", Tax(30), (_MPEC_NLP,))
 
 
-def _public(case: TreeCase) -> Race:
-    """A peer that needs more than a second only drops the problem from the set."""
-    peers = {peer.name: partial(peer.run, case, 1) for peer in installed(PATH, *IPOPT_ON_TREES)}
+def _public(case: TreeCase, seconds: float) -> Race:
+    routes = installed(PATH, *IPOPT_ON_TREES)
+    peers = {peer.name: partial(peer.run, case, seconds) for peer in routes}
     return Race("", partial(OURS.run, case, SECONDS), peers)
 
 
