@@ -6,6 +6,7 @@ each way: `agents.game`, `square`, `substitution`, `kkt` and `mpec`.
 
 `classification` decides the model's kind, and applies the reductions that every attempt shares. The
 rest end in a *form*, which holds a backend's `problem`: `LinearForm`, `NonlinearForm` or `KKT`.
+`forms` builds one of the first two, or refills an earlier one.
 A leader's problem ends in an `MPEC` instead, and `leader` counts its choices.
 
 `formulation` holds the result of the classification. `numeraire` tests what Walras's law implies,
