@@ -92,6 +92,8 @@ class _TracedReading:
     Unless it `follows_zeros`, it serves only while the inputs that were zero stay so.
     """
 
+    model: Model
+
     def __init__(self, block: Any, inputs: list[Any], values: Vector, follows_zeros: bool) -> None:
         self._is_followed = (values != 0) | follows_zeros
         self._inputs = list(compress(inputs, self._is_followed))
