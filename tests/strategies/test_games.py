@@ -102,9 +102,7 @@ def test_validate_confirms_no_local_optimum_that_the_solver_would_leave(seed):
         assert wl.validate(case.model, [], x=case.model).ok == (case.gain() < 1e-6)
 
 
-@pytest.mark.parametrize("steps", [10, 30])
-@pytest.mark.parametrize("centre", [0.1, 0.3])
-def test_a_vehicle_passes_an_obstacle_on_the_nearer_side(centre, steps):
+def vehicle(centre, steps):
     m = model()
     m.car = car = Agent()
     car.height = y = pyo.Var(range(steps + 1), initialize=1.5)
@@ -115,5 +113,25 @@ def test_a_vehicle_passes_an_obstacle_on_the_nearer_side(centre, steps):
         range(1, steps), rule=lambda _, t: (6 * t / steps - 3) ** 2 + (y[t] - centre) ** 2 >= 1
     )
     car.effort = pyo.Objective(expr=sum(v[t] ** 2 for t in v))
+    return m
+
+
+@pytest.mark.parametrize("steps", [10, 30])
+@pytest.mark.parametrize("centre", [0.1, 0.3])
+def test_a_vehicle_passes_an_obstacle_on_the_nearer_side(centre, steps):
+    m = vehicle(centre, steps)
     solve(m)
-    assert y[steps // 2].value == approx(centre - 1)
+    assert m.car.height[steps // 2].value == approx(centre - 1)
+
+
+@pytest.mark.parametrize("above", [range(8, 11), range(9, 12), range(10, 14), range(12, 14)])
+def test_a_vehicle_leaves_a_path_that_changes_sides_at_the_obstacle(above):
+    m = vehicle(0.2, 20)
+    y = m.car.height
+    for t in range(1, 20):
+        y[t] = 0.2 + (1.05 if t in above else -1.05) * min(1, t / 7, (20 - t) / 7)
+    for t, climb in m.car.climb.items():
+        climb.value = y[t + 1].value - y[t].value
+    solve(m)
+    assert y[10].value == approx(-0.8)
+    assert max(height.value for height in y.values()) < 1e-6
