@@ -31,7 +31,7 @@ from wlcp_plugin.analysis.moves import (
     row_norms,
 )
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, absolute
 from wlcp_plugin.core.matching import connected_parts
 
 # The change allowed in a derivative within the solution's own error. More than this suggests a
@@ -154,7 +154,7 @@ class _Analysis:
         there = nearby(direction) if direction.any() else None
         self._drift_there = None if there is None else system.drift(there, of_unknowns=False)
 
-        magnitudes = csr.with_values(outputs, np.abs(outputs.data))
+        magnitudes = absolute(outputs)
         noise = 10 * NULL_SPACE_NOISE * (magnitudes @ np.abs(null))
         self.not_unique = (np.abs(outputs @ null) > noise).any(axis=1)
         """The outputs that differ between neighbouring solutions."""

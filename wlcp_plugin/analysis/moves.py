@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, absolute
 from wlcp_plugin.linalg.matrices import reduce_rows
 from wlcp_plugin.linalg.pseudoinverse import Pseudoinverse
 
@@ -115,7 +115,7 @@ class ForwardMoves:
         return rows @ self.entries
 
     def exceed(self, responses: Matrix, rows: Matrix, tolerance: Tolerance) -> Mask:
-        terms = csr.with_values(rows, np.abs(rows.data)) @ self._sizes
+        terms = absolute(rows) @ self._sizes
         norms = np.outer(row_norms(rows, self._n), self._largest)
         return np.abs(responses) > tolerance.of_terms * terms + tolerance.of_largest * norms
 

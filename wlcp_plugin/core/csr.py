@@ -84,6 +84,11 @@ def with_values(matrix: CSR, values: Array) -> CSR:
     return of(values, matrix.indices, matrix.indptr, matrix.shape)
 
 
+def marks(matrix: CSR) -> CSR:
+    """Return the matrix with 1 in the place of each stored entry."""
+    return with_values(matrix, np.ones(len(matrix.data)))
+
+
 def row_lengths(matrix: CSR) -> Array:
     return matrix.indptr[1:] - matrix.indptr[:-1]
 

@@ -193,7 +193,7 @@ def _repeated(colours: Colours) -> Indices:
 
 def _magnitude_fingerprint(matrix: Matrix, weights: Vector) -> Vector:
     """Hash each row by the logarithms that a best fit of scales leaves unexplained."""
-    pattern = csr.with_values(matrix, np.ones(len(matrix.data)))
+    pattern = csr.marks(matrix)
     lengths = csr.row_lengths(matrix)
     divisors = np.maximum(lengths, 1)
     n = matrix.shape[1]

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, own_sizes
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, absolute, own_sizes
 from wlcp_plugin.core.matching import connected_parts, surplus_rows
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def units_of(x: Vector, jacobian: Matrix, sizes: Vector | float) -> Vector:
 def _magnitudes(jacobian: Matrix) -> Matrix:
     """Return |jacobian| as CSR."""
     entries = csr.of_dense(jacobian) if isinstance(jacobian, np.ndarray) else jacobian.tocsr()
-    return csr.with_values(entries, np.abs(entries.data))
+    return absolute(entries)
 
 
 def undecided_rows(derivatives: Derivatives, rows: Indices, columns: Indices) -> Indices:

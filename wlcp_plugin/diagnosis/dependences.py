@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Vector, absolute
 from wlcp_plugin.core.matching import connected_parts
 from wlcp_plugin.linalg.rank import dependence
 from wlcp_plugin.model.active_set import binding_conditions, gradients
@@ -42,7 +42,7 @@ def implied_conditions(model: Model, point: Vector, is_suspect: Mask) -> Implied
         return None
     rows = csr.take_columns(rows, structure.unknowns)
     is_moving = dependence(csr.transposed(rows)) > 0
-    holds_moving = csr.with_values(rows, np.abs(rows.data)) @ is_moving > 0
+    holds_moving = absolute(rows) @ is_moving > 0
     dependent = np.flatnonzero(shares)
     part = connected_parts(csr.take_rows(rows, dependent))[1][: len(dependent)]
     chosen = []

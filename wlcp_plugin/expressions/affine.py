@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, absolute
 
 Namer: TypeAlias = Callable[[int], str]
 """Gives the name of item k. Names are made only when a message needs them."""
@@ -105,12 +105,8 @@ class Affine:
 
     def size(self, x: Vector) -> Vector:
         """Sum the magnitudes of each expression's terms."""
-        magnitudes = csr.with_values(self.matrix, np.abs(self.matrix.data))
+        magnitudes = absolute(self.matrix)
         return magnitudes @ np.abs(x) + np.abs(self.constant)
-
-    def marks(self) -> Matrix:
-        """Return the matrix with 1 in the place of each coefficient."""
-        return csr.with_values(self.matrix, np.ones(len(self.matrix.data)))
 
     @property
     def lengths(self) -> Indices:

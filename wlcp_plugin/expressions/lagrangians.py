@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, absolute
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.affine import Affine, Namer
@@ -55,7 +55,7 @@ class Influence:
 
     def on(self, rows: Affine) -> Matrix:
         """Return a matrix, rows by agents, that has an entry where a row depends on an agent."""
-        return csr.product(csr.with_values(rows.matrix, np.abs(rows.matrix.data)), self.matrix)
+        return csr.product(absolute(rows.matrix), self.matrix)
 
 
 class LagrangianGradients:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector, own_sizes
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, absolute, own_sizes
 from wlcp_plugin.core.saturation import NEGLIGIBLE, Derivatives
 from wlcp_plugin.expressions.sparse import FactoredJacobian, Product, checked_product, in_pattern
 from wlcp_plugin.expressions.tape import Tape
@@ -160,7 +160,7 @@ class NonlinearRows:
         terms = rows.size(columns)
         # How each row uses the operations, of which it may lose some in its own rounding.
         uses = csr.take_columns(rows.matrix, slice(len(z), None))
-        uses = csr.with_values(uses, np.abs(uses.data))
+        uses = absolute(uses)
         shares = uses.data * np.abs(found.point[tape.n + uses.indices])
         is_lost = (shares > 0) & (shares < NEGLIGIBLE * terms[csr.entry_rows(uses)])
         lost_unknowns = self._lost_unknowns(z, terms)

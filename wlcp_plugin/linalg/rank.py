@@ -16,7 +16,7 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import lapack
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, absolute
 from wlcp_plugin.core.tolerances import EPS
 from wlcp_plugin.linalg.balance import equilibrated
 from wlcp_plugin.linalg.least_squares import RANK_TOL, damped_factors
@@ -136,7 +136,7 @@ def _by_conjugate_gradients(
     m, n = A.shape
     stacked = csr.stack([A, csr.selection(np.arange(n), n, np.full(n, RANK_TOL))])
     transpose = csr.transposed(stacked)
-    magnitudes = csr.with_values(transpose, np.abs(transpose.data))
+    magnitudes = absolute(transpose)
 
     def project(b: Vector) -> Vector:
         residual = np.concatenate([b, np.zeros(n)])  # (b - Ax, -δx)

@@ -67,7 +67,7 @@ def _sparse_symmetrizer(M: Matrix) -> Array | None:
 def _spanning_forest(M: Matrix) -> Array:
     """Give each node a parent in the graph of a symmetric pattern. A root is its own parent."""
     n = M.shape[0]
-    graph = with_short_indices(csr.with_values(M, np.ones(len(M.data))))
+    graph = with_short_indices(csr.marks(M))
     reached, parent = breadth_first_order(graph, 0)
     if len(reached) < n:
         # One search from an extra node, joined to a root in each component, reaches them all.

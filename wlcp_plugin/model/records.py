@@ -120,7 +120,7 @@ class Complementarities:
 
     def marks(self) -> Matrix:
         """Return a row for each pair, which is positive in the columns of either side."""
-        return csr.add(self.first.marks(), self.second.marks())
+        return csr.add(csr.marks(self.first.matrix), csr.marks(self.second.matrix))
 
     def face_limits(self, x: Vector) -> tuple[Vector, Vector]:
         """Limits on the first sides and then the second, within which each pair holds as at x.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Vector, absolute
 from wlcp_plugin.core.check import ROUNDING_SHARE, residuals
 from wlcp_plugin.expressions.affine import Affine, Namer
 from wlcp_plugin.model.findings import Finding, Kind
@@ -92,7 +92,7 @@ def _constraint_residuals(model: Model, point: Vector) -> Vector | float:
     if (is_outside & ~is_enforced).any():
         # Nothing enforces a side condition, so one written in small units must not pass unseen.
         units = typical_sizes(model, point)
-        floor = np.minimum(1.0, np.concatenate([_magnitudes(body) @ units, units[:n]]))
+        floor = np.minimum(1.0, np.concatenate([absolute(body.matrix) @ units, units[:n]]))
         floor[is_enforced | (floor == 0)] = 1.0
     with np.errstate(all="ignore"):
         terms = np.concatenate([body.size(point), np.abs(x)])
@@ -215,7 +215,7 @@ def sizes_in(rows: Affine, x: Vector) -> Vector:
     """size_j = max_i Σ_k |a_ik| size_k / |a_ij|, starting from |x| and capped at max |x|."""
     sizes = np.where(np.isfinite(x), np.abs(x), 0.0)
     largest = _largest(x)
-    magnitudes = _magnitudes(rows)
+    magnitudes = absolute(rows.matrix)
     levels = np.abs(rows.constant)
     lengths = rows.lengths
     for _ in range(_UNIT_PASSES):
@@ -226,11 +226,7 @@ def sizes_in(rows: Affine, x: Vector) -> Vector:
 
 
 def _floor(side: Affine, units: Vector) -> Vector:
-    return np.where(side.lengths, np.minimum(_magnitudes(side) @ units, 1.0), _CONSTANT_FLOOR)
-
-
-def _magnitudes(rows: Affine) -> Matrix:
-    return csr.with_values(rows.matrix, np.abs(rows.matrix.data))
+    return np.where(side.lengths, np.minimum(absolute(side.matrix) @ units, 1.0), _CONSTANT_FLOOR)
 
 
 def _largest(x: Vector) -> float:

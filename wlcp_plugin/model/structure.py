@@ -42,7 +42,8 @@ class Structure:
 
     @classmethod
     def _found(cls, model: Model, determines: Mask) -> "Structure":
-        incidence = model.involved(csr.stack([model.pairs.marks(), model.constraints.body.marks()]))
+        of_constraints = csr.marks(model.constraints.body.matrix)
+        incidence = model.involved(csr.stack([model.pairs.marks(), of_constraints]))
         conditions = np.flatnonzero(determines & (csr.row_lengths(incidence) > 0))
         unknowns = np.flatnonzero(np.bincount(incidence.indices))
         if len(conditions) < len(determines):

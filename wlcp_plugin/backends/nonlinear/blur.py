@@ -11,7 +11,7 @@ from wlcp_plugin.backends.nonlinear.system import System
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.saturation import rows_on_a_tail, units_of
-from wlcp_plugin.linalg.matrices import multiply
+from wlcp_plugin.linalg.matrices import as_csr, multiply
 
 
 def rests_on_blur(system: System, x: Vector) -> bool:
@@ -36,17 +36,13 @@ def _magnitudes(system: System, x: Vector) -> Matrix:
 
     Those are made up for by a trace of the derivatives at a point beyond any blur.
     """
-    magnitudes = _as_csr(system.magnitudes(x))
+    magnitudes = as_csr(system.magnitudes(x))
     if system.structure.sides is not None or not _is_flat(system, x).any():
         return magnitudes
     nearby = system.clip(x + settings.BLUR_SHARES[-1] * _uneven(x))
     if not system.is_defined(nearby):
         return magnitudes
-    return _as_csr(magnitudes + settings.BLUR_TRACE * _as_csr(system.magnitudes(nearby)))
-
-
-def _as_csr(matrix: Matrix) -> Matrix:
-    return csr.of_dense(matrix) if isinstance(matrix, np.ndarray) else matrix.tocsr()
+    return as_csr(magnitudes + settings.BLUR_TRACE * as_csr(system.magnitudes(nearby)))
 
 
 def _is_flat(system: System, x: Vector) -> Mask:

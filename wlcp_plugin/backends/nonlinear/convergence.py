@@ -18,7 +18,7 @@ from wlcp_plugin.core.arrays import Vector, largest
 from wlcp_plugin.core.check import residuals
 from wlcp_plugin.core.saturation import UNDERFLOW, rows_on_a_tail, units_of
 from wlcp_plugin.core.tolerances import TINY
-from wlcp_plugin.linalg.matrices import largest_size, multiply
+from wlcp_plugin.linalg.matrices import as_csr, largest_size, multiply
 
 
 class Convergence:
@@ -131,9 +131,7 @@ class Convergence:
         errors = np.abs(system.function(x)[rows])
         if not np.count_nonzero(errors):
             return False
-        magnitudes = system.magnitudes(x)
-        if isinstance(magnitudes, np.ndarray):
-            magnitudes = csr.of_dense(magnitudes)
+        magnitudes = as_csr(system.magnitudes(x))
         units = units_of(x, magnitudes, system.terms(x))
         if len(rows) < system.n:
             magnitudes = csr.take_rows(magnitudes, rows)

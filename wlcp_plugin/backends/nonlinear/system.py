@@ -10,7 +10,7 @@ from wlcp_plugin.backends.fischer_burmeister import FischerBurmeister
 from wlcp_plugin.backends.nonlinear import settings
 from wlcp_plugin.backends.nonlinear.singularities import SingularityFinder, short_of_poles
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector, all_finite, own_sizes
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, absolute, all_finite, own_sizes
 from wlcp_plugin.core.mcp import MCP, Internals, Sides
 from wlcp_plugin.core.problem import WLCP, adopted_wlcp
 from wlcp_plugin.core.saturation import UNDERFLOW, undecided_rows
@@ -184,10 +184,7 @@ class System:
             jacobian = self._mended(x, given, np.isfinite(stored_values(given)))
         if self.is_dense:
             jacobian = as_dense(jacobian)
-        if isinstance(jacobian, np.ndarray):
-            magnitudes = np.abs(jacobian)
-        else:
-            magnitudes = csr.with_values(jacobian, np.abs(jacobian.data))
+        magnitudes = absolute(jacobian)
         return _Derivatives(given, jacobian, magnitudes, multiply(magnitudes, np.abs(x)))
 
     def _given_jacobian(self, x: Vector) -> Matrix:

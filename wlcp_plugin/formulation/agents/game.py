@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.core.arrays import Indices, Vector, absolute
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.formulation.agents.optimality import OptimalityConditions
@@ -206,7 +206,7 @@ class Game:
         shared = np.flatnonzero(holder == len(agents.objectives))
         if shared.size:
             rows = agents.constraints.body[shared].matrix
-            involved = self.original.involved(csr.with_values(rows, np.abs(rows.data)))
+            involved = self.original.involved(absolute(rows))
             bound = agents.owner[involved.indices]
             np.minimum.at(holder, shared[csr.entry_rows(involved)[bound >= 0]], bound[bound >= 0])
         return holder
@@ -240,7 +240,7 @@ class Game:
             point = tape.extend(np.append(x, np.zeros(tape.n - self.n)))
             jacobian = tape.jacobian(point).of(self.gradient.matrix)
             normals = csr.take_columns(jacobian, slice(self.n, self.n + count))
-            normals = csr.with_values(normals, np.abs(normals.data))
+            normals = absolute(normals)
             squares = np.bincount(normals.indices, normals.data**2, count)
             ratios = csr.transposed_times(normals, np.abs(self.gradient(point))) / squares
             decades = np.abs(np.log10(ratios))

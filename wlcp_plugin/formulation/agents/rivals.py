@@ -21,7 +21,7 @@ def without_rivals(gradient: Affine, agents: Indices, owner: Indices, equations:
     prices = csr.keep_entries(equations.matrix, owner[equations.matrix.indices] < 0)
     equations = equations[csr.row_lengths(prices).nonzero()[0]]
     rivals = _rivals(gradient.matrix, agents, owner)
-    common = csr.product(_ones(rivals), csr.transposed(_ones(equations.matrix)))
+    common = csr.product(csr.marks(rivals), csr.transposed(csr.marks(equations.matrix)))
     of_common = csr.entry_rows(common)
     candidates = csr.keep_entries(common, common.data == csr.row_lengths(rivals)[of_common])
     rows = csr.row_lengths(candidates).nonzero()[0]
@@ -45,10 +45,6 @@ def _rivals(matrix: Matrix, agents: Indices, owner: Indices) -> Matrix:
     """The entries in the choices of other agents than their rows'."""
     owners = owner[matrix.indices]
     return csr.keep_entries(matrix, (owners >= 0) & (owners != agents[csr.entry_rows(matrix)]))
-
-
-def _ones(matrix: Matrix) -> Matrix:
-    return csr.with_values(matrix, np.ones(len(matrix.data)))
 
 
 def _at(matrix: Matrix, rows: Indices, columns: Indices) -> Vector:

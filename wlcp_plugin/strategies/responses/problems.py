@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Vector, absolute
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
 
@@ -75,7 +75,7 @@ class OwnProblems:
     @cached_property
     def magnitudes(self) -> Vector:
         """The same, with nothing cancelled."""
-        matrix = csr.with_values(self.rows.matrix, np.abs(self.rows.matrix.data))
+        matrix = absolute(self.rows.matrix)
         return csr.transposed_times(matrix, np.abs(self.weights))
 
     @cached_property
