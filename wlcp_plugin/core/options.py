@@ -1,8 +1,8 @@
-"""The options that every backend shares, with their defaults and their validation."""
+"""The options of every backend and those of a leader, with their defaults and their validation."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -54,6 +54,33 @@ class Options:
             return asks_to_stop(self.callback(entry))
         except Exception as error:
             raise CallbackFailure(error) from error
+
+
+@dataclass(frozen=True, slots=True)
+class LeaderOptions:
+    """How much less than a proof will do for a leader's problem. Other models ignore these."""
+
+    rel_gap: float | None = None
+    """A point counts as optimal if a bound is within this share of its objective."""
+    global_search: bool = True
+    """If False, a local optimum is sought even where a proof could be."""
+
+    def __post_init__(self) -> None:
+        gap = self.rel_gap
+        if gap is not None and not (is_number(gap) and 0 <= gap < math.inf):
+            raise ModelError(
+                f"rel_gap must be a finite number, 0 or more, such as 0.01 for 1%, not {gap!r}."
+            )
+        if self.global_search not in (True, False):
+            raise ModelError(f"global_search must be True or False, not {self.global_search!r}.")
+
+    @classmethod
+    def among(cls, options: dict[str, Any]) -> "LeaderOptions":
+        """Pick them from all the options of a model's solve."""
+        return cls(**{name: options[name] for name in options.keys() & LEADER_OPTIONS})
+
+
+LEADER_OPTIONS = frozenset(option.name for option in fields(LeaderOptions))
 
 
 def asks_to_stop(answer: object) -> bool:

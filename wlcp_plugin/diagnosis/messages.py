@@ -72,6 +72,8 @@ _SENTENCES = _WARNINGS | {
     Kind.followers_response: "The optimality conditions hold, but {agent} would gain {gain} by "
     "choosing {names}. No choice was found at which every follower is at its best response.",
     Kind.global_optimum: "Found the global optimum, with a residual of {residual:.1e}.",
+    Kind.optimum_within_gap: "Found a point within rel_gap of the global optimum, with a residual "
+    "of {residual:.1e}.",
     Kind.local_optimum: "Found a local optimum, with a residual of {residual:.1e}.",
     Kind.leaders_choices: "The pairs and equations left {choices} to {objective}. If you meant "
     "fewer, a condition is missing.",

@@ -44,6 +44,7 @@ class Kind(Enum):
     may_be_shared = auto()
     # Of a leader's problem.
     global_optimum = auto()
+    optimum_within_gap = auto()
     local_optimum = auto()
     leaders_choices = auto()
     choice_among_solutions = auto()

@@ -23,6 +23,8 @@ _ITERATION_LIMITS = (
     *("major_iteration_limit", "cumulative_iteration_limit", "iterlim"),
     *("majiterlim", "cumuliterlim", "max_iter", "maxit"),
 )
+# The relative gap, as Gurobi, CPLEX, GLPK, HiGHS, GAMS, CBC and SCIP call it.
+_GAPS = ("mipgap", "mip_gap", "mip_rel_gap", "optcr", "ratiogap", "limits/gap")
 _YES = ("yes", "true", "on", "1")
 _NO = ("no", "false", "off", "0")
 # The others scale their residuals differently, and Ipopt settles for less where it cannot reach
@@ -72,6 +74,8 @@ class TranslatedOptions:
     def _full_name(self, given: Any, ours: Collection[str]) -> str:
         """Return the full name of this option of PATH or Ipopt. Raises if it is neither's."""
         text = str(given)
+        if text.lower() in _GAPS:
+            return "rel_gap"
         name = _ipopt_name(text) or _path_name(text.lower())
         if name:
             return name
@@ -91,6 +95,8 @@ class TranslatedOptions:
             if value is not None:
                 seconds = _nonnegative(given, value)
                 translated["time_limit"] = min(seconds, translated.get("time_limit", seconds))
+        elif name == "rel_gap":
+            translated[name] = _nonnegative(given, value)
         elif name in _ITERATION_LIMITS and value == 0:
             translated["max_iter"] = 0
         elif name == "output":

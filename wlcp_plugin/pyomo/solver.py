@@ -40,7 +40,7 @@ class Call(NamedTuple):
 
 
 class Config(SolverConfig):
-    """Pyomo's settings for a solve, and `warmstart`."""
+    """Pyomo's settings for a solve, and `warmstart`, `logfile` and `rel_gap`."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -49,6 +49,10 @@ class Config(SolverConfig):
             ConfigValue(None, Bool, "Start from the variables' values; by default, with pc."),
         )
         self.declare("logfile", ConfigValue(None, description="A file to write the log to."))
+        self.declare(
+            "rel_gap",
+            ConfigValue(None, description="The relative gap within which a leader is optimal."),
+        )
 
 
 class Solver(SolverBase):
@@ -114,6 +118,8 @@ class Solver(SolverBase):
         options = translated.options
         if "time_limit" in settings or "time_limit" not in options:
             options["time_limit"] = config.time_limit
+        if config.rel_gap is not None and ("rel_gap" in settings or "rel_gap" not in options):
+            options["rel_gap"] = config.rel_gap
         logfile = translated.logfile or config.logfile
         streams = [] if translated.is_quiet else list(config.tee)
         if streams or logfile is not None:

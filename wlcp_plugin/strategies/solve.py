@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.core.options import LeaderOptions
 from wlcp_plugin.formulation.boxes import with_boxes
 from wlcp_plugin.formulation.classification import as_leader, formulate
 from wlcp_plugin.formulation.formulation import Formulation
@@ -75,4 +76,6 @@ def _solve_leader(
     are_limits = takes_bounds_as_limits(options)
     if are_limits or tightens_limits:
         leader = replace(leader, model=with_boxes(leader.model, not are_limits)[0])
-    return solve_leader(leader, without_model_options(options), budget)
+    return solve_leader(
+        leader, without_model_options(options), LeaderOptions.among(options), budget
+    )

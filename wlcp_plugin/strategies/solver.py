@@ -10,7 +10,7 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError, PositionalError
 from wlcp_plugin.core.mcp import MCP
-from wlcp_plugin.core.options import DEFAULT_TOL, Options
+from wlcp_plugin.core.options import DEFAULT_TOL, LEADER_OPTIONS, LeaderOptions, Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.core.result import Result, Status
 from wlcp_plugin.diagnosis.messages import message
@@ -19,8 +19,8 @@ from wlcp_plugin.formulation.kkt import KKT
 from wlcp_plugin.model.findings import Finding, Kind, Syntax
 from wlcp_plugin.model.solution import Solution, Termination
 
-MODEL_OPTIONS = frozenset({"bounds_as_limits"})
-"""The options on how a model is read, which no backend gets."""
+MODEL_OPTIONS = LEADER_OPTIONS | {"bounds_as_limits"}
+"""The options that only a model takes, which no backend gets."""
 
 
 def takes_bounds_as_limits(options: dict[str, Any]) -> bool:
@@ -31,7 +31,8 @@ def takes_bounds_as_limits(options: dict[str, Any]) -> bool:
 
 
 def without_model_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Keep only the options that `wlcp_plugin.solve` takes."""
+    """Keep only the options that `wlcp_plugin.solve` takes. A leader's are checked as they go."""
+    LeaderOptions.among(options)
     return {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
 
 

@@ -61,7 +61,7 @@ def solve_scenarios(
         outputs: Vars, Expressions or Objectives, or their names. By default, all Vars.
         executor: Any `concurrent.futures.Executor`. It is left running. None solves here.
         progress: Whether to show a bar on stderr, or a function to call with (done, total).
-        options: Those of `wlcp_plugin.solve`, and `bounds_as_limits`, for every scenario.
+        options: Those of the model's own solve, for every scenario.
     """
     check_arguments(executor, progress, without_model_options(options))
     takes_bounds_as_limits(options)

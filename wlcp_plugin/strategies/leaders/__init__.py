@@ -21,7 +21,7 @@ from wlcp_plugin.backends.dispatch import SHARED_OPTIONS, STOPPED, check_option_
 from wlcp_plugin.backends.monitor import Stop
 from wlcp_plugin.core import log
 from wlcp_plugin.core.budget import Budget
-from wlcp_plugin.core.options import Options
+from wlcp_plugin.core.options import LeaderOptions, Options
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.diagnosis.conflict import linear_relaxation
 from wlcp_plugin.formulation.formulation import Formulation
@@ -33,7 +33,7 @@ from wlcp_plugin.model.solution import Solution, Termination
 from wlcp_plugin.strategies import judgement
 from wlcp_plugin.strategies.attempt import attempt_program
 from wlcp_plugin.strategies.leaders.branches import UnboundedError
-from wlcp_plugin.strategies.leaders.global_search import search_globally
+from wlcp_plugin.strategies.leaders.global_search import search_linear_mpec
 from wlcp_plugin.strategies.leaders.libraries import GRACE_SECONDS, interruptibly, require_libraries
 from wlcp_plugin.strategies.leaders.local import search_locally
 from wlcp_plugin.strategies.leaders.search import Candidate, Search
@@ -42,8 +42,11 @@ from wlcp_plugin.strategies.retries import require_no_x0
 from wlcp_plugin.strategies.solver import BackendRunner
 
 
-def solve_leader(formulation: Formulation, options: dict[str, Any], budget: Budget) -> Solution:
-    """Solve a leader's problem: globally if it is linear-quadratic, and otherwise locally.
+def solve_leader(
+    formulation: Formulation, options: dict[str, Any], aims: LeaderOptions, budget: Budget
+) -> Solution:
+    """Solve a leader's problem: globally if it is linear-quadratic and the `aims` ask for that, and
+    otherwise locally.
 
     `options` are those of `wlcp_plugin.solve`, whose limits the `budget` holds.
     """
@@ -56,7 +59,7 @@ def solve_leader(formulation: Formulation, options: dict[str, Any], budget: Budg
     )
     require_libraries(formulation.objective.name, formulation.reason)
     with borrowed_worker(budget) as worker:
-        search = Search(formulation, shared, worker)
+        search = Search(formulation, shared, aims, worker)
         solution = _outcome(search)
     solver.count(solution.result)
     count = _choices(formulation, solution, budget)
@@ -107,7 +110,7 @@ def _search(search: Search) -> None:
         return
     search.offer(search.start)
     if quadratic is not None:
-        search_globally(search, quadratic)
+        search_linear_mpec(search, quadratic)
     elif search.best is not None or not _conflict(search):
         search_locally(search)
 
@@ -116,18 +119,20 @@ def _concluded(search: Search, stop: Status | None) -> Solution:
     """Decide the verdict from the best points and the bound. `stop` cut the search short."""
     best = search.best
     optimum = search.best_optimum
-    is_proof_promised = search.mpec.quadratic is not None
+    proved = search.proved
     if stop is not Status.interrupted:
-        if search.proved is not None:
-            return _solved(search, search.proved, Kind.global_optimum)
+        if proved is not None:
+            has_gap = search.is_below(search.bound, proved.value)
+            kind = Kind.optimum_within_gap if has_gap else Kind.global_optimum
+            return _solved(search, proved, kind)
         # A limit that only cuts further starts short does not void a local optimum.
-        if optimum is not None and not is_proof_promised:
+        if optimum is not None and not search.seeks_proof:
             return _solved(search, optimum, Kind.local_optimum)
     if stop is not None:
         report = Finding(Kind.solver_report, details={"text": STOPPED[stop]})
         return _unsolved(search, Termination(stop), report, *_progress(search))
     if best is not None:
-        cause = _why_no_proof(search) if is_proof_promised else Kind.no_optimum_found
+        cause = _why_no_proof(search) if search.seeks_proof else Kind.no_optimum_found
         return _unsolved(search, Termination.stalled, Finding(cause), *_progress(search))
     if search.followers.fault is not None:
         return _unsolved(search, Termination.only_stationary, search.followers.fault)
@@ -154,7 +159,9 @@ def _solved(search: Search, optimum: Candidate, kind: Kind) -> Solution:
         duals, costs = formulation.game.duals(z, search.options.tol)
     elif formulation.has_duals and optimum.duals:
         duals, costs = optimum.duals
-    findings = (Finding(kind, details={"residual": result.residual}),)
+    findings: tuple[Finding, ...] = (Finding(kind, details={"residual": result.residual}),)
+    if kind is Kind.optimum_within_gap:
+        findings += (_gap(search, optimum.value),)
     bound = optimum.value if kind is Kind.global_optimum else search.bound
     return Solution(
         Termination.solved, z, result, findings, duals, costs, is_feasible=True, bound=bound
@@ -175,12 +182,15 @@ def _progress(search: Search) -> tuple[Finding, ...]:
         worst = search.violations(search.x).finding(search.options.tol)
         return Finding(Kind.no_feasible_point), *worst
     value = search.best.value
-    sense = search.mpec.sense
-    point = Finding(Kind.best_feasible_point, details={"value": sense * value})
-    if search.bound == -math.inf:
-        return (point,)
-    gap = max(value - search.bound, 0.0) / search.size(value)
-    return point, Finding(Kind.gap, details={"bound": sense * search.bound, "gap": gap})
+    point = Finding(Kind.best_feasible_point, details={"value": search.mpec.sense * value})
+    return (point,) if search.bound == -math.inf else (point, _gap(search, value))
+
+
+def _gap(search: Search, value: float) -> Finding:
+    """Report the bound, and its distance as a share of the value, unless that is zero."""
+    size = abs(value) or search.unit
+    gap = max(value - search.bound, 0.0) / size
+    return Finding(Kind.gap, details={"bound": search.mpec.sense * search.bound, "gap": gap})
 
 
 def _conflict(search: Search) -> tuple[Finding, ...]:

@@ -81,7 +81,7 @@ def descend(
         return best
     if best is None or best.duals is None:
         return best
-    return _accepted(search, best, is_settled, restarts)
+    return _accepted(search, best, convex is not None, is_settled, restarts)
 
 
 def solve_convex_program(search: Search) -> None:
@@ -108,15 +108,17 @@ def solve_convex_program(search: Search) -> None:
     search.record("Newton", x)
 
 
-def _accepted(search: Search, found: Candidate, is_settled: bool, restarts: int) -> Candidate:
+def _accepted(
+    search: Search, found: Candidate, has_convex_branches: bool, is_settled: bool, restarts: int
+) -> Candidate:
     """Accept a stationary point as an optimum, or go on from a lower point next to it."""
-    if search.mpec.quadratic is not None:
+    if search.seeks_proof:
         search.accept_as_optimum(found)  # Only the bound will make it one.
         return found
     known = search.best_optimum
     if known is not None and not search.is_below(found.value, known.value):
         return found
-    lower = None if search.is_convex else lower_point_nearby(search, found)
+    lower = None if has_convex_branches or search.is_convex else lower_point_nearby(search, found)
     if lower is None:
         if is_settled:
             search.accept_as_optimum(found)

@@ -1,6 +1,7 @@
 """The global optimum of an MPEC with linear constraints and a linear or quadratic objective."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,7 @@ from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.linalg.inertia import nonconvex_variables
 from wlcp_plugin.strategies.leaders.branches import descend
 from wlcp_plugin.strategies.leaders.duality import convex_equivalent
-from wlcp_plugin.strategies.leaders.heuristics import improve, search_by_lps
+from wlcp_plugin.strategies.leaders.heuristics import choose_integers, improve, search_by_lps
 from wlcp_plugin.strategies.leaders.local import search_locally
 from wlcp_plugin.strategies.leaders.rays import seek_ray
 from wlcp_plugin.strategies.leaders.scaling import Scaling
@@ -34,16 +35,16 @@ _SMALL = 1000
 _MAX_TREES = 8
 # The first run of SCIP has so many nodes, and each further run half as many more.
 _FIRST_NODES = 100
+# The callback and `rel_gap` are heard only between runs, so a run's nodes times the variables are
+# at most this, which takes about a second.
+_WORK_OF_A_RUN = 500_000
 # A nonconvex objective of unbounded variables may never get a bound, so it gets only this many
 # nodes in which to find one.
 _NODES_FOR_A_BOUND = 5000
 
 
-def search_globally(search: Search, objective: Quadratic) -> None:
-    """Find good points by heuristics, and prove the best of them optimal by branch and bound.
-
-    `search.bound` ends at the best value, or infinite if there is none, unless SCIP fails.
-    """
+def search_linear_mpec(search: Search, objective: Quadratic) -> None:
+    """Find good points by heuristics, and prove the best of them optimal if a proof is sought."""
     seconds = search.budget.seconds_left
     clock = Budget(_DEFAULT_SECONDS if seconds == math.inf else (1 - _RESERVE) * seconds)
     convex: Quadratic | None = objective
@@ -56,6 +57,28 @@ def search_globally(search: Search, objective: Quadratic) -> None:
         is_small = search.mpec.n <= _SMALL and not search.mpec.integers.size
         if objective.hessian.count_nonzero() and is_small:
             search_locally(search, convex)
+    if not search.seeks_proof:
+        _reach_local_optimum(search, objective, convex, clock)
+    elif search.proved is None:
+        _prove(search, objective, convex, clock)
+
+
+def _reach_local_optimum(
+    search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget
+) -> None:
+    """Go on from whatever the heuristics have found, to a local optimum that is no worse."""
+    if search.mpec.integers.size:
+        choose_integers(search, objective, convex, clock)
+    if search.best_optimum is None:
+        search_locally(search, convex)
+    best = search.best
+    optimum = search.best_optimum
+    if best is not None and (optimum is None or search.is_below(best.value, optimum.value)):
+        descend(search, best.x, convex)
+
+
+def _prove(search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget) -> None:
+    """Raise `search.bound` to the best value, which may be infinite, unless SCIP fails."""
     is_proved = _run_scip(search, objective, convex, clock)
     if is_proved:
         return
@@ -103,8 +126,7 @@ def _branch_and_bound(
     known_bound = search.bound
     if search.best is not None:
         tree.suggest(search.best.x)
-    nodes = _FIRST_NODES
-    while True:
+    for nodes in _node_limits(mpec.n):
         search.check_limits()
         size = search.size(mpec.offset if search.best is None else search.best.value)
         status = tree.run(nodes, clock.seconds_left, size)
@@ -128,7 +150,7 @@ def _branch_and_bound(
         if status == "timelimit":
             raise Stop(Status.time_limit)
         has_no_bound = convex is None and tree.bound == -math.inf and nodes > _NODES_FOR_A_BOUND
-        if status != "totalnodelimit" or has_no_bound:
+        if status != "totalnodelimit" or has_no_bound or search.proved:
             if search.proved is None:
                 return False
             _seek_far_point(search, objective, convex, scaling, clock)
@@ -137,7 +159,16 @@ def _branch_and_bound(
             improve(search, objective, convex, Budget(clock.seconds_left * _FOR_IMPROVING))
             tree.suggest(search.x)
             is_improved = True
-        nodes += nodes // 2
+    return False
+
+
+def _node_limits(variables: int) -> Iterator[int]:
+    """Yield without end the numbers of nodes at which SCIP's runs stop."""
+    nodes = _FIRST_NODES
+    most = max(_FIRST_NODES, _WORK_OF_A_RUN // variables)
+    while True:
+        yield nodes
+        nodes += min(nodes // 2, most)
 
 
 def _seek_far_point(
@@ -180,11 +211,14 @@ def _seek_feasibility(
     """
     mpec = search.mpec
     nothing = Quadratic(mpec.offset, np.zeros(mpec.n), sp.csr_array((mpec.n, mpec.n)))
-    search.check_limits()
     tree = Tree(search, "whole", nothing, (mpec.lower, mpec.upper), Scaling.at(search, None), form)
-    status = tree.run(-1, clock.seconds_left, search.unit)
+    for nodes in _node_limits(mpec.n):
+        search.check_limits()
+        status = tree.run(nodes, clock.seconds_left, search.unit)
+        search.record("branch and bound", tree.x)
+        if status != "totalnodelimit":
+            break
     x = tree.x
-    search.record("branch and bound", x)
     if status == "timelimit":
         raise Stop(Status.time_limit)
     if status == "infeasible":

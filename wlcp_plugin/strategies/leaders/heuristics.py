@@ -42,12 +42,20 @@ def search_by_lps(
         count *= 2
 
 
+def choose_integers(
+    search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget
+) -> None:
+    """Give SCIP as many nodes for the whole problem as it gets for a neighbourhood."""
+    is_open = np.ones(len(search.mpec.products), dtype=bool)
+    _search_near(search, objective, convex, search.x, is_open, clock)
+
+
 def improve(search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget) -> None:
     """Large neighbourhood search: SCIP decides each pair anew, with those near it."""
     mpec = search.mpec
     rng = np.random.default_rng(0)
     is_due = np.full(len(mpec.products), len(mpec.products) > _NEIGHBOURS)
-    while search.best is not None and is_due.any() and clock.seconds_left:
+    while search.best is not None and is_due.any() and clock.seconds_left and not search.proved:
         is_open = _nearest(mpec, rng.choice(np.flatnonzero(is_due), 1), _NEIGHBOURS)
         _search_near(search, objective, convex, search.best.x, is_open, clock)
         is_due &= ~is_open
@@ -79,7 +87,7 @@ def _penalised(search: Search, objective: Quadratic, clock: Budget) -> Vector | 
         return None
     for penalty in _PENALTIES:
         for _ in range(_MAX_STEPS):
-            if mpec.pair_errors(x).max() <= _COMPLEMENTARY:
+            if mpec.pair_errors(x).max(initial=0.0) <= _COMPLEMENTARY:
                 return x
             first, second = mpec.distances(x)
             gradient = cost + hessian @ x + penalty * np.append(second, first) @ mpec.sides.matrix

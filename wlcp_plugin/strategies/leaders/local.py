@@ -161,7 +161,7 @@ def _follow(search: Search, method: str, programs: Iterator[Model], start: Vecto
 
 def _has_worked_enough(search: Search) -> bool:
     patience = 1 if search.best_optimum else 2 if search.best else 4
-    return search.nlp_steps > patience * _MAX_STEPS
+    return search.nlp_steps > patience * _MAX_STEPS or search.proved is not None
 
 
 def _is_complementary(search: Search, x: Vector) -> bool:

@@ -38,7 +38,7 @@ def descending_branch(search: Search, x: Vector) -> tuple[Mask | None, bool]:
         return None, True
     cost, region = _linearisation(mpec, x, is_open)
     is_switch = np.arange(len(cost)) >= mpec.n
-    for nodes in _NODES if mpec.quadratic is None else _NODES[:1]:
+    for nodes in _NODES[:1] if search.seeks_proof else _NODES:
         found = minimum(search.worker, cost, region, search.budget.seconds_left, is_switch, nodes)
         search.check_limits()
         if found.x is not None and cost @ found.x <= -_DESCENT:

@@ -13,7 +13,7 @@ import numpy as np
 from wlcp_plugin.backends.monitor import Stop, check_budget
 from wlcp_plugin.core import log
 from wlcp_plugin.core.arrays import Vector
-from wlcp_plugin.core.options import Options
+from wlcp_plugin.core.options import LeaderOptions, Options
 from wlcp_plugin.core.result import Iteration, Result, Status
 from wlcp_plugin.expressions.derivatives import Hessian
 from wlcp_plugin.formulation.formulation import Formulation
@@ -61,13 +61,18 @@ class Search:
     An iteration is one whole subproblem: a linear or nonlinear program, or a run of SCIP.
     """
 
-    def __init__(self, formulation: Formulation, options: Options, worker: Worker) -> None:
+    def __init__(
+        self, formulation: Formulation, options: Options, aims: LeaderOptions, worker: Worker
+    ) -> None:
         self.formulation = formulation
         self.options = options
         self.worker = worker
         self.budget = worker.budget
         self._started = perf_counter()
         self.mpec = mpec = MPEC(formulation.model, formulation.integers)
+        self.seeks_proof = aims.global_search and mpec.quadratic is not None
+        """Whether only a bound will make a point an optimum."""
+        self._rel_gap = aims.rel_gap or 0.0
         given = formulation.initial_point()
         z = formulation.model.guess()[: formulation.source.n] if given is None else given
         self.start = mpec.apply(z if formulation.game is None else formulation.game.apply(z))
@@ -197,7 +202,7 @@ class Search:
         self.check_limits()
         answer = solve_nlp(self.worker, program, self.hessian, start, tol, is_warm)
         self.nlp_steps += answer.steps
-        if self.best_optimum is None and self.mpec.quadratic is None:
+        if self.best_optimum is None and not self.seeks_proof:
             # Should no optimum ever be shown, as at a kink, the best point can still be reported.
             self.offer(self.mpec.onto_branch(answer.x))
         self.record(method, answer.x)
@@ -217,10 +222,19 @@ class Search:
     @property
     def proved(self) -> Candidate | None:
         """A point whose value meets the bound, preferably one that is exact on its branch."""
-        for point in (self.best_optimum, self.best) if math.isfinite(self.bound) else ():
-            if point is not None and not self.is_below(self.bound, point.value):
+        if not self.seeks_proof or self.best is None or not math.isfinite(self.bound):
+            return None
+        for point in (self.best_optimum, self.best):
+            if point is None or self.is_below(self.best.value, point.value):
+                continue
+            if self._meets_bound(point.value):
                 return point
         return None
+
+    def _meets_bound(self, value: float) -> bool:
+        """Whether the gap is negligible, or within `rel_gap` of any value that it encloses."""
+        allowed = self._rel_gap * min(abs(value), abs(self.bound))
+        return value - self.bound <= allowed or not self.is_below(self.bound, value)
 
     def check_limits(self) -> None:
         """Call this before each iteration."""
