@@ -74,7 +74,7 @@ def test_ctrl_c_ends_such_a_step(monkeypatch):
 
 @pytest.mark.parametrize(
     ("build", "step"),
-    [(taxed_market, "duality.null_space_projection"), (program, "branches._by_newton")],
+    [(taxed_market, "cancellation.null_space_projection"), (program, "branches._by_newton")],
 )
 def test_the_time_limit_ends_a_step_of_our_own(monkeypatch, build, step):
     attempt(build())  # The limit must not go on starting the worker.

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.strategies.leaders.polyhedron import Polyhedron, extremes
+from wlcp_plugin.strategies.leaders.polyhedron import Polyhedron, extremes, greatest
 
 # A coefficient is big if it is so many times the smallest of its row.
 _BIG = 1e3
@@ -35,8 +35,8 @@ class BigM:
         big = _big_terms(matrix, limits, given.bounds, is_integer)
         rows = np.flatnonzero(np.diff(big.indptr))
         big = big[rows]
-        excess = Affine(matrix[rows] - big, _greatest(big, given.bounds) - limits[rows])
-        most = _greatest(excess.matrix, given.implied_bounds()) + excess.constant
+        excess = Affine(matrix[rows] - big, greatest(big, given.bounds) - limits[rows])
+        most = greatest(excess.matrix, given.implied_bounds()) + excess.constant
         tightened = big.copy()
         ceilings = np.repeat(most.clip(0), np.diff(big.indptr))
         tightened.data = big.data.clip(-ceilings, ceilings)
@@ -44,13 +44,13 @@ class BigM:
         entries = sp.coo_array(excess.matrix)
         smallest = extremes(entries.row, entries.data, len(rows))[0]
         ratios = abs(tightened) @ np.ones(len(is_integer)) / smallest
-        new_limits = _greatest(tightened, given.bounds) - excess.constant
+        new_limits = greatest(tightened, given.bounds) - excess.constant
         new_limits[ratios > reach] = np.inf
         switched = np.flatnonzero(ratios > _BIG)
         signs = big[switched].sign()
         self.count = len(switched)
         self._excess = excess[switched].times(1 / smallest[switched])
-        self._closeness = Affine(signs, 1 - _greatest(signs, given.bounds))
+        self._closeness = Affine(signs, 1 - greatest(signs, given.bounds))
 
         limits[rows] = np.inf
         upper, negated_lower = np.split(limits, 2)
@@ -93,11 +93,3 @@ def _big_terms(
     b = limits - np.bincount(rows[is_big], (entries.data * tightest)[is_big], len(limits))
     is_big &= (np.abs(b) < largest / 2)[rows]
     return sp.csr_array((entries.data[is_big], (rows[is_big], columns[is_big])), matrix.shape)
-
-
-def _greatest(matrix: Matrix, bounds: tuple[Vector, Vector]) -> Vector:
-    """Each row's greatest value within the bounds."""
-    entries = sp.coo_array(matrix)
-    entries.eliminate_zeros()
-    ends = np.where(entries.data > 0, bounds[1][entries.col], bounds[0][entries.col])
-    return np.bincount(entries.row, entries.data * ends, matrix.shape[0]).astype(np.float64)

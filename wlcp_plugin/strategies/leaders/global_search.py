@@ -14,6 +14,7 @@ from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.linalg.inertia import nonconvex_variables
 from wlcp_plugin.strategies.leaders.branches import descend
 from wlcp_plugin.strategies.leaders.duality import convex_equivalent
+from wlcp_plugin.strategies.leaders.duality_gap import duality_gap
 from wlcp_plugin.strategies.leaders.heuristics import choose_integers, improve, search_by_lps
 from wlcp_plugin.strategies.leaders.local import search_locally
 from wlcp_plugin.strategies.leaders.rays import seek_ray
@@ -52,7 +53,8 @@ def search_linear_mpec(search: Search, objective: Quadratic) -> None:
     if hessian.nnz and search.within_limits(lambda _: nonconvex_variables(hessian)).size:
         convex = convex_equivalent(search.mpec, objective, search.worker, clock)
     objective = convex or objective
-    if len(search.mpec.products) > _FEW_PAIRS:
+    search.duality_gap = duality_gap(search.mpec, search.worker, clock)
+    if search.pairs_to_branch_on > _FEW_PAIRS:
         search_by_lps(search, objective, convex, clock)
         is_small = search.mpec.n <= _SMALL and not search.mpec.integers.size
         if objective.hessian.count_nonzero() and is_small:
@@ -122,7 +124,8 @@ def _branch_and_bound(
     search.check_limits()
     point = None if search.best is None else search.best.x
     scaling = Scaling.at(search, point, is_fine=form is ScipForm.whole)
-    tree = Tree(search, "whole", objective, (mpec.lower, mpec.upper), scaling, form)
+    ends = mpec.lower, mpec.upper
+    tree = Tree(search, "whole", objective, ends, scaling, form, search.duality_gap)
     known_bound = search.bound
     if search.best is not None:
         tree.suggest(search.best.x)

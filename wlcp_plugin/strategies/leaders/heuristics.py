@@ -54,7 +54,7 @@ def improve(search: Search, objective: Quadratic, convex: Quadratic | None, cloc
     """Large neighbourhood search: SCIP decides each pair anew, with those near it."""
     mpec = search.mpec
     rng = np.random.default_rng(0)
-    is_due = np.full(len(mpec.products), len(mpec.products) > _NEIGHBOURS)
+    is_due = np.full(len(mpec.products), search.pairs_to_branch_on > _NEIGHBOURS)
     while search.best is not None and is_due.any() and clock.seconds_left and not search.proved:
         is_open = _nearest(mpec, rng.choice(np.flatnonzero(is_due), 1), _NEIGHBOURS)
         _search_near(search, objective, convex, search.best.x, is_open, clock)
@@ -116,7 +116,7 @@ def _search_near(
     search.check_limits()
     mpec, best = search.mpec, search.best
     bounds = mpec.bounds_with(mpec.smaller_sides(x) & ~np.tile(is_open, 2))
-    tree = Tree(search, "near", objective, bounds, Scaling.at(search, x))
+    tree = Tree(search, "near", objective, bounds, Scaling.at(search, x), gap=search.duality_gap)
     if best is not None:
         tree.suggest(best.x)
     tree.run(_MAX_NODES, clock.seconds_left / 2, search.size(mpec.value(x)))

@@ -80,13 +80,21 @@ def least(weights: Vector, lower: Vector, upper: Vector) -> float:
     return float(weights[used] @ np.where(weights > 0, lower, upper)[used])
 
 
+def greatest(matrix: Matrix, bounds: tuple[Vector, Vector]) -> Vector:
+    """Each row's greatest value within the bounds."""
+    entries = sp.coo_array(matrix)
+    entries.eliminate_zeros()
+    ends = np.where(entries.data > 0, bounds[1][entries.col], bounds[0][entries.col])
+    return np.bincount(entries.row, entries.data * ends, matrix.shape[0]).astype(np.float64)
+
+
 def extremes(groups: Indices, values: Vector, count: int) -> tuple[Vector, Vector]:
     """The least and the greatest magnitude in each group; inf and 0 in an empty one."""
     smallest = np.full(count, np.inf)
     np.minimum.at(smallest, groups, np.abs(values))
-    greatest = np.zeros(count)
-    np.maximum.at(greatest, groups, np.abs(values))
-    return smallest, greatest
+    largest = np.zeros(count)
+    np.maximum.at(largest, groups, np.abs(values))
+    return smallest, largest
 
 
 def typical(values: Vector) -> float:

@@ -10,6 +10,8 @@ from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.strategies.leaders.big_m import BigM
+from wlcp_plugin.strategies.leaders.duality_gap import DualityGap
+from wlcp_plugin.strategies.leaders.gap_rows import GapRows
 from wlcp_plugin.strategies.leaders.polyhedron import Polyhedron, extremes, least, typical
 from wlcp_plugin.strategies.leaders.scaling import HUGE, ORDINARY, Scaling
 from wlcp_plugin.strategies.leaders.search import GAP, Search
@@ -48,7 +50,8 @@ class ScipForm(Enum):
     """The ways to give SCIP a problem, in the order in which they are tried."""
 
     relaxed = auto()
-    """Without the huge bounds, limits and costs, which spoil its numerics and seldom matter."""
+    """Without the huge bounds, limits and costs, which spoil its numerics and seldom matter.
+    Only this form takes a duality gap in the place of its pairs."""
     whole = auto()
     """With them, and without presolve."""
     strict = auto()
@@ -58,9 +61,9 @@ class ScipForm(Enum):
 class Tree:
     """A search that can be continued. Each pair is an SOS1 constraint, which needs no big M.
 
-    SCIP's variables are the MPEC's, those of `BigM`, each side that is no variable yet, the
-    objective's shortfall from the floor, and its quadratic part. The next tree of the same `name`
-    replaces this one.
+    SCIP's variables are the MPEC's, those of `BigM`, each side that is no variable yet, those of
+    any `GapRows`, the objective's shortfall from the floor, and its quadratic part. The next tree
+    of the same `name` replaces this one.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class Tree:
         bounds: tuple[Vector, Vector],
         scaling: Scaling,
         form: ScipForm = ScipForm.relaxed,
+        gap: DualityGap | None = None,
     ) -> None:
         mpec = search.mpec
         self._worker = search.worker
@@ -91,6 +95,9 @@ class Tree:
         wide = mpec.integers[(mpec.upper - mpec.lower)[mpec.integers] > ORDINARY]
         self._has_lost_a_term = bool((np.abs(region.matrix[:, wide].data) < _EPSILON).any())
         region, pairs = self._with_sides(region, *mpec.zeros_of_sides)
+        self._gap_rows: GapRows | None = None
+        if gap is not None and form is ScipForm.relaxed:
+            region, pairs = self._with_gap(region, pairs, gap)
 
         self._objective = _scaled(objective, scaling)
         if form is ScipForm.relaxed:
@@ -141,6 +148,18 @@ class Tree:
         limits = -self._sides.constant
         return _extended(region, rows, (limits, limits), np.zeros(len(shifted))), pairs
 
+    def _with_gap(
+        self, region: Polyhedron, pairs: Matrix, gap: DualityGap
+    ) -> tuple[Polyhedron, Matrix]:
+        """With the gap in the place of the pairs that it implies, unless that is not safe."""
+        rows = GapRows(gap, region, self._scaling.variables)
+        if not rows.is_well_scaled:
+            return region, pairs
+        self._gap_rows = rows
+        others = np.delete(pairs, np.flatnonzero(gap.implies), axis=0)
+        extended = _extended(region, rows.matrix, rows.ranges, rows.lower)
+        return extended, np.vstack([others, rows.pairs])
+
     def _with_floor(self, region: Polyhedron) -> tuple[Polyhedron, Vector]:
         """With the last two variables, and the cost whose minimum is at least the floor."""
         cost = np.zeros(region.matrix.shape[1] + 2)
@@ -162,8 +181,11 @@ class Tree:
         """A feasible point above the floor, by which the next run prunes."""
         x = x / self._scaling.variables
         point = self._big_m.apply(x)
+        point = np.append(point, self._sides(point))
+        if self._gap_rows is not None:
+            point = self._gap_rows.apply(point)
         last = 0.0, x @ self._objective.hessian @ x / 2 + self._slopes @ x
-        self._suggestion = np.concatenate([point, self._sides(point), last])
+        self._suggestion = np.append(point, last)
 
     def run(self, nodes: int, seconds: float, size: float) -> str:
         """Go on until the tree has had so many nodes, or for so long, or until the gap is

@@ -22,6 +22,7 @@ from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.residuals import Violations, violations
 from wlcp_plugin.model.solution import Solution
 from wlcp_plugin.strategies.leaders import convexity
+from wlcp_plugin.strategies.leaders.duality_gap import DualityGap
 from wlcp_plugin.strategies.leaders.followers import Followers, after
 from wlcp_plugin.strategies.leaders.libraries import interruptibly
 from wlcp_plugin.strategies.leaders.nlp import Answer, solve_nlp
@@ -80,6 +81,7 @@ class Search:
         self.best_optimum: Candidate | None = None
         """The best that is shown to be a local optimum."""
         self.bound = -math.inf
+        self.duality_gap: DualityGap | None = None
         self.followers = Followers(formulation, options.tol, worker)
         self.revisions = 0
         self._revision: _Revision | None = None
@@ -184,6 +186,12 @@ class Search:
         self.revisions += 1
         vars(self).pop("hessian", None)  # The cached one is that of the old tape.
         return [self.mpec.apply(after(responses, z)), point.x] if responses else [point.x]
+
+    @property
+    def pairs_to_branch_on(self) -> int:
+        """The number of pairs that the `duality_gap` does not imply."""
+        implied = 0 if self.duality_gap is None else int(self.duality_gap.implies.sum())
+        return len(self.mpec.products) - implied
 
     @cached_property
     def hessian(self) -> Hessian:
