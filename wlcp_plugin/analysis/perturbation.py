@@ -84,6 +84,8 @@ class Perturbed:
     agents: Agents | None
     limits: Ranges | None
     """The agents' constraints."""
+    senses: Vector
+    """The sense of each one's agent, which gives a dual variable its sign."""
     variable_name: Namer
     outputs: Affine
     switches: Affine
@@ -137,6 +139,11 @@ class Perturbed:
         longer = optimality.tape
         multipliers = Affine.of_columns(np.arange(self.tape.n, longer.n), longer.n + len(longer))
         derived = Affine.stack(optimality.gradient, multipliers.times(signs))
+        equations = Ranges(*map(lifted, self.equations))
+        if len(agents.duals):
+            of_duals = optimality.dual_equations(self.senses).widened(longer.n, len(longer))
+            zeros = of_duals.times(np.zeros(len(of_duals)))
+            equations = Ranges(*map(Affine.stack, equations, (of_duals, zeros, zeros)))
         return replace(
             self,
             tape=longer,
@@ -144,7 +151,7 @@ class Perturbed:
             second=Affine.stack(lifted(self.second), derived),
             weights=Affine.stack(lifted(self.weights), derived.times(np.zeros(len(derived)))),
             pair_name=name,
-            equations=Ranges(*map(lifted, self.equations)),
+            equations=equations,
             outputs=lifted(self.outputs),
             switches=lifted(self.switches),
         ), optimality.multipliers.from_duals(duals[optimality.enforced])

@@ -143,6 +143,18 @@ def of_agents(game: Game, z: Vector) -> tuple[Lines, Lines]:
     return Lines(game.chosen, *box, _mismatch(*box)), of_constraints
 
 
+def of_dual_variables(game: Game, z: Vector) -> Lines:
+    """A line for each dual variable. Its marginal is its excess over a dual of the right sign."""
+    variables = game.original.variables
+    named = game.agents.duals
+    duals = np.append(game.senses() * game.duals(z, 0.0)[0], 0.0)
+    at = named.variables
+    excess = z[at] - duals[named.constraints]
+    box = variables.lower[at], z[at], variables.upper[at]
+    outside = _mismatch(*box, np.zeros(len(at)))
+    return Lines(at, *box, excess, np.maximum(np.abs(excess), outside))
+
+
 def _mismatch(lower: Vector, level: Vector, upper: Vector, marginal: Vector) -> Vector:
     return residuals(level - lower, level - upper, marginal, 1.0)
 

@@ -118,7 +118,8 @@ def side_findings(model: Model, point: Vector, failed: Indices) -> tuple[Finding
         kind = Kind.broken_by_agents if model.derived else Kind.broken_inequality
         details = {"name": limits.name(worst)}
     else:
-        kind = Kind.broken_bound
+        is_dual = variable in model.dual_variables
+        kind = Kind.broken_bound_of_dual if is_dual else Kind.broken_bound
         name = model.variables.name(variable)
         details = range_details(name, limits.lower[worst], limits.upper[worst])
     return (Finding(kind, failed, lambda k: f"{limits.name(k)} (by {excess[k]:.3g})", details),)

@@ -40,6 +40,10 @@ _SENTENCES = _WARNINGS | {
     "direction that moves: {names}.",
     Kind.infeasible_or_unbounded: "The model is infeasible or unbounded.",
     Kind.broken_bound: _BROKEN + "write {bounded_pair}.",
+    Kind.broken_bound_of_dual: "The equilibrium that was found breaks {names}. {name} is a dual "
+    "variable, so its bounds are only checked. It has Pyomo's sign: the rate at which the agent's "
+    "objective changes with the constraint's limit. Widen the bounds, or to cap a price, let the "
+    "agent relax the constraint at that cost.",
     Kind.broken_by_a_bound: "The bounds of a pair's own variable make its inequality false in: "
     "{names}. If the bounds of {name} only guard a function, widen them. If they are limits, write "
     "the pair as a range, {bounded_pair}, or pass the option bounds_as_limits=True to read all "

@@ -214,7 +214,8 @@ def _with_conditions(
     if leader is not None:
         others.append(leader.row)
     if agents is not None:
-        others += [agents.objectives, agents.constraints.body]
+        duals = Affine.of_columns(agents.duals.variables, len(written.variables))
+        others += [agents.objectives, agents.constraints.body, duals]
     used = written.variables_in(written.pairs.first, written.pairs.second, *others)
 
     stated = with_unused_held(written, written.variables, used)

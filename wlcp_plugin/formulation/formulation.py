@@ -165,8 +165,7 @@ class Formulation:
         if game is None:
             sense = getattr(self.source.objective, "sense", 1.0)
             return np.full(len(self.source.constraints.body), sense), np.full(self.source.n, sense)
-        senses = np.append(game.agents.senses, [game.agents.senses[0], 0.0])
-        return senses[game.first_holders()], senses[game.agents.owner]
+        return game.senses(), np.append(game.agents.senses, 0.0)[game.agents.owner]
 
     def initial_point(self) -> Vector | None:
         """The initial values, with a guess for each that is missing. None if all are."""
@@ -186,8 +185,12 @@ class Formulation:
 
     @property
     def unchosen(self) -> Mask:
-        """The variables that conditions determine, since no agent chooses them."""
-        return self.used if self.game is None else self.used & (self.game.agents.owner < 0)
+        """The variables that the modeller's conditions determine: neither choices nor duals."""
+        if self.game is None:
+            return self.used
+        unchosen = self.used & (self.game.agents.owner < 0)
+        unchosen[self.game.agents.duals.variables] = False
+        return unchosen
 
     @property
     def square(self) -> Model:

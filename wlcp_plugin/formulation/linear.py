@@ -104,14 +104,31 @@ class LinearForm:
 
 
 def _substitutions(system: SquareSystem) -> Iterator[Substitution]:
-    """Yield the system without its slacks, and then with more and more substituted."""
-    substitution = Substitution.none(system.rows, len(system.weights)).substituting(slacks)
+    """Yield the system without dual variables and slacks, and then with more substituted."""
+    substitution = Substitution.none(system.rows, len(system.weights))
+    if system.model.duals:
+        substitution = substitution.pivoting(_dual_pivots(system))
+    substitution = substitution.substituting(slacks)
     yield substitution
     for rule in (aliases, subtotals):
         previous = substitution
         substitution = substitution.substituting(rule)
         if substitution is not previous:
             yield substitution
+
+
+def _dual_pivots(system: SquareSystem) -> Indices:
+    """Find each dual variable's entry in its definition, unless a pair has it for its own.
+
+    These pivots put the multipliers in the variables' places, as in conditions written by hand.
+    """
+    model = system.model
+    matrix = system.rows.matrix
+    count = len(model.pairs)
+    unknowns = np.full(count + len(model.constraints.body), -1)
+    unknowns[count - model.duals : count] = system.unknown_of_variables()[model.dual_variables]
+    is_pivot = matrix.indices == unknowns[system.conditions][csr.entry_rows(matrix)]
+    return np.flatnonzero(is_pivot & (matrix.indices >= len(system.weights)))
 
 
 def _may_be_symmetric(substitution: Substitution) -> bool:

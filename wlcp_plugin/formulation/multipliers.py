@@ -10,12 +10,14 @@ class Multipliers:
     """Splits constraints into bounds on single variables, and rows that each get a multiplier.
 
     A row is >= 0 or == 0. The constraints, `limits`, end with the n variables' declared bounds.
-    With n = 0, every constraint becomes a row.
+    With n = 0, every constraint becomes a row. So do those that are numbered in `as_rows`.
     """
 
-    def __init__(self, limits: Constraints, n: int) -> None:
+    def __init__(self, limits: Constraints, n: int, as_rows: Indices | None = None) -> None:
         self.limits = limits
         variable, self._coefficient = limits.body.bare()
+        if as_rows is not None:
+            variable[as_rows] = -1
         lower, upper = limits.body.bounds(limits.lower, limits.upper)
         bare = np.flatnonzero((variable >= 0) & (variable < n))
         self.lower_source = _tightest(bare, variable, -lower, n)

@@ -126,20 +126,27 @@ class Substitution:
         reduction = self
         for _ in range(_MAX_ROUNDS):
             pivots = _independent_pivots(reduction.rows, self.paired, rule)
-            if not pivots.size:
+            smaller = reduction.pivoting(pivots)
+            if smaller is reduction:
                 break
-            plan = _Elimination(reduction.rows.matrix, pivots)
-            step = plan.applied_to(reduction.rows)
-            if step is None:
-                break
-            reduction = Substitution(
-                step.reduced,
-                self.paired,
-                reduction.row_origin[plan.kept_rows],
-                reduction.column_origin[plan.kept_columns],
-                (*reduction.steps, step),
-            )
+            reduction = smaller
         return reduction
+
+    def pivoting(self, pivots: Indices) -> "Substitution":
+        """The system after the independent pivots at these positions; `self` if none is taken."""
+        if not pivots.size:
+            return self
+        plan = _Elimination(self.rows.matrix, pivots)
+        step = plan.applied_to(self.rows)
+        if step is None:
+            return self
+        return Substitution(
+            step.reduced,
+            self.paired,
+            self.row_origin[plan.kept_rows],
+            self.column_origin[plan.kept_columns],
+            (*self.steps, step),
+        )
 
     def refilled(self, rows: Affine) -> "Substitution | None":
         """Take the same pivots in rows with other numbers, unless other entries then cancel."""

@@ -30,6 +30,7 @@ class Kind(Enum):
     infeasible_or_unbounded = auto()
     # Why a solution of the pairs and equations is none of the model.
     broken_bound = auto()
+    broken_bound_of_dual = auto()
     broken_by_a_bound = auto()
     numeraire_fails = auto()
     broken_inequality = auto()

@@ -67,6 +67,8 @@ class Model:
     """The conditions that are only checked, since there are too many."""
     derived: int = 0
     """So many pairs, the last ones, are agents' optimality conditions."""
+    duals: int = 0
+    """So many of those, the last ones, are equations that each define a dual variable."""
     structures: list[Any] = field(default_factory=list, compare=False, repr=False)
     """What `Structure.of` has found lately. Reductions pass it on, as most keep the pattern."""
 
@@ -113,6 +115,11 @@ class Model:
         count = len(self.pairs)
         numbers = np.arange(count + len(self.constraints.body))
         return (count - self.derived <= numbers) & (numbers < count)
+
+    @property
+    def dual_variables(self) -> Indices:
+        """The variables that the last `duals` pairs define, which are their first sides."""
+        return self.pairs.first.bare()[0][len(self.pairs) - self.duals :]
 
     @property
     def all_rows(self) -> list[Affine]:

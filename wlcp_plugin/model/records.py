@@ -149,6 +149,25 @@ class Complementarities:
 
 
 @dataclass(frozen=True, slots=True)
+class DualVariables:
+    """Variables that equal the duals of agents' constraints, in the sense of the written objective.
+
+    No agent owns one.
+    """
+
+    variables: Indices
+    constraints: Indices
+    """Each one's constraint, or -1 if that is not in force, which makes the variable zero."""
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    @classmethod
+    def none(cls) -> "DualVariables":
+        return cls(np.zeros(0, np.intp), np.zeros(0, np.intp))
+
+
+@dataclass(frozen=True, slots=True)
 class Agents:
     """Each minimises its objective over the variables that it owns, and takes the rest as given."""
 
@@ -162,6 +181,7 @@ class Agents:
     name: Namer
     senses: Vector
     """1 for an agent whose objective was written to be minimised, and -1 if it has been negated."""
+    duals: DualVariables = field(default_factory=DualVariables.none)
 
 
 @dataclass(frozen=True, slots=True)

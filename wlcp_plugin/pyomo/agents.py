@@ -6,7 +6,12 @@ from typing import Any
 from pyomo.core import Var
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ModelComponentFactory
-from pyomo.core.base.constraint import Constraint, IndexedConstraint, ScalarConstraint
+from pyomo.core.base.constraint import (
+    Constraint,
+    ConstraintData,
+    IndexedConstraint,
+    ScalarConstraint,
+)
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
@@ -18,6 +23,8 @@ class AgentData(BlockData):
     """One agent: a scalar `Agent`, or a member of an indexed one."""
 
     _choices: tuple[Any, ...] = ()
+    _duals: tuple[tuple[Any, Any], ...] = ()
+    """The constraint and the variable of each call of `dual_variable`."""
 
     def chooses(self, *variables: Any) -> None:
         """Make variables that are declared elsewhere this agent's own.
@@ -31,6 +38,58 @@ class AgentData(BlockData):
         """The variables that were named to `chooses`."""
         for choices in self._choices:
             yield from _unpacked(self, choices, waits=False)
+
+    def dual_variable(self, constraint: Any, variable: Any) -> None:
+        """Make the variable equal the dual of one of this agent's constraints, with Pyomo's sign.
+
+        They are a Constraint and a Var with the same indices, or a member of each. No agent chooses
+        the variable, even if it is declared in one: all take it as given.
+        """
+        if not isinstance(constraint, Constraint | ConstraintData):
+            raise ModelError(
+                f"{self.name}.dual_variable takes a constraint and then a variable, but was given "
+                f"{_described(constraint)} as the constraint."
+            )
+        _require_variable(variable, f"The dual variable of {constraint.name}")
+        self._duals = (*self._duals, (constraint, variable))
+
+
+def _described(item: Any) -> str:
+    if isinstance(item, IndexedComponent_slice):
+        return f"the slice {item}"
+    return f"the {getattr(item, 'ctype', type(item)).__name__} {item}"
+
+
+def _require_variable(item: Any, role: str) -> None:
+    if not isinstance(item, Var | VarData):
+        raise ModelError(f"{role} must be a Var or a member of one, not {_described(item)}.")
+
+
+def matched_members(constraint: Any, variable: Any) -> Iterator[tuple[Any, Any]]:
+    """Pair each member of a dual variable with its constraint, or with None if that was skipped."""
+    if constraint.is_indexed() != variable.is_indexed():
+        indexed, single = sorted((constraint, variable), key=lambda item: not item.is_indexed())
+        raise ModelError(
+            f"{variable.name} cannot be the dual variable of {constraint.name}, as {indexed.name} "
+            f"is indexed and {single.name} is not. Index them alike, or name a member of each."
+        )
+    if not constraint.is_indexed():
+        is_skipped = isinstance(constraint, Constraint) and not len(constraint)
+        yield None if is_skipped else constraint, variable
+        return
+    for having, lacking in ((constraint, variable), (variable, constraint)):
+        for index in having:
+            if index not in lacking.index_set():
+                raise ModelError(
+                    f"{variable.name} cannot be the dual variable of {constraint.name}, as "
+                    f"{having.name} has the index {index!r} and {lacking.name} does not. Index "
+                    "them alike, or name a member of each."
+                )
+    for index, member in constraint.items():
+        yield member, variable[index]
+    for index, member in variable.items():
+        if index not in constraint:
+            yield None, member
 
 
 def _unpacked(agent: Any, items: Iterable[Any], waits: bool) -> Iterator[Any]:
@@ -47,9 +106,8 @@ def _unpacked(agent: Any, items: Iterable[Any], waits: bool) -> Iterator[Any]:
         ):
             yield from _unpacked(agent, item.values() if isinstance(item, Mapping) else item, waits)
         else:
-            kind = getattr(item, "ctype", type(item)).__name__
             raise ModelError(
-                f"{agent.name} can choose only variables, but was given the {kind} {item}."
+                f"{agent.name} can choose only variables, but was given {_described(item)}."
             )
 
 
@@ -90,9 +148,21 @@ class IndexedAgent(Agent):
 
 @ModelComponentFactory.register("Constraints that bind several agents at one multiplier.")
 class SharedConstraint(Constraint):
-    """A Constraint that binds every agent whose variables it holds, at one common multiplier."""
+    """A Constraint that binds every agent whose variables it holds, at one common multiplier.
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "SharedConstraint":
+    `dual` is a Var with the same indices, which then equals that multiplier, with Pyomo's sign.
+    """
+
+    _dual: tuple[Any, ...] = ()
+    """The dual variable, if there is one."""
+
+    def __init__(self, *args: Any, dual: Any = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if dual is not None:
+            _require_variable(dual, "The dual of a SharedConstraint")
+            self._dual = (dual,)
+
+    def __new__(cls, *args: Any, dual: Any = None, **kwargs: Any) -> "SharedConstraint":
         if cls is SharedConstraint:
             cls = ScalarSharedConstraint if _is_scalar(args) else IndexedSharedConstraint
         return super().__new__(cls)

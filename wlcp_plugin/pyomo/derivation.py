@@ -22,6 +22,8 @@ from wlcp_plugin.pyomo.agents import Agent, SharedConstraint
 from wlcp_plugin.pyomo.copies import copy_of
 from wlcp_plugin.pyomo.reading.components import Components, owners
 from wlcp_plugin.pyomo.reading.constants import CurrentValues
+from wlcp_plugin.pyomo.reading.constraints import numbered_duals
+from wlcp_plugin.pyomo.reading.duals import Dual, dual_variables
 from wlcp_plugin.pyomo.reading.expressions import Reader
 from wlcp_plugin.pyomo.reading.model import Reading
 from wlcp_plugin.pyomo.writing import Writer, never_bare
@@ -42,6 +44,7 @@ def kkt_model(model: Any) -> Any:
 
     Variables keep their names, and Params stay mutable. Each agent's block gains `optimality`,
     indexed by the names of its variables, and a constraint `c` gains `c_multiplier` and `c_pair`.
+    The equations in `dual_variables` tie each dual variable to its multiplier.
     """
     reading = Reading(model)
     formulation = formulate(reading.model, reading.adapter)
@@ -60,22 +63,30 @@ def kkt_model(model: Any) -> Any:
         copy = copy_of(model)
         if formulation.game is not None:
             senses = zip(reading.constraints, formulation.senses()[0].tolist(), strict=True)
-            _add_conditions(copy, {c.name: sense for c, sense in senses if c.equality})
+            _add_conditions(copy, {c.name: sense for c, sense in senses})
         _make_plain(copy)
     return copy
 
 
-def _add_conditions(model: Any, signs: dict[str, float]) -> None:
-    """`signs` makes the multiplier of each equation, by name, equal to its dual."""
+def _add_conditions(model: Any, senses_by_name: dict[str, float]) -> None:
+    """The sense of each constraint's agent makes an equation's multiplier equal to its dual."""
     components = Components(model)
     players = components.players
-    chosen = owners(components.players)
+    duals = dual_variables(components)
+    chosen = owners(components.players, duals)
     reader = Reader(pins=False, inputs=_inputs(model))
     objectives = [reader.cost_row(player.objective) for player in players]
     senses = [int(player.objective.sense) for player in players]
     groups = *(player.constraints for player in players), components.shared
     constraints = [(c, k) for k, group in enumerate(groups) for c in group if c.body is not None]
-    numbers = [reader.row(c, c.body, scale=signs.get(c.name, 1.0)) for c, _ in constraints]
+    members = [c for c, _ in constraints]
+    of_members = np.array([senses_by_name.get(c.name, 1.0) for c in members])
+    scales = np.where([c.equality for c in members], of_members, 1.0)
+    numbers = [
+        reader.row(c, c.body, scale=s) for c, s in zip(members, scales.tolist(), strict=True)
+    ]
+    for dual in duals.values():
+        reader.note_variables(dual.variable)
     for component in (*components.pairs, *components.constraints):
         for side in getattr(component, "_args", None) or (component.body,):
             reader.note_variables(side)
@@ -88,7 +99,8 @@ def _add_conditions(model: Any, signs: dict[str, float]) -> None:
     bodies = Constraints(rows[np.array(numbers, np.intp)], lower, upper, str)
     costs = rows[np.array(objectives)]
     names = [player.block.name for player in players]
-    agents = Agents(costs, owner, bodies, holders, names.__getitem__, np.array(senses))
+    numbered = numbered_duals(duals, variables, members)
+    agents = Agents(costs, owner, bodies, holders, names.__getitem__, np.array(senses), numbered)
     optimality = OptimalityConditions(tape, agents)
     sources = optimality.enforced[optimality.multipliers.sources].tolist()
     limits = [
@@ -96,7 +108,8 @@ def _add_conditions(model: Any, signs: dict[str, float]) -> None:
         for k, sign in zip(sources, optimality.multipliers.signs, strict=True)
     ]
     value = CurrentValues()
-    multipliers = _add_multipliers(model, limits, np.argsort(sources, kind="stable"), value)
+    order = np.argsort(sources, kind="stable")
+    multipliers = _add_multipliers(model, limits, order, _known_duals(model, duals), value)
     writer = Writer([*variables, *multipliers, *reader.nodes], optimality.tape)
     choices: list[list[tuple[Any, Any]]] = [[] for _ in players]
     for j, derivative in zip(optimality.chosen, writer.write(optimality.gradient), strict=True):
@@ -104,6 +117,12 @@ def _add_conditions(model: Any, signs: dict[str, float]) -> None:
     for player, derivatives in zip(players, choices, strict=True):
         player.objective.deactivate()
         _add_optimality(player.block, derivatives, value)
+    if duals:
+        equations = optimality.dual_equations(of_members * scales)
+        rows = writer.write(equations.widened(optimality.tape.n, len(optimality.tape)))
+        by_name = {d.variable.name: row == 0 for d, row in zip(duals.values(), rows, strict=True)}
+        component = Constraint(list(by_name), rule=by_name)
+        model.add_component(unique_component_name(model, "dual_variables"), component)
     # The multipliers are variables now, and a mixed-integer solver would fail to fill these.
     for name in ("dual", "rc"):
         if isinstance(model.component(name), Suffix):
@@ -137,14 +156,23 @@ def _limit(constraint: Any, sign: float) -> _Limit:
     return _Limit(constraint, never_bare(body) <= high, "_upper" if is_range else "")
 
 
+def _known_duals(model: Any, named: dict[int, Dual]) -> dict[int, float]:
+    """The values in the Suffix and in the dual variables, by the id of their constraint."""
+    suffix = model.component("dual")
+    found = {id(c): dual for c, dual in suffix.items()} if isinstance(suffix, Suffix) else {}
+    for variable, constraint in named.values():
+        if variable.value is not None:
+            found[id(constraint)] = variable.value
+    return found
+
+
 def _add_multipliers(
-    model: Any, limits: list[_Limit], order: Indices, value: CurrentValues
+    model: Any, limits: list[_Limit], order: Indices, duals: dict[int, float], value: CurrentValues
 ) -> list[Any]:
     """Add one for each limit, in this order. An inequality becomes a pair; an equation stays."""
     families: dict[tuple[int, str], list[int]] = defaultdict(list)
     for k in order.tolist():
         families[id(limits[k].constraint.parent_component()), limits[k].suffix].append(k)
-    duals = model.component("dual") if isinstance(model.component("dual"), Suffix) else {}
     multipliers: list[Any] = [None] * len(limits)
     for (_, suffix), members in families.items():
         component = limits[members[0]].constraint.parent_component()
@@ -158,7 +186,7 @@ def _add_multipliers(
             constraint, relation = limits[k].constraint, limits[k].relation
             multiplier = multipliers[k] = variable[index]
             multiplier.domain = Reals if relation is None else NonNegativeReals
-            dual = duals.get(constraint)
+            dual = duals.get(id(constraint))
             if dual is not None:
                 multiplier.value = _initial_multiplier(relation, dual, value)
             if relation is not None:
@@ -223,10 +251,12 @@ def _make_plain(model: Any) -> None:
     for component in (model, *model.component_objects((Block, Constraint), descend_into=True)):
         is_indexed = component.is_indexed()
         if isinstance(component, SharedConstraint):
+            component.__dict__.pop("_dual", None)
             component.__class__ = IndexedConstraint if is_indexed else ScalarConstraint
         elif isinstance(component, Agent):
             for member in component.values():
                 member.__dict__.pop("_choices", None)
+                member.__dict__.pop("_duals", None)
                 object.__setattr__(member, "__class__", BlockData if is_indexed else ScalarBlock)
             if is_indexed:
                 component.__class__ = IndexedBlock

@@ -23,7 +23,7 @@ from pyomo.core.expr import ExpressionBase, ExternalFunctionExpression
 from pyomo.core.expr.numvalue import NumericConstant
 from pyomo.mpec.complementarity import Complementarity
 
-from wlcp_plugin.pyomo.agents import AgentData
+from wlcp_plugin.pyomo.agents import AgentData, SharedConstraint
 from wlcp_plugin.pyomo.reading.constants import as_float
 from wlcp_plugin.pyomo.weighted import WeightedComplementarity
 
@@ -107,6 +107,13 @@ class Snapshot:
                     self._add_component(component)
             if isinstance(block, AgentData):
                 self._settings += block._chosen()
+                for constraint, variable in block._duals:
+                    self._settings.append(constraint)
+                    self._add_dual(variable)
+
+    def _add_dual(self, variable: Any) -> None:
+        """Record its members as expressions, since they may be declared outside the block."""
+        self._expressions += variable.values() if variable.is_indexed() else (variable,)
 
     def _add_component(self, component: Any) -> None:
         self._settings.append(component.ctype)
@@ -137,6 +144,8 @@ class Snapshot:
             self._add_switchable(members)
         if isinstance(component, Constraint):
             self._expressions += map(attrgetter("_expr"), members)
+            if isinstance(component, SharedConstraint) and component._dual:
+                self._add_dual(component._dual[0])
         elif isinstance(component, Objective):
             self._add_named(members)
             self._settings += map(attrgetter("sense"), members)

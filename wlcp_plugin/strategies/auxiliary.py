@@ -22,7 +22,8 @@ _SEARCH_SECONDS = 10.0
 def with_multipliers(game: Game, x: Vector, solver: BackendRunner) -> Vector:
     """Extend x by the multipliers that fit the agents' gradients there best, in least squares.
 
-    They are the duals of the projection of the gradients onto the cone of feasible moves.
+    They are the duals of the projection of the gradients onto the cone of feasible moves. Those
+    that have a dual variable keep its value.
     """
     z = game.apply(x, np.zeros(len(game.agents.holder)))
     model = game.conditions.linearized(z)
@@ -34,7 +35,8 @@ def with_multipliers(game: Game, x: Vector, solver: BackendRunner) -> Vector:
     choices = own[np.arange(count)]
     rows = own.second[count + np.arange(len(limits))]
     at = z, typical_sizes(model, z), APPROXIMATE
-    active = np.flatnonzero((rows(z) <= 0) | is_at(rows, 0.0, *at) | (limits.sign_bounds < 0))
+    is_active = (rows(z) <= 0) | is_at(rows, 0.0, *at) | (limits.sign_bounds < 0)
+    active = np.flatnonzero(is_active & ~game.has_dual_variable)
     if not active.size:
         return z
     at_lower, at_upper = (is_at(choices.first, end, *at) for end in (choices.lower, choices.upper))

@@ -52,6 +52,8 @@ class Gradient:
         given: Mask | None = None,
         whole_terms: Vector | float = 0.0,
     ) -> None:
+        self.conditions = conditions
+        self.whole_terms = whole_terms
         measures = Measures(Slacks(conditions), x)
         self.measures = measures
         self.has_potential = given is None

@@ -28,7 +28,7 @@ from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.names import listing
 from wlcp_plugin.model.records import Complementarities
 from wlcp_plugin.model.solution import Start, Termination
-from wlcp_plugin.pyomo.agents import AgentData, SharedConstraint
+from wlcp_plugin.pyomo.agents import AgentData, SharedConstraint, matched_members
 from wlcp_plugin.pyomo.derivation import kkt_model
 from wlcp_plugin.pyomo.reading.model import Reading
 from wlcp_plugin.strategies.auxiliary import with_multipliers
@@ -40,7 +40,7 @@ from wlcp_plugin.validation.boxes import ClaimedBox
 from wlcp_plugin.validation.worker import Clock
 
 # These pass through to the rest of the package.
-__all__ = ["AgentData", "SharedConstraint", "kkt_model", "listing"]
+__all__ = ["AgentData", "SharedConstraint", "kkt_model", "listing", "matched_members"]
 
 
 class Translated(NamedTuple):

@@ -17,6 +17,7 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.validation import choices
 from wlcp_plugin.validation.check import CLOSE, Judgement
+from wlcp_plugin.validation.duals import judge_duals
 from wlcp_plugin.validation.nonlinear import SATURATED
 from wlcp_plugin.validation.optimality import Gradient, judge_optimality
 from wlcp_plugin.validation.ours import kkt_model, listing
@@ -182,6 +183,8 @@ class AgentsSubject(PyomoSubject):
         if found.is_unproved:
             doubt = "no multipliers were found that balance the agents' gradients"
             found = found._replace(is_unproved=False, doubt=found.doubt or doubt)
+        if found.residual <= tol and reading.duals.columns.size:
+            found = judge_duals(reading, gradient, found, tol, self._clock)
         names = self._saturated_choices(limits, gradient, x, tol) if found.residual <= tol else ""
         if names:
             doubt = f"the derivative in the choice of {names} is zero {SATURATED}"

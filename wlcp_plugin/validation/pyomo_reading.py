@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from wlcp_plugin.model.model import Complementarities, Constraints, Model, Varia
 from wlcp_plugin.validation.boxes import ClaimedBox, verified_pairing
 from wlcp_plugin.validation.check import finite_or_zero
 from wlcp_plugin.validation.graph import ONE, Evaluation, Graph, GraphBuilder, entries
-from wlcp_plugin.validation.ours import AgentData, OurPyomoSolver, SharedConstraint
+from wlcp_plugin.validation.ours import AgentData, OurPyomoSolver, SharedConstraint, matched_members
 from wlcp_plugin.validation.worker import Clock
 
 NO_AGENT = -1
@@ -65,6 +65,23 @@ class ComponentLists:
                     if not variable.is_reference():
                         found |= dict.fromkeys(map(id, variable.values()), owner)
         return found
+
+    def dual_variables(self) -> list[tuple[Any, int]]:
+        """List each unfixed dual variable, with the place of its constraint or else -1."""
+        if not self.agents:
+            return []
+        named = [declaration for agent in self.agents for declaration in agent._duals]
+        for block in self._blocks:
+            for component in block.component_objects(Constraint, descend_into=False):
+                if isinstance(component, SharedConstraint) and component._dual:
+                    named.append((component, component._dual[0]))
+        places = {id(constraint): k for k, constraint in enumerate(self.constraints)}
+        found: dict[int, tuple[Any, int]] = {}
+        for declaration in named:
+            for constraint, variable in matched_members(*declaration):
+                if id(constraint) in places or id(variable) not in found:
+                    found[id(variable)] = variable, places.get(id(constraint), -1)
+        return [(variable, k) for variable, k in found.values() if not variable.fixed]
 
     def _agent_or_model(self, item: Any) -> Any:
         while not (item is None or item is self._model or isinstance(item, AgentData)):
@@ -120,6 +137,16 @@ class AgentProblem(NamedTuple):
     upper: Vector
 
 
+class NamedDuals(NamedTuple):
+    """The dual variables."""
+
+    columns: Indices
+    rows: Indices
+    """Each one's place among the `agent_constraints`, or -1 if its constraint is not in force."""
+    senses: Vector
+    """The factors that make them the multipliers of minimisations."""
+
+
 class PyomoReading:
     """The second reading of a Pyomo model. A point has an entry for each of `variables`.
 
@@ -147,8 +174,9 @@ class PyomoReading:
         self._pairs = [self._pair(pair) for pair in components.pairs if id(pair) not in left_out]
         self._read_constraints(components)
         self._read_costs(components)
+        self._duals = components.dual_variables()
         self._read_rows()
-        choosers = components.choosers()
+        choosers = components.choosers() | {id(variable): NO_AGENT for variable, _ in self._duals}
         is_square = has_leader or self._has_enough_conditions(left_out.values(), choosers)
         if left_out and not is_square:
             self._pairs += map(self._pair, left_out.values())
@@ -184,23 +212,31 @@ class PyomoReading:
     def _read_costs(self, components: ComponentLists) -> None:
         """List what each agent minimises, and last what the model as a whole does."""
         costs = defaultdict(list)
+        self._senses = np.ones(len(self.agents))
         for objective in components.objectives:
             cost = expr.ProductExpression((int(objective.sense), objective.expr))
-            costs[components.owner(objective)].append(cost)
+            owner = components.owner(objective)
+            costs[owner].append(cost)
+            if owner != NO_AGENT:
+                self._senses[owner] = int(objective.sense)
         # Among pairs or agents, an objective that is no leader's is a placeholder.
         if not self.has_leader and (components.pairs or self.agents):
             costs[NO_AGENT] = []
         self._costs = [expr.SumExpression(costs[k]) for k in (*range(len(self.agents)), NO_AGENT)]
 
     def _read_rows(self) -> None:
-        """Make the graph of the first sides, the second sides, the constraints and the costs."""
+        """Make the graph of the first sides, the second sides, the constraints and the costs.
+
+        The dual variables come last, as they are unknowns even if nothing else holds them.
+        """
         rows = [pair.body for pair in self._pairs] + [pair.second for pair in self._pairs]
         rows += [constraint.body for constraint in self.constraints]
         self._condition_rows = np.arange(len(rows))
         self._constraint_rows = np.arange(2 * len(self._pairs), len(rows))
         self._agent_rows = len(rows) + np.arange(len(self.agents))
         self._cost_row = np.array([len(rows) + len(self.agents)])
-        graph = self._builder.finish([self._term(row) for row in (*rows, *self._costs)])
+        rows += [*self._costs, *(variable for variable, _ in self._duals)]
+        graph = self._builder.finish([self._term(row) for row in rows])
         self._is_nonlinear = graph.degrees > 1
         linear = np.flatnonzero(~self._is_nonlinear)
         nonlinear = np.flatnonzero(self._is_nonlinear)
@@ -375,6 +411,31 @@ class PyomoReading:
         """Differentiate each agent's cost in its own variables. Other entries are 0."""
         jacobian = self._values_and_jacobian(self._agent_rows, x)[1]
         return self._controlled(jacobian, np.arange(len(self.agents))).sum(axis=0)
+
+    @cached_property
+    def duals(self) -> NamedDuals:
+        column = {id(variable): j for j, variable in enumerate(self.variables)}
+        columns = np.array([column[id(variable)] for variable, _ in self._duals], np.intp)
+        numbers = np.array([k for _, k in self._duals], np.intp)
+        senses = np.ones(len(numbers))
+        for place, k in enumerate(numbers.tolist()):
+            if k >= 0:
+                senses[place] = self._senses[self._first_agent(k)]
+        places = np.flatnonzero(self._owners != NO_AGENT).searchsorted(numbers)
+        return NamedDuals(columns, np.where(numbers >= 0, places, -1), senses)
+
+    def _first_agent(self, constraint: int) -> int:
+        """Return a constraint's agent, or the first that a shared one binds."""
+        if self._owners[constraint] < len(self.agents):
+            return self._owners[constraint]
+        bound = self.chooser[entries(self._incidence, self._constraint_rows[constraint])]
+        return min(bound[bound != NO_AGENT].tolist(), default=0)
+
+    def normals(self, places: Indices, x: Vector) -> Matrix:
+        """Differentiate these of the `agent_constraints` in the variables that they bind."""
+        numbers = np.flatnonzero(self._owners != NO_AGENT)[places]
+        jacobian = self._expansions(self._constraint_rows[numbers], x).matrix
+        return self._controlled(jacobian, self._owners[numbers])
 
     def agent_problems(self, x: Vector) -> Iterator[AgentProblem]:
         """Yield each agent's problem, given the other variables' values in x."""

@@ -45,16 +45,18 @@ def convexified(game: Game, model: Model, z: Vector) -> Model | None:
     first_choice = len(pairs) - model.derived
     first_limit = first_choice + len(chosen)
     owner = np.append(agents.owner, np.full(model.n - game.n, -1))
-    holder = np.concatenate([np.full(first_limit, -1), game.holders])
+    first_dual = first_limit + len(game.holders)
+    holder = np.full(len(pairs), -1)
+    holder[first_limit:first_dual] = game.holders
     entries = pairs.second.matrix.tocoo()
     is_shared = (holder[entries.row] == len(agents.objectives)) & (owner[entries.col] >= 0)
-    is_limit = (entries.row >= first_limit) & (pairs.weights[entries.row] == 0)
+    is_limit = (holder[entries.row] >= 0) & (pairs.weights[entries.row] == 0)
     is_frozen = is_limit & ~is_shared & (holder[entries.row] != owner[entries.col])
     change = sp.coo_array((-entries.data * is_frozen, entries.coords), entries.shape).tocsr()
 
     hessian = pairs.second.matrix[first_choice:first_limit][:, chosen]
     weights = np.append(_proximal_weights(game, model, z, hessian), _elasticities(game, z))
-    places = np.arange(first_choice, len(pairs)), np.append(chosen, np.arange(game.n, model.n))
+    places = np.arange(first_choice, first_dual), np.append(chosen, np.arange(game.n, model.n))
     change += sp.csr_array((weights, places), change.shape)
     second = Affine(pairs.second.matrix + change, pairs.second.constant - change @ z)
     convex = replace(linear, pairs=replace(pairs, second=second))

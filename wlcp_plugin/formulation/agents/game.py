@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Vector, absolute
+from wlcp_plugin.core.arrays import Indices, Mask, Vector, absolute
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.formulation.agents.optimality import OptimalityConditions
@@ -25,9 +25,10 @@ Plan = TypeVar("Plan")
 class Game:
     """The reduction that replaces each agent by its KKT conditions, which gives `conditions`.
 
-    Those are the `original` model's own, a pair for each choice, and one for each multiplier. The
-    multipliers are further variables: those of the limits, and then those of the logarithms, whose
-    pairs are weighted. A point z holds the original variables x and then these.
+    Those are the `original` model's own, a pair for each choice, one for each multiplier, and one
+    without limits, which is an equation, for each dual variable. The multipliers are further
+    variables: those of the limits, and then those of the logarithms, whose pairs are weighted. A
+    point z holds the original variables x and then these.
 
     The objective of a `leader` stays in the conditions.
     """
@@ -47,6 +48,7 @@ class Game:
         self._tape, columns = optimality.tape.serving(*sides)
         self._patterns = [side.in_columns(columns) for side in sides]
         """Those of the `_written` rows and the gradient, in the columns of `conditions`."""
+        self._dual_pairs = self._pairs_of_duals() if len(self.agents.duals) else None
         self._assemble(self._tape)
 
     def refilled(self, original: Model) -> "Game | None":
@@ -115,6 +117,8 @@ class Game:
         if len(tape) and leader is None:
             stated = self._without_rivals(stated, checked, tape.n)
         derived = self._pairs(Affine.stack(stated, rows))
+        if self._dual_pairs is not None:
+            derived = derived.followed_by(self._dual_pairs)
         self.conditions = Model(
             self._variables(tape),
             replace(original.pairs, first=first, second=second).followed_by(derived),
@@ -122,6 +126,7 @@ class Game:
             tape if len(tape) or leader else None,
             leader and replace(leader, row=goal),
             derived=len(derived),
+            duals=len(self.agents.duals),
             structures=original.structures,
         )
 
@@ -132,8 +137,7 @@ class Game:
         def name(j: int) -> str:
             if j >= tape.n:
                 return tape.describe(j - tape.n)
-            k = j - self.n
-            return declared.name(j) if k < 0 else f"the multiplier of {self._row_name(k)}"
+            return declared.name(j) if j < self.n else self._multiplier_name(j)
 
         lower = declared.lower[: self.n]
         upper = declared.upper[: self.n]
@@ -185,6 +189,32 @@ class Game:
             name,
         )
 
+    def _pairs_of_duals(self) -> Complementarities:
+        variables = self.agents.duals.variables
+        tape = self._tape
+        equations = self._optimality.dual_equations(self.senses()).widened(tape.n, len(tape))
+        free = np.full(len(variables), np.inf)
+        name = self.original.variables.name
+        return Complementarities(
+            Affine.of_columns(variables, tape.n + len(tape)),
+            equations,
+            -free,
+            free,
+            np.zeros(len(variables)),
+            lambda k: f"the dual variable {name(int(variables[k]))}",
+        )
+
+    def _multiplier_name(self, j: int) -> str:
+        """Name column j after a dual variable, if it is that variable or its negative."""
+        if self._dual_pairs is not None:
+            definitions = self._dual_pairs.second
+            entries = np.flatnonzero(definitions.matrix.indices == j)
+            rows = definitions.matrix.indptr.searchsorted(entries, side="right") - 1
+            if entries.size and definitions.lengths[rows[0]] == 2:
+                name = self.original.variables.name(int(self.agents.duals.variables[rows[0]]))
+                return name if definitions.matrix.data[entries[0]] < 0 else f"-{name}"
+        return f"the multiplier of {self._row_name(j - self.n)}"
+
     def _row_name(self, k: int) -> str:
         if k < len(self.multipliers):
             return self.multipliers.limits.name(int(self.multipliers.sources[k]))
@@ -199,8 +229,15 @@ class Game:
         """The agents' constraints that have become bounds."""
         return self._enforced[self.multipliers.is_bound[: len(self._enforced)]]
 
-    def first_holders(self) -> Indices:
-        """Each constraint's agent; for a shared one, the first that it binds, if any."""
+    @property
+    def has_dual_variable(self) -> Mask:
+        """For each multiplier of a limit, whether a dual variable gives its value."""
+        is_priced = np.zeros(len(self.multipliers.limits.body), dtype=bool)
+        is_priced[: len(self._enforced)] = np.isin(self._enforced, self.agents.duals.constraints)
+        return is_priced[self.multipliers.sources]
+
+    def senses(self) -> Vector:
+        """The sense of each constraint's agent; for a shared one, of the first that it binds."""
         agents = self.agents
         holder = self.agents.holder.copy()
         shared = np.flatnonzero(holder == len(agents.objectives))
@@ -209,22 +246,35 @@ class Game:
             involved = self.original.involved(absolute(rows))
             bound = agents.owner[involved.indices]
             np.minimum.at(holder, shared[csr.entry_rows(involved)[bound >= 0]], bound[bound >= 0])
-        return holder
+        return np.append(agents.senses, agents.senses[0])[holder]
 
     def apply(self, x: Vector, duals: Vector | None = None) -> Vector:
         """Extend x to a point z, with the multipliers that the duals give, or else with guesses.
 
-        `duals` are those of the agents' constraints, as in a `Solution`.
+        `duals` are those of the agents' constraints, as in a `Solution`. A dual variable's value
+        overrides them, and a guess too unless it is zero.
         """
         if duals is None:
             multipliers = self._guessed_multipliers(x)
         else:
             multipliers = self.multipliers.from_duals(duals[self._enforced])
+        if self._dual_pairs is not None:
+            given = self._multipliers_in(x)
+            is_given = given != 0 if duals is None else self.has_dual_variable
+            multipliers = np.where(is_given, given, multipliers)
         of_logarithms = self.logarithms.weights
         if of_logarithms.size:
             with np.errstate(all="ignore"):
                 of_logarithms = self.logarithms.derivatives(self.original.extend(x))
         return np.concatenate([x, multipliers, of_logarithms])
+
+    def _multipliers_in(self, x: Vector) -> Vector:
+        """The multipliers that the dual variables give, and zero for the others."""
+        named = self.agents.duals
+        # The last entry takes those whose constraint is not in force.
+        values = np.zeros(len(self.agents.holder) + 1)
+        values[named.constraints] = x[named.variables]
+        return self.multipliers.from_duals((self.senses() * values[:-1])[self._enforced])
 
     def _guessed_multipliers(self, x: Vector) -> Vector:
         """Guess 0 for a linear constraint, and for any other g, 1, or |∇f| / |∇g| if far from 1.

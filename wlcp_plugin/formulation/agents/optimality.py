@@ -5,7 +5,7 @@ from copy import copy
 import numpy as np
 
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices
+from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.expressions import patterns
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.lagrangians import Influence, LagrangianGradients
@@ -20,8 +20,9 @@ class OptimalityConditions:
     Each choice complements its `gradient`, and each multiplier one of the `rows`.
 
     Given the `variables`, the conditions are simplified for a solve: a constraint on one variable
-    joins its bounds, and a rewarded logarithm of a linear term gets a weighted multiplier. That
-    depends on the model's numbers, so a caller who lets those change must ask `refilled`.
+    joins its bounds unless it has a dual variable, and a rewarded logarithm of a linear term gets a
+    weighted multiplier. That depends on the model's numbers, so a caller who lets those change must
+    ask `refilled`.
     """
 
     def __init__(self, tape: Tape, agents: Agents, variables: Variables | None = None) -> None:
@@ -31,6 +32,11 @@ class OptimalityConditions:
         self.enforced = self.influence.moves(agents.constraints.body, agents.holder).nonzero()[0]
         """The constraints that hold a variable of their own agent, and so need a multiplier."""
         self._shape = tape.n, len(tape)
+        self._duals = agents.duals
+        self._priced = None
+        """The places among the `enforced` of those that have a dual variable, if there are any."""
+        if len(agents.duals):
+            self._priced = np.flatnonzero(np.isin(self.enforced, agents.duals.constraints))
         self._logarithmic = self.chosen[:0]
         """The entries of the objectives that are an agent's own logarithms of linear terms."""
         if variables is not None:
@@ -67,6 +73,25 @@ class OptimalityConditions:
         rows = Affine.stack(*parts).widened(n + count, len(self.tape) - count)
         return rows.widened(n, self.tape.n - n)
 
+    def dual_equations(self, senses: Vector) -> Affine:
+        """For each dual variable, a row over the longer tape's variables that must be zero.
+
+        It is variable - sense·(lower limit's multiplier - upper limit's), where `senses` has that
+        of each constraint's agent. Var and multiplier stay two unknowns, so that an agent whose own
+        problem holds the variable still takes it as given.
+        """
+        duals = self._duals
+        multipliers = self.multipliers
+        rows = np.flatnonzero(multipliers.sources < len(self.enforced))
+        constraints = self.enforced[multipliers.sources[rows]]
+        coefficients = senses[constraints] * multipliers.signs[rows]
+        # The last row stays empty, for the constraints that are not in force.
+        shape = len(senses) + 1, self.tape.n
+        sums = csr.of_entries(coefficients, constraints, self._shape[0] + rows, shape)
+        values = csr.take_rows(sums, duals.constraints % shape[0])
+        variables = csr.selection(duals.variables, self.tape.n)
+        return Affine.adopt(csr.subtract(variables, values), np.zeros(len(duals)))
+
     def _split(self, tape: Tape, agents: Agents, variables: Variables | None) -> Affine:
         """Find the rows that get multipliers, and return the rest of the objectives."""
         limits = agents.constraints[self.enforced]
@@ -74,7 +99,7 @@ class OptimalityConditions:
             self.multipliers = Multipliers(limits, 0)
         else:
             limits = limits.followed_by(_bounds_of_choices(variables, agents, tape))
-            self.multipliers = Multipliers(limits, tape.n)
+            self.multipliers = Multipliers(limits, tape.n, self._priced)
         objectives = agents.objectives
         self._rewarded = self._logarithmic[objectives.matrix.data[self._logarithmic] < 0]
         self.rows = self.multipliers.rows

@@ -127,6 +127,7 @@ def _perturbed(
         stated.select(np.flatnonzero(equations)),
         agents,
         limits,
+        formulation.senses()[0],
         formulation.model.variables.name,
         rows[outputs],
         switches,

@@ -117,6 +117,8 @@ def _of_agents(reading: Reading, formulation: Formulation, z: Vector) -> Iterato
     names = map(game.conditions.name, range(first, first + len(game.chosen)))
     yield from zip(names, _named(reading, choices), strict=True)
     yield from zip((row.name for row in reading.constraints), _named(reading, limits), strict=True)
+    for line in _named(reading, tabulation.of_dual_variables(game, z)):
+        yield f"the dual variable {line[0]}", line
 
 
 def _named(reading: Reading, lines: tabulation.Lines) -> Iterator[tuple[Any, ...]]:

@@ -1,6 +1,6 @@
 """Find every active component and its agent, and refuse those that cannot be translated."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,11 +53,13 @@ class Player:
         yield from self.block._chosen()
 
 
-def owners(players: list[Player]) -> dict[int, int]:
-    """The number of each variable's player, by the variable's id."""
+def owners(players: list[Player], duals: Container[int]) -> dict[int, int]:
+    """The number of each variable's player, by the variable's id. The `duals` have none."""
     found: dict[int, int] = {}
     for number, player in enumerate(players):
         for variable in player.choices():
+            if id(variable) in duals:
+                continue
             first = found.setdefault(id(variable), number)
             if first != number:
                 raise ModelError(
@@ -81,6 +83,8 @@ class Components:
         self.objectives: list[Any] = []
         self.players: list[Player] = []
         self.shared: list[Any] = []
+        self.shared_with_duals: list[Any] = []
+        """The SharedConstraints that have a dual variable, whole, and whether active or not."""
         self._player_of: dict[int, Player] = {}
         self._root = model
         # A Reference shows members under a second name. Each is taken where it is first met.
@@ -130,6 +134,8 @@ class Components:
         self._note_scaling(block)
         # This is the order of `component_objects`, which is slow to start for each small block.
         for component, _ in block._decl_order:
+            if isinstance(component, SharedConstraint) and component._dual:
+                self.shared_with_duals.append(component)
             if component is None or not component.active:
                 continue
             if not (is_pair and component.local_name in _RESTATEMENTS):

@@ -9,9 +9,10 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from pyomo.mpec.complementarity import ComplementarityData
 
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.model.records import Agents, Constraints
+from wlcp_plugin.model.records import Agents, Constraints, DualVariables
 from wlcp_plugin.pyomo.reading.components import Components, with_ticks
 from wlcp_plugin.pyomo.reading.constants import NUMBERS, PLAIN_NUMBERS
+from wlcp_plugin.pyomo.reading.duals import Dual
 from wlcp_plugin.pyomo.reading.expressions import Reader
 from wlcp_plugin.pyomo.reading.messages import not_a_number
 
@@ -105,11 +106,13 @@ class PlayerTable:
         reader: Reader,
         components: Components,
         chosen: dict[int, int],
+        duals: dict[int, Dual],
         tick: Callable[[], None],
     ) -> None:
         self._reader = reader
         self._players = components.players
         self._chosen = chosen
+        self._duals = duals
         self.constraints = ConstraintTable(reader)
         self._ends = [0]
         objectives = [player.objective for player in self._players]
@@ -119,6 +122,8 @@ class PlayerTable:
             for constraints in with_ticks(members, tick):
                 self.constraints.read(constraints)
             self._ends.append(len(self.constraints.owners))
+        for dual in duals.values():
+            reader.note_variables(dual.variable)
 
     def to_agents(self, rows: Affine) -> Agents | None:
         reader, players = self._reader, self._players
@@ -131,4 +136,19 @@ class PlayerTable:
             np.repeat(np.arange(len(players) + 1), np.diff(self._ends)),
             lambda k: players[k].block.name,
             self._senses,
+            numbered_duals(self._duals, reader.variables, self.constraints.owners),
         )
+
+
+def numbered_duals(
+    duals: dict[int, Dual], variables: list[Any], constraints: list[Any]
+) -> DualVariables:
+    """Find the places of the dual variables and of their constraints in these lists."""
+    if not duals:
+        return DualVariables.none()
+    column = {id(variable): j for j, variable in enumerate(variables)}
+    row = {id(constraint): k for k, constraint in enumerate(constraints)}
+    return DualVariables(
+        np.array([column[key] for key in duals], np.intp),
+        np.array([row.get(id(dual.constraint), -1) for dual in duals.values()], np.intp),
+    )

@@ -23,6 +23,7 @@ from wlcp_plugin.model.residuals import undefined_rows
 from wlcp_plugin.pyomo.reading.components import Components, owners, with_ticks
 from wlcp_plugin.pyomo.reading.constants import Constants
 from wlcp_plugin.pyomo.reading.constraints import ConstraintTable, PlayerTable
+from wlcp_plugin.pyomo.reading.duals import dual_variables
 from wlcp_plugin.pyomo.reading.expressions import Reader, is_defined
 from wlcp_plugin.pyomo.reading.messages import quote
 from wlcp_plugin.pyomo.reading.pairs import PairTable
@@ -78,11 +79,12 @@ class Reading:
         pins: bool,
         given: Mapping[int, Any] | None,
     ) -> Model:
-        chosen = owners(components.players)
-        self.reader = reader = Reader(pins, chosen, self._inputs, given)
+        duals = dual_variables(components)
+        chosen = owners(components.players, duals)
+        self.reader = reader = Reader(pins, chosen | duals, self._inputs, given)
         self.pairs = PairTable(reader)
         self.limits = ConstraintTable(reader)
-        self.players = PlayerTable(reader, components, chosen, tick)
+        self.players = PlayerTable(reader, components, chosen, duals, tick)
         for pairs in with_ticks(components.pairs, tick):
             self.pairs.read(pairs)
         for constraints in with_ticks(components.constraints, tick):

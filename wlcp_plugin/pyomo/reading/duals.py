@@ -1,0 +1,103 @@
+"""Find the variables that are the duals of agents' constraints, and refuse any that cannot be."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.pyomo.agents import SharedConstraint, matched_members
+from wlcp_plugin.pyomo.reading.components import Components
+
+
+class Dual(NamedTuple):
+    """A scalar variable, and the constraint whose dual it is."""
+
+    variable: Any
+    constraint: Any
+    """None if it is deactivated or skipped, which makes the variable zero."""
+
+
+def dual_variables(components: Components) -> dict[int, Dual]:
+    """Return the dual variables by their ids.
+
+    One that is fixed is left out if its constraint is not in force, as when a tax replaces a cap.
+    """
+    declarations = list(_declarations(components))
+    if not declarations:
+        return {}
+    groups = components.shared, *(player.constraints for player in components.players)
+    in_force = {id(constraint) for group in groups for constraint in group}
+    found: dict[int, Dual] = {}
+    for declaration in declarations:
+        for constraint, variable in matched_members(*declaration):
+            if id(constraint) in in_force:
+                dual = Dual(variable, constraint)
+                _require_free(dual, found.get(id(variable)))
+                found[id(variable)] = dual
+            elif not variable.fixed:
+                found.setdefault(id(variable), Dual(variable, None))
+    for dual in found.values():
+        if not dual.variable.is_continuous():
+            raise ModelError(
+                f"The dual variable {dual.variable.name} has the discrete domain "
+                f"{dual.variable.domain}. Relax its domain."
+            )
+    for player in components.players:
+        for variable in player.block._chosen():
+            if id(variable) in found:
+                raise ModelError(
+                    f"{variable.name} is a dual variable, which every agent takes as given, but "
+                    f"{player.block.name} chooses it. Leave it out of chooses()."
+                )
+    return found
+
+
+def _declarations(components: Components) -> Iterator[tuple[Any, Any]]:
+    """Yield each constraint and its dual variable as they were named, indexed or not."""
+    for player in components.players:
+        for constraint, variable in player.block._duals:
+            _require_own(constraint, player.block)
+            yield constraint, variable
+    for constraint in components.shared_with_duals:
+        if components.players:
+            yield constraint, constraint._dual[0]
+        elif constraint.active:
+            raise ModelError(
+                f"{constraint.name} has the dual variable {constraint._dual[0].name}, but the "
+                "model has no active Agent for it to bind. Move the objective and its variables "
+                "into an Agent, or leave out dual= and use the Suffix `dual`."
+            )
+
+
+def _require_own(constraint: Any, agent: Any) -> None:
+    """Refuse a constraint that lies elsewhere. One that has been deleted is merely not in force."""
+    for member in constraint.values() if constraint.is_indexed() else (constraint,):
+        component = member.parent_component()
+        block = member.parent_block()
+        if block is None or isinstance(component, SharedConstraint):
+            continue
+        while block is not None and block is not agent:
+            block = block.parent_block()
+        if block is None:
+            raise ModelError(
+                f"{agent.name} names a dual variable for {member.name}, which is not one of its "
+                "constraints. Call dual_variable on the agent that declares it. A constraint "
+                "outside the agents has a dual only if it is a SharedConstraint."
+            )
+
+
+def _require_free(dual: Dual, earlier: Dual | None) -> None:
+    """Refuse a variable that is fixed, or is the dual of another constraint already."""
+    variable, constraint = dual
+    if variable.fixed:
+        raise ModelError(
+            f"{variable.name} is fixed, but it is the dual variable of {constraint.name}, which "
+            f"determines it. Unfix it. To set the price instead, deactivate {constraint.name} and "
+            "put the payments into the agents' objectives."
+        )
+    other = None if earlier is None else earlier.constraint
+    if other is not None and other is not constraint:
+        raise ModelError(
+            f"{variable.name} is the dual variable of both {other.name} and {constraint.name}. "
+            "Give each a variable of its own. For one price that several agents face, write one "
+            "SharedConstraint."
+        )
