@@ -20,6 +20,7 @@ Sums and multiples are therefore sparse matrices, and a linear model has an empt
     singularities  poles, roots and kinks, where a tape has no derivative
     saturation     which derivatives floating point has spoilt
     patterns       products, squares and logarithms, which a reduction can treat exactly
+    quadratics     quadratic rows, multiplied out or factorised
     convexity      terms that are convex by their form
     sharing        substitution of shared sums, and merging of equal operations
     copies         all agents' deviations on one tape

@@ -15,17 +15,19 @@ from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.diagnosis import refusals
 from wlcp_plugin.expressions import patterns
 from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.expressions.quadratics import Products
 from wlcp_plugin.formulation.agents.game import Game, with_objective_as_agent
 from wlcp_plugin.formulation.fixed import dropped_pairs, with_unused_held
 from wlcp_plugin.formulation.formulation import Formulation, ModelKind, without_pairs
 from wlcp_plugin.formulation.leader import require_relevant_choices
-from wlcp_plugin.formulation.products import with_weighted_pairs
+from wlcp_plugin.formulation.products import ProductRows, with_pairs, with_weighted_pairs
 from wlcp_plugin.linalg.inertia import nonconvex_variables
 from wlcp_plugin.model.adapter import NO_ADAPTER, Adapter
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.names import listing
 from wlcp_plugin.model.records import ConvexObjective, Logarithms, Objective
 from wlcp_plugin.model.residuals import undefined_rows
+from wlcp_plugin.model.structure import Structure
 
 
 def formulate(
@@ -43,11 +45,14 @@ def formulate(
     """
     if like is not None and not source.pattern.equals(like.source.pattern):
         like = None
+    rows = ProductRows(source)
     if source.is_program:
         found = _convex_program(source, adapter, like)
     else:
-        found = _square_equilibrium(source, adapter, near, budget, like)
-    return found if isinstance(found, Formulation) else as_leader(source, adapter, found)
+        found = _square_equilibrium(source, adapter, near, budget, like, rows)
+    if isinstance(found, Formulation):
+        return found
+    return as_leader(source, adapter, found, rows=rows)
 
 
 def formulate_without_leader(
@@ -67,17 +72,44 @@ def formulate_without_leader(
 
 
 def as_equilibrium(
-    source: Model, adapter: Adapter = NO_ADAPTER, like: Formulation | None = None
+    source: Model,
+    adapter: Adapter = NO_ADAPTER,
+    like: Formulation | None = None,
+    rows: ProductRows | None = None,
 ) -> Formulation:
-    """Formulate a model as an equilibrium, square or not. A program counts as one agent."""
-    model = with_objective_as_agent(source) if source.is_program else source
-    if like is not None and like.kind is not ModelKind.equilibrium:
+    """Formulate a model as an equilibrium, square or not. A program counts as one agent.
+
+    An inequality or a sum of products becomes pairs only if the model lacks conditions. In one that
+    is square without them, they repeat what other conditions say.
+    """
+    kind = ModelKind.equilibrium
+    if like is not None and like.kind is not kind:
         like = None
-    return _with_conditions(ModelKind.equilibrium, source, model, adapter, like=like)
+    if source.is_program:
+        return _with_conditions(kind, source, with_objective_as_agent(source), adapter, like=like)
+    rows = rows or ProductRows(source)
+    formulation = _with_conditions(kind, source, source, adapter, rows.in_equations, like=like)
+    if _lacks_conditions(formulation) and rows.in_quadratic_rows is not None:
+        products = rows.in_quadratic_rows
+        formulation = _with_conditions(kind, source, source, adapter, products, like=like)
+    # An objective enforces a linear row as it stands.
+    is_refused = _lacks_conditions(formulation) and formulation.idle_objective is None
+    if is_refused and rows.in_any_rows is not None:
+        formulation = _with_conditions(kind, source, source, adapter, rows.in_any_rows, like=like)
+    return formulation
+
+
+def _lacks_conditions(formulation: Formulation) -> bool:
+    structure = Structure.of(formulation.model)
+    return len(structure.conditions) < len(structure.unknowns)
 
 
 def as_leader(
-    source: Model, adapter: Adapter, reason: str, dropped: Indices | None = None
+    source: Model,
+    adapter: Adapter,
+    reason: str,
+    dropped: Indices | None = None,
+    rows: ProductRows | None = None,
 ) -> Formulation:
     """Formulate a model as a leader's problem, for the `reason` that messages will give.
 
@@ -87,12 +119,15 @@ def as_leader(
     assert isinstance(objective, Objective)
     if undefined_rows(objective.row).any():
         raise ModelError(f"{objective.name} has a coefficient that is not a finite number.")
-    formulation = _with_conditions(ModelKind.leader, source, source, adapter, dropped)
+    products = (rows or ProductRows(source)).in_quadratic_rows
+    formulation = _with_conditions(ModelKind.leader, source, source, adapter, products, dropped)
     formulation.reason = reason
     kept = source.pairs.without(formulation.dropped)
     refusals.require_continuous_followers(source, kept, formulation.used)
     _require_convex_quadratic_agents(formulation)
-    require_relevant_choices(formulation.model)
+    # A program with products need have no followers, so it may leave any variable free.
+    if len(source.pairs) or source.agents is not None:
+        require_relevant_choices(formulation.model)
     return formulation
 
 
@@ -144,12 +179,13 @@ def _square_equilibrium(
     near: Vector | None = None,
     budget: Budget | None = None,
     like: Formulation | None = None,
+    rows: ProductRows | None = None,
 ) -> Formulation | str:
     """Formulate the model as a square equilibrium, or say what is left to its objective.
 
     A model that is not square, and has no objective to choose the rest, is refused.
     """
-    formulation = as_equilibrium(source, adapter, like)
+    formulation = as_equilibrium(source, adapter, like, rows)
     formulation.near = near
     formulation.budget = budget or Budget()
     reason = _discrete_choice(formulation) or _continuous_choice(formulation)
@@ -203,6 +239,7 @@ def _with_conditions(
     source: Model,
     written: Model,
     adapter: Adapter,
+    products: Products | None = None,
     dropped: Indices | None = None,
     like: Formulation | None = None,
 ) -> Formulation:
@@ -218,9 +255,9 @@ def _with_conditions(
         others += [agents.objectives, agents.constraints.body, duals]
     used = written.variables_in(written.pairs.first, written.pairs.second, *others)
 
-    stated = with_unused_held(written, written.variables, used)
-    certain = stated.pairs if fixed is None else stated.pairs.without(fixed.numbers)
-    stated = with_weighted_pairs(stated, certain, only_zero=leader is not None)
+    stated = with_pairs(with_unused_held(written, written.variables, used), products)
+    if leader is None:
+        stated = with_weighted_pairs(stated)
     game = None
     if agents is not None:
         agents = replace(agents, owner=np.where(used, agents.owner, -1))
@@ -230,6 +267,8 @@ def _with_conditions(
     elif leader is None:
         stated = stated.simplified()
     formulation = Formulation(kind, source, adapter, stated, stated, used, game=game)
+    if products is not None:
+        formulation.product_rows = products.rows
     if like is not None and stated.has_form_of(like.with_dropped_pairs):
         dropped = like.dropped
         formulation.redundant = like.square.redundant if like.had_time else None

@@ -84,6 +84,8 @@ class Formulation:
     had_time: bool = True
     """False if the budget ran out, so that any equations may have been set aside."""
     forms: Forms = field(default_factory=Forms)
+    product_rows: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    """For each pair that a product with the value zero has become, the source's constraint."""
 
     @property
     def is_program(self) -> bool:

@@ -16,8 +16,8 @@ from wlcp_plugin.formulation.forms import Form, form_of
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.formulation.nonlinear import NonlinearForm
-from wlcp_plugin.formulation.products import implied_bounds
 from wlcp_plugin.formulation.redundancy import without_surplus
+from wlcp_plugin.formulation.signs import implied_bounds
 from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.residuals import failing_pairs, have_root_next_to_limit

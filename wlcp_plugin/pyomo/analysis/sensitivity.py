@@ -11,6 +11,7 @@ from wlcp_plugin.analysis.perturbation import Perturbed, Ranges
 from wlcp_plugin.analysis.sensitivity import Expansion, derivatives_at, solution_as_it_stands
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.interrupts import entry_point
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.affine import Affine
@@ -60,6 +61,7 @@ def _derivatives(model: Any, outputs: list[Any], inputs: list[Any]) -> tuple[Mat
         # A kink or an infinite derivative in a pair that drops out must spoil nothing.
         reading = read(omitted={id(reading.pairs.owners[k]) for k in formulation.dropped})
         formulation = formulate_without_leader(reading.model, reading.adapter, as_agent=True)
+    _require_single_products(formulation)
     solution = solution_as_it_stands(formulation)
     reader = reading.reader
     numbers = np.array([reader.row(output, output) for output in outputs], dtype=np.intp)
@@ -72,6 +74,20 @@ def _derivatives(model: Any, outputs: list[Any], inputs: list[Any]) -> tuple[Mat
     expansion = Expansion(*parameters.first_order(rates), x, numbers, is_nonsmooth, perturbed)
     names = (lambda k: outputs[k].name), (lambda k: inputs[k].name)
     return derivatives_at(formulation.model, solution, expansion, *names)
+
+
+def _require_single_products(formulation: Formulation) -> None:
+    """A product that is zero is differentiated as an equation, which cannot stand for several."""
+    limits = formulation.source.constraints
+    is_range = np.isfinite(limits.upper - limits.lower) & ~limits.is_equation
+    rows, counts = np.unique(formulation.product_rows, return_counts=True)
+    refused = rows[(counts > 1) | is_range[rows]]
+    if refused.size:
+        raise ModelError(
+            f"{limits.name(int(refused[0]))} stands for complementarity conditions, in a form that "
+            "sensitivities cannot differentiate. Write each with complements(), or as an equation "
+            "of its own, a * b == 0."
+        )
 
 
 def _perturbed(
@@ -104,6 +120,14 @@ def _perturbed(
     first = Ranges(pairs.first, column(records, 2, pairs.lower), column(records, 3, pairs.upper))
     stated = ranges(constraints.body, reading.limits.records)
     equations = constraints.is_equation
+    products = formulation.product_rows[~equations[formulation.product_rows]]
+    if products.size:
+        # An inequality that means a pair holds at its one limit.
+        ends = np.arange(2 * len(equations)).reshape(2, -1)
+        ends[:, products] = products + len(equations) * np.isinf(constraints.lower[products])
+        both = Affine.stack(stated.lower, stated.upper)
+        stated = Ranges(stated.body, both[ends[0]], both[ends[1]])
+        equations[products] = True
     limits = None
     if agents is not None:
         limits = ranges(agents.constraints.body, reading.players.constraints.records)

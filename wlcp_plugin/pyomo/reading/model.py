@@ -35,6 +35,10 @@ SYNTAX = Syntax(
     bounded_pair="complements(inequality({lower}, {name}, {upper}), {condition})",
     priced_inequality="complements(multiplier >= 0, <the inequality of {name}>)",
 )
+_ADVICE_FOR_BLOCKS = (
+    " Or, if a Block stands for a player or a follower, declare it as a wlcp_plugin.pyomo.Agent, "
+    "which optimises its own objective. A leader's objective stays outside the agents."
+)
 
 
 class Reading:
@@ -191,7 +195,11 @@ class Reading:
         real = [row for row in self._objective_rows if rows.lengths[row]]
         if len(real) > 1:
             names = listing(real, lambda row: self.reader.owners[row].name)
-            raise ModelError(f"The model has several objectives: {names}. Deactivate all but one.")
+            blocks = {id(self.reader.owners[row].parent_block()) for row in real}
+            advice = _ADVICE_FOR_BLOCKS if len(blocks) > 1 else ""
+            raise ModelError(
+                f"The model has several objectives: {names}. Deactivate all but one.{advice}"
+            )
         return np.array((real or self._objective_rows)[:1], dtype=np.intp)
 
     def _objective(self, rows: Affine) -> Objective | None:

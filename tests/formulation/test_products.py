@@ -1,0 +1,224 @@
+"""Constraints on products, and strong-duality rows, which mean pairs."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+
+import wlcp_plugin as wl
+from tests.formulation.bilevel import FORMS, Bilevel
+from tests.pyomo.models import attempt, model, pair, solve, values
+from tests.strategies.leaders.models import optimum
+from wlcp_plugin.formulation.classification import formulate
+from wlcp_plugin.pyomo import Agent, sensitivities, solution_table, solve_scenarios
+from wlcp_plugin.pyomo.reading.model import Reading
+
+
+def formulated(m):
+    reading = Reading(m)
+    return formulate(reading.model, reading.adapter).model
+
+
+def is_linear(conditions):
+    return not conditions.constraints.body.reaches(conditions.n).any()
+
+
+def style(seed):
+    """Whether the multipliers are explicit, the slacks are variables, and the rows are scaled."""
+    return (np.random.default_rng(seed).random(3) < 0.5).tolist()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_form_has_the_optimum_that_enumeration_finds(seed):
+    program = Bilevel(seed, n=2, is_quadratic=seed > 1)
+    best = program.optimum()
+    for form in (None, *FORMS):
+        m = program.model(form, *style(seed))
+        optimum(m)
+        assert m.loss() == approx(best, abs=1e-6), form
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gives_the_followers_response_without_a_leader(form):
+    for seed in range(4):
+        program = Bilevel(seed, is_quadratic=seed > 1)
+        costs = []
+        for m in (program.model(), program.model(form, *style(seed))):
+            m.x.fix(0.1)
+            m.loss.deactivate()
+            solve(m)
+            y = values(m.y)
+            costs.append((program.c + program.C @ [0.1, 0.1] + program.Q @ y / 2) @ y)
+        assert costs[1] == approx(costs[0], abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_large_followers_duality_gap_is_recognised(seed):
+    m = Bilevel(seed, 40, 30, seed > 3, 0.1).model("strong duality", *style(seed))
+    assert is_linear(formulated(m))
+
+
+@pytest.mark.parametrize("form", ["sum", "sum multiplied out", "weak duality reversed"])
+@pytest.mark.parametrize("flaw", ["tolerance", "coefficient", "sign"])
+def test_a_row_that_is_only_nearly_a_sum_of_such_products_stays(form, flaw):
+    m = Bilevel(1).model(form)
+    (row,) = (row for row in m.rows.values() if row.body.polynomial_degree() == 2)
+    if flaw == "sign":
+        m.dual[0].setlb(-1e-7)
+    else:
+        row.set_value(row.body <= (1e-7 if flaw == "tolerance" else 1e-7 * m.rent[0]))
+    assert not is_linear(formulated(m))
+
+
+def choice():
+    """Either x or y may leave its bound, for a gain of 3 or 8. Both together would gain 11."""
+    m = model("x", "y", "s")
+    m.x.bounds = 0, 3
+    m.y.bounds = 0, 4
+    m.rows = pyo.ConstraintList()
+    m.gain = pyo.Objective(expr=m.x + 2 * m.y, sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("rows", "gain"),
+    [
+        (lambda x, y, s: [x * y <= 0], 8),
+        (lambda x, y, s: [pyo.inequality(-5, 1e9 * (x * y), 0)], 8),
+        (lambda x, y, s: [0.1 * 3 * y - 0.1 * y * x + x * y == x * y, x <= 2], 2),
+        (lambda x, y, s: [s == 2 * x, s * y == 0], 8),
+        (lambda x, y, s: [s == x - y, 3 * y <= 3 * x, s * x <= 0], 9),
+        (lambda x, y, s: [s + x + y == 5, s >= 0, (5 - x - y) * (4 - y) <= 0], 9),
+        (lambda x, y, s: [pyo.inequality(1, x + y, 6), (x + y - 1) * (x + y - 6) >= 0], 10),
+        (lambda x, y, s: [x >= y, x**2 - y**2 <= 0], 9),
+        (lambda x, y, s: [y - y * y >= 0, y <= 1, y * y >= y], None),
+        (lambda x, y, s: [s >= 0, x * y + s <= 0], 8),
+        # These signs are not known, so the rows stay as they are.
+        (lambda x, y, s: [(x - 1) * y <= 0], None),
+        (lambda x, y, s: [x >= y - 1e-9, (x - y) * x <= 0], None),
+        (lambda x, y, s: [s == x - y, s * y <= 0], None),
+        (lambda x, y, s: [x * y >= 0], None),
+        (lambda x, y, s: [x * y <= 1], None),
+    ],
+)
+def test_a_product_is_a_pair_just_if_its_signs_are_proved(rows, gain):
+    m = choice()
+    for row in rows(m.x, m.y, m.s):
+        m.rows.add(row)
+    assert is_linear(formulated(m)) == (gain is not None)
+    if gain is not None:
+        optimum(m)
+        assert m.gain() == approx(gain)
+
+
+def test_a_solver_that_is_kept_sees_a_sign_or_a_factor_come_and_go():
+    m = choice()
+    m.floor = pyo.Param(initialize=1.0, mutable=True)
+    m.cost = pyo.Param(initialize=1.0, mutable=True)
+    m.rows.add(m.x >= m.floor)
+    m.rows.add(m.x * m.y <= m.cost * m.y)
+    solver = pyo.SolverFactory("wlcp_pc")
+    for floor, cost, claim, gain in [
+        (1, 1, "optimal", 9),
+        (0.5, 1, "locallyOptimal", 9),
+        (2, 1, "optimal", 3),
+        (2, 2, "optimal", 10),
+    ]:
+        m.floor = floor
+        m.cost = cost
+        assert solver.solve(m).solver.termination_condition == claim
+        assert m.gain() == approx(gain)
+
+
+def market(relation):
+    """Supply at the marginal cost 2 + q, up to a capacity, meets the demand 10 - p."""
+    m = model("q", "p", "rent", bounds=(0, None))
+    m.cap = pyo.Param(initialize=3.0, mutable=True)
+    m.loss = pyo.Expression(expr=2 + m.q + m.rent - m.p)
+    m.signs = pyo.ConstraintList(rule=[m.loss >= 0, m.q <= m.cap])
+    m.demand = pyo.Constraint(expr=m.q == 10 - m.p)
+    m.slackness = pyo.ConstraintList(rule=relation(m.q * m.loss, m.cap * m.rent - m.q * m.rent))
+    return m
+
+
+RELATIONS = [
+    lambda a, b: [a == 0, b == 0],
+    lambda a, b: [a <= 0, -b >= 0],
+    lambda a, b: [a + b == 0],
+]
+
+
+@pytest.mark.parametrize("relation", RELATIONS)
+def test_the_tools_take_an_equilibrium_of_products(relation):
+    m = market(relation)
+    solver = pyo.SolverFactory("wlcp_pc")
+    for cap, price in (3, 7), (5, 6), (0.5, 9.5), (2, 8):
+        m.cap = cap
+        pyo.assert_optimal_termination(solver.solve(m))
+        assert m.p() == approx(price)
+    assert solution_table(m).residual.max() < 1e-8
+    assert wl.validate(m, against=[]).ok
+    table = solve_scenarios(m, [{"cap": 1}, {"cap": 6}], outputs=[m.p])
+    assert table["p"].tolist() == approx([9, 6])
+
+
+@pytest.mark.parametrize("relation", RELATIONS[:2])
+def test_single_products_have_sensitivities(relation):
+    m = market(relation)
+    solve(m)
+    assert sensitivities(m, [m.p, m.rent], [m.cap])["cap"].tolist() == approx([-1, -2])
+
+
+def test_a_sum_of_products_has_no_sensitivities():
+    m = market(RELATIONS[2])
+    solve(m)
+    with pytest.raises(wl.ModelError, match=r"slackness\[1\] stands for complementarity"):
+        sensitivities(m, [m.p], [m.cap])
+
+
+def test_a_square_model_keeps_a_product_that_repeats_a_pair_as_a_side_condition():
+    m = model("x", "y", bounds=(0, None))
+    m.link = pyo.Constraint(expr=m.y == m.x - 2)
+    m.either = pair(m.x >= 0, m.y >= 0)
+    m.again = pyo.Constraint(expr=m.x * m.y <= 0)
+    solve(m)
+    assert m.x() == approx(2)
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds_as_limits": True}])
+def test_a_bound_never_takes_the_place_of_a_products_zero(options):
+    m = model("x", "y", bounds=(0, None))
+    m.x.setlb(2)
+    m.link = pyo.Constraint(expr=m.y == m.x - 1)
+    m.either = pyo.Constraint(expr=m.x * m.y == 0)
+    assert attempt(m, options=options).solver.termination_condition == "infeasible"
+
+
+def test_a_leaders_product_leaves_the_agents_duals_as_they_are():
+    m = model("tax", "subsidy", bounds=(0, 10))
+    m.firm = Agent()
+    m.firm.q = q = pyo.Var(bounds=(0, None))
+    m.firm.cap = pyo.Constraint(expr=q <= 3)
+    m.firm.profit = pyo.Objective(expr=(8 - m.tax + m.subsidy) * q - q**2, sense=pyo.maximize)
+    m.either = pyo.Constraint(expr=m.tax * m.subsidy <= 0)
+    m.least = pyo.Constraint(expr=m.subsidy >= 1)
+    m.cost = pyo.Objective(expr=m.subsidy - m.tax)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    optimum(m)
+    assert dict(m.dual) == {m.firm.cap: approx(3)}
+
+
+def test_a_binary_variable_may_be_a_factor():
+    m = choice()
+    m.s.domain = pyo.Binary
+    m.rows.add(m.x * m.s + m.y * (1 - m.s) <= 0)
+    optimum(m)
+    assert m.gain() == approx(8)
+
+
+def test_objectives_in_plain_blocks_are_pointed_to_agents():
+    m = choice()
+    m.follower = pyo.Block()
+    m.follower.cost = pyo.Objective(expr=m.y**2)
+    with pytest.raises(wl.ModelError, match=r"gain, follower.cost\. .*wlcp_plugin.pyomo.Agent"):
+        attempt(m)
