@@ -50,6 +50,26 @@ def find_singularities(tape: Tape) -> Singularities:
     return Singularities(column[found], values, is_pole[found])
 
 
+def domain_of_roots(tape: Tape) -> tuple[Vector, Vector]:
+    """The bounds outside which a root, or a fractional power, of one variable is undefined."""
+    operation = tape.graph.operations
+    position = tape.graph.positions
+    names = tape.names[operation]
+    arguments = tape.arguments
+    bases = np.flatnonzero((names == "pow") & (position == 0))
+    is_root = names == "sqrt"
+    is_root[bases] = (arguments.lengths[bases + 1] == 0) & (arguments.constant[bases + 1] % 1 > 0)
+    is_root &= ~_in_branches(tape, operation, (names == "Expr_if") & (position > 0))[operation]
+    column = arguments.bare()[0]
+    found = np.flatnonzero(is_root & (column >= 0) & (column < tape.n))
+    low, high = arguments[found].bounds(np.zeros(len(found)), np.full(len(found), np.inf))
+    lower = np.full(tape.n, -np.inf)
+    upper = np.full(tape.n, np.inf)
+    np.maximum.at(lower, column[found], low)
+    np.minimum.at(upper, column[found], high)
+    return lower, upper
+
+
 def _in_branches(tape: Tape, operation: Indices, is_branch: Mask) -> Mask:
     """Mark the operations that these arguments need. A condition may guard against their poles."""
     is_needed = np.zeros(len(tape), dtype=bool)

@@ -11,6 +11,8 @@ from wlcp_plugin.expressions import patterns
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.derivatives import TapeBuilder
 from wlcp_plugin.expressions.sharing import without_repeats
+from wlcp_plugin.expressions.singularities import domain_of_roots
+from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.linalg.balance import symmetric_scales
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Complementarities, Constraints, Objective, Variables
@@ -57,9 +59,6 @@ class MPEC:
         sides = Affine.stack(sides, slacks)[order]
         halves = np.split(np.arange(2 * count), 2)
         products = builder.add("prod", [sides[half] for half in halves], np.zeros(count, np.intp))
-        self.lower, upper = _bounds(model, sides.cut(self.n))
-        self.upper = np.maximum(self.lower, upper)
-        self.has_crossed_bounds = not np.allclose(self.upper, upper, rtol=1e-9, atol=1e-12)
         weighted = np.flatnonzero(weights)
         plain = np.flatnonzero(weights == 0)
         self.sides = sides[np.append(plain, count + plain)].cut(self.n)
@@ -71,6 +70,9 @@ class MPEC:
         self.tape, (self.objective, self.products, body) = without_repeats(
             builder.finish(), lifted(model.objective.row), products[plain], constraints.body
         )
+        self.lower, upper = _bounds(model, sides.cut(self.n), self.tape)
+        self.upper = np.maximum(self.lower, upper)
+        self.has_crossed_bounds = not np.allclose(self.upper, upper, rtol=1e-9, atol=1e-12)
         self.offset = float(self.objective.constant[0])
         """The objective's constant term, before any rewriting by strong duality."""
         # The products come from no operation of the model, and no message needs these names.
@@ -254,8 +256,11 @@ def _one_limit_each(pairs: Complementarities, n: int) -> tuple[Affine, Vector, A
     return sides, pairs.weights[np.append(low, high)], equations, boxes
 
 
-def _bounds(model: Model, sides: Affine) -> tuple[Vector, Vector]:
-    """The declared bounds, tightened so that the sides are nonnegative."""
+def _bounds(model: Model, sides: Affine, tape: Tape) -> tuple[Vector, Vector]:
+    """The declared bounds, tightened so that the sides are nonnegative and the roots defined.
+
+    An interior-point method reaches the edge of a root's domain only if it knows that as a bound.
+    """
     n = sides.matrix.shape[1]
     free = np.full(n - model.n, np.inf)
     zeros = np.zeros(len(sides))
@@ -265,4 +270,5 @@ def _bounds(model: Model, sides: Affine) -> tuple[Vector, Vector]:
     low, high = sides.bounds(zeros, zeros + np.inf)
     np.maximum.at(lower, variable, low)
     np.minimum.at(upper, variable, high)
-    return lower, upper
+    low, high = domain_of_roots(tape)
+    return np.maximum(lower, low), np.minimum(upper, high)

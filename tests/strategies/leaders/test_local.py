@@ -67,6 +67,39 @@ def test_where_an_interior_point_method_stops_need_be_no_minimum(goal, bounds):
     assert attempt(m).solver.termination_condition == "minStepLength"
 
 
+@pytest.mark.parametrize("floor", [-0.01, -0.003])
+def test_an_inflection_next_to_a_bound_is_left_though_the_gain_is_slight(floor):
+    m = model("x", "y")
+    m.x.setlb(floor)
+    m.goal = pyo.Objective(expr=m.x**3 + m.y**4)
+    local_optimum(m)
+    assert m.x.value == approx(floor, rel=1e-4)
+
+
+def test_a_tank_that_runs_dry_ends_at_the_edge_of_a_roots_domain(monkeypatch):
+    """The inflow costs more than a spill could gain, so the loss is that of no spill at all."""
+    monkeypatch.setattr(local, "_ENOUGH", 1)
+    hours = range(10)
+    m = pyo.ConcreteModel()
+    m.level, m.spill = pyo.Var(hours, initialize=1), pyo.Var(hours)
+    m.inflow = pyo.Var(hours, bounds=(0, 3), initialize=2)
+    m.rules = pyo.ConstraintList()
+    for t in hours:
+        outflow = 0.7 * pyo.sqrt(m.level[t]) + m.spill[t]
+        m.rules.add(m.level[t] == (m.level[t - 1] if t else 1) + m.inflow[t] - outflow)
+        m.add_component(f"overflow{t}", pair(m.spill[t] >= 0, m.level[t] <= 4))
+    m.goal = pyo.Objective(expr=sum((m.spill[t] - 0.5) ** 2 + m.inflow[t] ** 2 for t in hours))
+    local_optimum(m)
+    assert m.goal() == approx(2.5, abs=1e-6)
+
+
+def test_a_root_in_a_branch_that_is_not_taken_bounds_nothing():
+    m = model("x", initialize=-1)
+    m.goal = pyo.Objective(expr=(m.x + 2) ** 2 + pyo.Expr_if(m.x >= 1, pyo.sqrt(m.x) - 1, 0))
+    local_optimum(m)
+    assert m.x.value == approx(-2)
+
+
 def test_a_point_that_is_a_minimum_only_along_lines_is_none():
     m = model("x", "y", initialize=0)
     m.goal = pyo.Objective(expr=(m.y - m.x**2) * (m.y - 3 * m.x**2))

@@ -4,6 +4,7 @@ A *branch* fixes one side of each pair at zero, and each integer, which leaves a
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,6 +31,8 @@ from wlcp_plugin.strategies.retries import solve_model
 from wlcp_plugin.strategies.solver import BackendRunner
 
 _NLP_TOL = 1e-9
+# A point that fails the check is solved again, until no row misses by this share of the tolerance.
+_WITHIN_CHECK = 0.1
 # From POUNCE's answer, or on a convex program, Newton's method needs few iterations or fails.
 _NEWTON_ITERATIONS = 30
 # On a larger MPEC it nearly always fails, and takes as long as all the rest.
@@ -118,13 +121,22 @@ def _accepted(
     known = search.best_optimum
     if known is not None and not search.is_below(found.value, known.value):
         return found
-    lower = None if has_convex_branches or search.is_convex else lower_point_nearby(search, found)
-    if lower is None:
-        if is_settled:
-            search.accept_as_optimum(found)
-        return found
-    further = descend(search, lower.x, restarts=restarts - 1) if restarts else None
-    return further if further is not None and further.value < lower.value else lower
+    nearby = None if has_convex_branches or search.is_convex else lower_point_nearby(search, found)
+    if nearby is not None:
+        lower, answer = nearby
+        if search.is_below(lower.value, found.value):
+            further = descend(search, lower.x, restarts=restarts - 1) if restarts else None
+            return further if further is not None and further.value < lower.value else lower
+        # So slight a dip would not hold another solve, so POUNCE's point is judged as it is.
+        mpec = search.mpec
+        program = mpec.program(*mpec.bounds_with(mpec.smaller_sides(lower.x), lower.x))
+        duals = _duals_if_stationary(search, program, answer)
+        better, is_certain = descending_branch(search, lower.x)
+        if duals is not None and better is None and is_certain:
+            search.accept_as_optimum(lower._replace(duals=duals))
+    if is_settled:
+        search.accept_as_optimum(found)
+    return found
 
 
 def _is_progress(search: Search, new: Candidate, old: Candidate) -> bool:
@@ -157,10 +169,16 @@ def _solve_smooth_branch(search: Search, program: Model, x: Vector) -> Candidate
 
     After a saddle point, it is solved once more from a random point nearby.
     """
+    solve = partial(search.solve_nlp, "interior point on a branch", program)
+    tol = search.options.tol
     found = None
     for is_warm in (True, False):
-        answer = search.solve_nlp("interior point on a branch", program, x, _NLP_TOL, is_warm)
+        answer = solve(x, _NLP_TOL, is_warm)
         x, duals, is_saddle = _on_kkt_conditions(search, program, answer)
+        if answer.has_converged and search.violations(x).largest > tol:
+            # POUNCE's own tolerance is on scaled rows, so a steep one may still fail the check.
+            answer = solve(answer.x, _NLP_TOL, True, constr_viol_tol=_WITHIN_CHECK * tol)
+            x, duals, is_saddle = _on_kkt_conditions(search, program, answer)
         found = search.offer(x, None if is_saddle else duals) or found
         if not is_saddle:
             break
@@ -177,12 +195,7 @@ def _on_kkt_conditions(
     a kink. POUNCE's point and multipliers must then pass as they are.
     """
     search.check_limits()
-    own = None
-    if answer.has_converged and _is_stationary(search, program, answer.x, answer.duals):
-        # POUNCE leaves out a variable that is fixed, and so has no multiplier for it.
-        is_fixed = (program.variables.lower == program.variables.upper)[: program.n]
-        slope = finite(lagrangian_slope(search, program, answer.x, answer.duals))
-        own = answer.duals, np.where(is_fixed, slope, answer.reduced_costs)
+    own = _duals_if_stationary(search, program, answer)
     if program.n > _MAX_UNKNOWNS and len(search.mpec.products):
         return answer.x, own, False
     newton = _within_newtons_limits(search, program, answer.x, answer.duals)
@@ -195,6 +208,15 @@ def _on_kkt_conditions(
     if own is None or _is_on_asymptote(search.mpec, answer.x, x):
         return answer.x, None, False
     return answer.x, own, _falls_beyond(search, program, answer.x, x) or is_saddle
+
+
+def _duals_if_stationary(search: Search, program: Model, answer: Answer) -> Duals | None:
+    if not (answer.has_converged and _is_stationary(search, program, answer.x, answer.duals)):
+        return None
+    # POUNCE leaves out a variable that is fixed, and so has no multiplier for it.
+    is_fixed = (program.variables.lower == program.variables.upper)[: program.n]
+    slope = finite(lagrangian_slope(search, program, answer.x, answer.duals))
+    return answer.duals, np.where(is_fixed, slope, answer.reduced_costs)
 
 
 def _within_newtons_limits(

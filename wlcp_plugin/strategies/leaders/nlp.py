@@ -34,9 +34,15 @@ class Answer(NamedTuple):
 
 
 def solve_nlp(
-    worker: Worker, program: Model, hessian: Hessian, start: Vector, tol: float, is_warm: bool
+    worker: Worker,
+    program: Model,
+    hessian: Hessian,
+    start: Vector,
+    tol: float,
+    is_warm: bool,
+    **settings: float,
 ) -> Answer:
-    """`hessian` is that of the program's tape."""
+    """`hessian` is that of the program's tape. The `settings` are further options of POUNCE's."""
     callbacks = _Callbacks(program, hessian)
     limits = program.constraints
     n = program.n
@@ -55,7 +61,7 @@ def solve_nlp(
             ranges=(limits.lower, limits.upper),
             structures=callbacks.structures,
             start=np.append(start.clip(lower, upper), np.zeros(idle)),
-            options=options,
+            options=options | settings,
         )
     return Answer(
         x=np.nan_to_num(np.asarray(x)[:n]).clip(lower, upper),

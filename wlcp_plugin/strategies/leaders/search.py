@@ -205,10 +205,16 @@ class Search:
         return self.within_limits(lambda _: convexity.is_convex(self.mpec))
 
     def solve_nlp(
-        self, method: str, program: Model, start: Vector, tol: float, is_warm: bool
+        self,
+        method: str,
+        program: Model,
+        start: Vector,
+        tol: float,
+        is_warm: bool,
+        **settings: float,
     ) -> Answer:
         self.check_limits()
-        answer = solve_nlp(self.worker, program, self.hessian, start, tol, is_warm)
+        answer = solve_nlp(self.worker, program, self.hessian, start, tol, is_warm, **settings)
         self.nlp_steps += answer.steps
         if self.best_optimum is None and not self.seeks_proof:
             # Should no optimum ever be shown, as at a kink, the best point can still be reported.

@@ -12,7 +12,7 @@ from wlcp_plugin.core.arrays import Mask, Vector
 from wlcp_plugin.linalg.inertia import nonconvex_along
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.strategies.leaders.neighbours import open_sides
-from wlcp_plugin.strategies.leaders.nlp import finite
+from wlcp_plugin.strategies.leaders.nlp import Answer, finite
 from wlcp_plugin.strategies.leaders.search import Candidate, Search
 
 # Over moves of the variables' own sizes, a slope or curvature counts from this share of the value.
@@ -23,6 +23,10 @@ _ACTIVE = 1e-6
 _NUDGE = 0.05
 _RADIUS = 0.5
 _NLP_TOL = 1e-9
+# A barrier hides any dip beside a limit that is shallower than its parameter, as that of x³ beside
+# x >= -0.01. So the search nearby starts with this one, and counts a gain of this share.
+_BARRIER = 1e-9
+_SLIGHT = 1e-8
 
 
 def lagrangian_slope(search: Search, program: Model, x: Vector, duals: Vector) -> Vector:
@@ -37,8 +41,9 @@ def _weights(search: Search, program: Model, duals: Vector) -> Vector:
     return search.mpec.objective.matrix.toarray().ravel() - duals @ program.constraints.body.matrix
 
 
-def lower_point_nearby(search: Search, found: Candidate) -> Candidate | None:
-    """A feasible point that shows `found` to be no local minimum, if there seems to be one."""
+def lower_point_nearby(search: Search, found: Candidate) -> tuple[Candidate, Answer] | None:
+    """A feasible point that shows `found` to be no local minimum, if there seems to be one, and
+    POUNCE's answer there. One that gains more than the objective's tolerance is preferred."""
     assert found.duals is not None and found.duals[0] is not None
     mpec = search.mpec
     x = found.x
@@ -59,6 +64,7 @@ def lower_point_nearby(search: Search, found: Candidate) -> Candidate | None:
         return None
 
     switched = zero ^ np.tile(may_open.reshape(2, -1).any(axis=0), 2)
+    slightly_lower = None
     rng = np.random.default_rng(0)
     nudge = _NUDGE * sizes * rng.uniform(0.5, 1.0, len(x)) * rng.choice([-1, 1], len(x))
     for sides in (zero, switched) if may_open.any() else (zero,):
@@ -66,11 +72,15 @@ def lower_point_nearby(search: Search, found: Candidate) -> Candidate | None:
         low, high = ((x + side * _RADIUS * sizes).clip(lower, upper) for side in (-1, 1))
         nearby = mpec.program(low, high)
         for start in (x + nudge, x - nudge):
-            answer = search.solve_nlp("interior point nearby", nearby, start, _NLP_TOL, True)
+            answer = search.solve_nlp(
+                "interior point nearby", nearby, start, _NLP_TOL, True, mu_init=_BARRIER
+            )
             other = search.offer(answer.x)
             if other is not None and search.is_below(other.value, found.value):
-                return other
-    return None
+                return other, answer
+            if other is not None and other.value < found.value - _SLIGHT * search.size(found.value):
+                slightly_lower = other, answer
+    return slightly_lower
 
 
 def _is_strict(
