@@ -15,6 +15,7 @@ Sums and multiples are therefore sparse matrices, and a linear model has an empt
     graph          `Graph`: a tape without its numbers, and the order of evaluation
     chain_rule     the plan of forward-mode differentiation
     derivatives    symbolic partials and Hessians
+    entries        their entries in a fixed pattern, for an NLP solver
     lagrangians    the symbolic gradients of agents' Lagrangians
     recording      the arithmetic of a symbolic derivation, to be repeated on other numbers
     singularities  poles, roots and kinks, where a tape has no derivative

@@ -1,5 +1,6 @@
 """Symbolic derivatives, which are appended to a tape: partials and Hessians."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -206,22 +207,30 @@ class Hessian:
     def __init__(self, tape: Tape) -> None:
         self._tape = tape
         longer, partials = with_partials(tape, tape.arguments.lengths > 0)
-        self._longer = longer
+        self.longer = longer
         curved = np.flatnonzero(partials.lengths)
         self._operations = tape.n + tape.graph.operations[curved]
-        self._partials = partials[curved].matrix
-        self._arguments = longer.arguments[curved].matrix
-        magnitudes = abs(self._partials), abs(self._arguments)
-        self.pattern = _sum_of_products(longer.pattern, *magnitudes)
+        self.partials = partials[curved].matrix
+        self.arguments = longer.arguments[curved].matrix
+        """Each term's ∂f/∂a and a, as rows over the `longer` tape."""
+
+    @cached_property
+    def pattern(self) -> Matrix:
         """Positive wherever an entry may be nonzero."""
+        return _sum_of_products(self.longer.pattern, abs(self.partials), abs(self.arguments))
 
     def __call__(self, x: Vector, weights: Vector) -> Matrix:
         """Evaluate the Hessian of `weights` @ the extended point."""
-        point = self._longer.extend(x)
-        adjoints = self._tape.adjoints(point[: len(weights)], weights)[self._operations]
+        jacobian, adjoints = self.factors(x, weights)
         with np.errstate(all="ignore"):
-            weighted = csr.without_zeros(csr.scale_rows(self._partials, adjoints))
-        return _sum_of_products(self._longer.jacobian(point), weighted, self._arguments)
+            weighted = csr.without_zeros(csr.scale_rows(self.partials, adjoints))
+        return _sum_of_products(jacobian, weighted, self.arguments)
+
+    def factors(self, x: Vector, weights: Vector) -> tuple[FactoredJacobian, Vector]:
+        """Return the Jacobian of the `longer` tape, and each term's adjoint."""
+        point = self.longer.extend(x)
+        adjoints = self._tape.adjoints(point[: len(weights)], weights)
+        return self.longer.jacobian(point), adjoints[self._operations]
 
 
 def _sum_of_products(jacobian: FactoredJacobian, left: Matrix, right: Matrix) -> Matrix:

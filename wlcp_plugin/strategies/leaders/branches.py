@@ -12,6 +12,7 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError, TooLargeError
 from wlcp_plugin.core.saturation import UNDERFLOW
+from wlcp_plugin.expressions.entries import finite
 from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.formulation.agents.curvature import Curvature
 from wlcp_plugin.formulation.agents.game import Game, with_objective_as_agent
@@ -23,8 +24,10 @@ from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import ConvexObjective, Logarithms
 from wlcp_plugin.model.solution import Solution, Start, Termination
 from wlcp_plugin.strategies.attempt import attempt
+from wlcp_plugin.strategies.leaders.highs import minimum
 from wlcp_plugin.strategies.leaders.neighbours import descending_branch
-from wlcp_plugin.strategies.leaders.nlp import Answer, finite
+from wlcp_plugin.strategies.leaders.nlp import Answer
+from wlcp_plugin.strategies.leaders.polyhedron import Polyhedron
 from wlcp_plugin.strategies.leaders.search import Candidate, Duals, Search
 from wlcp_plugin.strategies.leaders.second_order import lagrangian_slope, lower_point_nearby
 from wlcp_plugin.strategies.retries import solve_model
@@ -196,6 +199,9 @@ def _on_kkt_conditions(
     """
     search.check_limits()
     own = _duals_if_stationary(search, program, answer)
+    if own is None and answer.has_converged:
+        answer = _with_vertex_multipliers(search, program, answer)
+        own = _duals_if_stationary(search, program, answer)
     if program.n > _MAX_UNKNOWNS and len(search.mpec.products):
         return answer.x, own, False
     newton = _within_newtons_limits(search, program, answer.x, answer.duals)
@@ -217,6 +223,32 @@ def _duals_if_stationary(search: Search, program: Model, answer: Answer) -> Dual
     is_fixed = (program.variables.lower == program.variables.upper)[: program.n]
     slope = finite(lagrangian_slope(search, program, answer.x, answer.duals))
     return answer.duals, np.where(is_fixed, slope, answer.reduced_costs)
+
+
+def _with_vertex_multipliers(search: Search, program: Model, answer: Answer) -> Answer:
+    """Take the duals of the program's linearisation, if they show the point to be stationary.
+
+    A branch often has no interior. Its multipliers are then unbounded, and POUNCE's may be so large
+    that their rounding exceeds the objective's slope.
+    """
+    x = answer.x
+    tape = search.mpec.tape
+    limits = program.constraints
+    point = tape.extend(x)
+    jacobian = tape.jacobian(point)
+    cost = finite(jacobian.of(search.mpec.objective.matrix).toarray().ravel())
+    rows = jacobian.of(limits.body.matrix)
+    rows.data = finite(rows.data)
+    values = limits.body(point).clip(limits.lower, limits.upper)
+    sizes = 1.0 + np.abs(x)
+    lower, upper = (end[: len(x)] for end in (program.variables.lower, program.variables.upper))
+    bounds = np.maximum(lower - x, -sizes), np.minimum(upper - x, sizes)
+    moves = Polyhedron(rows, (limits.lower - values, limits.upper - values), bounds)
+    found = minimum(search.worker, cost, moves, search.budget.seconds_left)
+    if found.x is None or not _is_stationary(search, program, x, found.duals):
+        return answer
+    slope = finite(lagrangian_slope(search, program, x, found.duals))
+    return answer._replace(duals=found.duals, reduced_costs=slope)
 
 
 def _within_newtons_limits(

@@ -27,6 +27,7 @@ import scipy.sparse as sp
 from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.derivatives import Hessian
+from wlcp_plugin.expressions.entries import HessianEntries
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.formulation.agents.game import Game
 from wlcp_plugin.formulation.formulation import Formulation
@@ -148,7 +149,8 @@ def _moved(game: Game, cut: Cut, x: Vector, worker: Worker) -> Cut | None:
         model.tape,
         replace(model.objective, row=objective),
     )
-    answer = solve_nlp(worker, program, Hessian(model.tape), after([cut], x), _NLP_TOL, True)
+    hessian = HessianEntries(Hessian(model.tape))
+    answer = solve_nlp(worker, program, hessian, after([cut], x), _NLP_TOL, True)
     if not answer.has_converged or np.allclose(answer.x, x, _ACTIVE, _ACTIVE):
         return None
     terms = sp.csr_array(answer.duals[None]) @ limits.body.matrix

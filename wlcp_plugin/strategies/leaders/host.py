@@ -23,19 +23,26 @@ _MAX_SCIP_SECONDS = 1e20
 
 
 class _Functions:
-    """POUNCE's callbacks. It asks for both values at a point, and later for both first
-    derivatives, so each two take one round trip."""
+    """POUNCE's callbacks, in as few round trips as can be.
+
+    It asks for both values at a point, and later for both first derivatives. A step's first trial
+    point is mostly accepted, so there it gets all four at once.
+    """
 
     def __init__(self, call_back: Callable[..., Any], structures: Any) -> None:
         self._call_back = call_back
         self._structures = structures
         self._latest: dict[str, tuple[bytes, Any]] = {}
+        self._is_first_trial = True
 
     def _at(self, name: str, x: Any) -> Any:
         """Return the callback's answer at x, which is kept until it is asked at another point."""
         key = x.tobytes()
         if name not in self._latest or self._latest[name][0] != key:
-            self._latest[name] = key, self._call_back(name, x)
+            names = ("values", "derivatives") if self._is_first_trial else (name,)
+            self._is_first_trial = False
+            answers = self._call_back("evaluate", names, x)
+            self._latest |= {n: (key, answer) for n, answer in zip(names, answers, strict=True)}
         return self._latest[name][1]
 
     def objective(self, x: Any) -> Any:
@@ -51,6 +58,7 @@ class _Functions:
         return self._at("derivatives", x)[1]
 
     def hessian(self, x: Any, multipliers: Any, of_objective: float) -> Any:
+        self._is_first_trial = True
         return self._call_back("hessian", x, multipliers, of_objective)
 
     def jacobianstructure(self) -> Any:

@@ -14,7 +14,10 @@ from wlcp_plugin.strategies.leaders.search import Candidate, Search
 
 # The barrier leaves both sides of a degenerate pair near the root of the tolerance.
 _TOL = 1e-10
-_COMPLEMENTARY = 1e-5
+# A pair whose sides are both this large may yet go either way, and the wrong branch be infeasible.
+_COMPLEMENTARY = 1e-6
+# An integer is whole within this.
+_WHOLE = 1e-5
 _PENALTIES = 100.0 ** np.arange(6)
 _MAX_PRODUCTS = 100.0 ** -np.arange(6)
 # A start costs more on a larger problem, which gets `_UNKNOWNS_TO_RESTART` / n more of them.
@@ -74,11 +77,16 @@ def _optimal_values(
 
 def _finished(search: Search, x: Vector, convex: Quadratic | None) -> Candidate | None:
     """The local optimum near x, which may be the one that is known."""
+    return search.best_optimum if _has_known_value(search, x) else descend(search, x, convex)
+
+
+def _has_known_value(search: Search, x: Vector) -> bool:
+    """Whether x is as good as the best optimum.
+
+    The objective only rises as a homotopy goes on, so from here it would lead to no better one.
+    """
     best = search.best_optimum
-    value = search.mpec.value(x)
-    if best is not None and _is_complementary(search, x) and search.is_same(value, best.value):
-        return best
-    return descend(search, x, convex)
+    return best is not None and search.is_same(search.mpec.value(x), best.value)
 
 
 def _starts(search: Search) -> Iterator[Vector]:
@@ -115,7 +123,7 @@ def _among_integers(search: Search, homotopy: Homotopy, start: Vector) -> Iterat
         fractions = np.abs(x - x.round())[mpec.integers]
         errors = weights * fractions
         is_promising = search.best is None or search.is_below(mpec.value(x), search.best.value)
-        if (errors if is_promising else fractions).max(initial=0.0) <= _COMPLEMENTARY:
+        if (errors if is_promising else fractions).max(initial=0.0) <= _WHOLE:
             yield x
         elif is_promising:
             j = mpec.integers[errors.argmax()]
@@ -151,7 +159,7 @@ def _follow(search: Search, method: str, programs: Iterator[Model], start: Vecto
         answer = search.solve_nlp(method, program, start if x is None else x, _TOL, False)
         if answer.has_converged:
             x = answer.x
-            if _is_complementary(search, x):
+            if _is_complementary(search, x) or _has_known_value(search, x):
                 break
         # A failure need not be the end, since too small a penalty leaves a program unbounded.
         if _has_worked_enough(search):

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector
-from wlcp_plugin.expressions.derivatives import Hessian
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.expressions.entries import HessianEntries, JacobianEntries, finite
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Objective
 from wlcp_plugin.strategies.leaders.worker import Worker
@@ -36,7 +36,7 @@ class Answer(NamedTuple):
 def solve_nlp(
     worker: Worker,
     program: Model,
-    hessian: Hessian,
+    hessian: HessianEntries,
     start: Vector,
     tol: float,
     is_warm: bool,
@@ -76,17 +76,16 @@ def solve_nlp(
 class _Callbacks:
     """The program's functions, under the names that the host calls. Idle variables are ignored."""
 
-    def __init__(self, program: Model, hessian: Hessian) -> None:
+    def __init__(self, program: Model, hessian: HessianEntries) -> None:
         assert program.tape is not None and isinstance(program.objective, Objective)
         self._tape = program.tape
         self._hessian = hessian
-        self._goal = program.objective.row
-        self._body = program.constraints.body
-        self._transposed = self._body.matrix.T
-        self._cost = self._goal.matrix.toarray().ravel()
-        self._jacobian_places = _Pattern(self._tape.pattern.of(abs(self._body.matrix)))
-        self._hessian_places = _Pattern(sp.tril(hessian.pattern))
-        self.structures = self._jacobian_places.structure, self._hessian_places.structure
+        self._rows = Affine.stack(program.objective.row, program.constraints.body)
+        self._transposed = self._rows.matrix.T
+        self._jacobian = JacobianEntries(self._tape.pattern, self._rows.matrix)
+        rows, columns = self._jacobian.structure
+        self._in_objective = columns[rows == 0]
+        self.structures = (rows[rows > 0] - 1, columns[rows > 0]), hessian.structure
         self._x = np.zeros(0)
         self._extended = np.zeros(0)
         self.steps = 0
@@ -97,36 +96,23 @@ class _Callbacks:
             self._extended = self._tape.extend(x)
         return self._extended
 
+    def evaluate(self, names: tuple[str, ...], x: Vector) -> list[object]:
+        """Answer several callbacks at one point."""
+        return [getattr(self, name)(x) for name in names]
+
     def values(self, x: Vector) -> tuple[float, Vector]:
         """Of the objective, and of the constraints."""
-        point = self._point(x)
-        return float(self._goal(point)[0]), self._body(point)
+        values = self._rows(self._point(x))
+        return float(values[0]), values[1:]
 
     def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
         """The objective's gradient, and the entries of the constraints' Jacobian."""
-        point = self._point(x)
+        entries = self._jacobian(self._tape.jacobian(self._point(x)))
+        count = len(self._in_objective)
         gradient = np.zeros(len(x))
-        gradient[: self._tape.n] = self._tape.adjoints(point, self._cost)[: self._tape.n]
-        jacobian = self._tape.jacobian(point).of(self._body.matrix)
-        return finite(gradient), self._jacobian_places(jacobian)
+        gradient[self._in_objective] = entries[:count]
+        return gradient, entries[count:]
 
     def hessian(self, x: Vector, multipliers: Vector, of_objective: float) -> Vector:
         self.steps += 1
-        weights = of_objective * self._cost + self._transposed @ multipliers
-        return self._hessian_places(self._hessian(x, weights))
-
-
-class _Pattern:
-    """A sparsity pattern, which picks its entries from a matrix that may lack some."""
-
-    def __init__(self, pattern: Matrix) -> None:
-        entries = sp.coo_array(pattern)
-        self.structure = entries.row, entries.col
-
-    def __call__(self, matrix: Matrix) -> Vector:
-        return finite(matrix[self.structure]) if self.structure[0].size else np.zeros(0)
-
-
-def finite(derivatives: Vector) -> Vector:
-    """A variable that is fixed may have no derivative, as under a root at zero, and needs none."""
-    return np.where(np.isfinite(derivatives), derivatives, 0.0)
+        return self._hessian(x, self._transposed @ np.append(of_objective, multipliers))

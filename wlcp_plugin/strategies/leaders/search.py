@@ -16,6 +16,7 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.options import LeaderOptions, Options
 from wlcp_plugin.core.result import Iteration, Result, Status
 from wlcp_plugin.expressions.derivatives import Hessian
+from wlcp_plugin.expressions.entries import HessianEntries
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.mpec import MPEC, with_constants
 from wlcp_plugin.model.model import Model
@@ -184,7 +185,8 @@ class Search:
         z = self.mpec.invert(point.x)
         self.mpec = MPEC(self.followers.revised_model(z, responses), self.formulation.integers)
         self.revisions += 1
-        vars(self).pop("hessian", None)  # The cached one is that of the old tape.
+        for of_old_tape in ("hessian", "_hessian_entries"):
+            vars(self).pop(of_old_tape, None)
         return [self.mpec.apply(after(responses, z)), point.x] if responses else [point.x]
 
     @property
@@ -196,6 +198,10 @@ class Search:
     @cached_property
     def hessian(self) -> Hessian:
         return Hessian(self.mpec.tape)
+
+    @cached_property
+    def _hessian_entries(self) -> HessianEntries:
+        return HessianEntries(self.hessian)
 
     @cached_property
     def is_convex(self) -> bool:
@@ -214,7 +220,9 @@ class Search:
         **settings: float,
     ) -> Answer:
         self.check_limits()
-        answer = solve_nlp(self.worker, program, self.hessian, start, tol, is_warm, **settings)
+        answer = solve_nlp(
+            self.worker, program, self._hessian_entries, start, tol, is_warm, **settings
+        )
         self.nlp_steps += answer.steps
         if self.best_optimum is None and not self.seeks_proof:
             # Should no optimum ever be shown, as at a kink, the best point can still be reported.

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Mask, Vector
+from wlcp_plugin.expressions.entries import finite
 from wlcp_plugin.linalg.inertia import nonconvex_along
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.strategies.leaders.neighbours import open_sides
-from wlcp_plugin.strategies.leaders.nlp import Answer, finite
+from wlcp_plugin.strategies.leaders.nlp import Answer
 from wlcp_plugin.strategies.leaders.search import Candidate, Search
 
 # Over moves of the variables' own sizes, a slope or curvature counts from this share of the value.
