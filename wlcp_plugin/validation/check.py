@@ -65,6 +65,12 @@ class Judgement(NamedTuple):
     """Whether a search for a better choice of a leader has run, and found none."""
     gains: dict[str, float] | None = None
     """What each agent could gain by deviating."""
+    duals: Vector | None = None
+    """The multipliers that show a point or agents' choices to be optimal: of the constraints, and
+    then the bounds. They are positive at a lower limit, and zero if they are negligible."""
+
+    def passes(self, tol: float) -> bool:
+        return self.residual <= tol and not self.doubt
 
 
 class Slacks:

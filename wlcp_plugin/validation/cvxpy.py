@@ -12,7 +12,7 @@ from cvxpy.atoms import GeoMean
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 
-from wlcp_plugin.core.arrays import Vector, as_vector
+from wlcp_plugin.core.arrays import Matrix, Vector, as_vector
 from wlcp_plugin.core.errors import ModelError, unknown_name
 from wlcp_plugin.cvxpy.ids import first_free_id, reserve_ids
 from wlcp_plugin.cvxpy.names import entry_names, quote, title
@@ -58,6 +58,9 @@ class CvxpySubject(ModelSubject):
 
     def point(self, x: Any) -> Vector:
         return _point(variables_of(self._problem), x)
+
+    def objective_forms(self) -> Matrix:
+        return self._reading.objective_forms()
 
     def peer_on_copy(self, choice: Any) -> Peer | None:
         if not callable(choice):
@@ -209,6 +212,17 @@ class CvxpyReading:
     def gradient(self, x: Vector) -> Vector:
         return self._jacobian(self._cost, x).toarray().ravel()
 
+    def objective_forms(self) -> Matrix:
+        """Return the coefficients of the cost's linear part, and of its other atoms' arguments."""
+        forms = [_linear_part(self._cost)]
+        for node in nodes([self._cost]):
+            if isinstance(node, QuadForm):
+                forms.append(node.args[1] @ cp.vec(node.args[0], order="F"))
+            elif node.args and not (node.is_affine() or node.is_atom_affine()):
+                forms += node.args
+        varying = (form for form in forms if form.is_affine() and not form.is_constant())
+        return self._stack([self._affine(form, None) for form in varying]).matrix
+
     def _read_pairs(self, pairs: list[Any]) -> Complementarities:
         first = self._stack([self._side(pair.first, pair.shape) for pair in pairs])
         second = self._stack([self._side(pair.second, pair.shape) for pair in pairs])
@@ -329,6 +343,15 @@ def _structure(variable: Any) -> Iterator[Any]:
         absent = np.ones(variable.shape)
         absent[variable.sparse_idx or np.diag_indices(len(absent))] = 0.0
         yield cp.multiply(absent, variable) == 0
+
+
+def _linear_part(expression: Any) -> Any:
+    """Return the expression with zero in place of each atom that is not affine."""
+    if expression.is_affine():
+        return expression
+    if expression.is_atom_affine():
+        return expression.copy(list(map(_linear_part, expression.args)))
+    return cp.Constant(np.zeros(expression.shape))
 
 
 def _is_smooth(expression: Any) -> bool:

@@ -17,6 +17,8 @@ from wlcp_plugin.markets.data import MarketData, Utility
 from wlcp_plugin.markets.equilibrium import Equilibrium
 from wlcp_plugin.markets.fisher import FisherMarket
 from wlcp_plugin.validation.check import Judgement, reciprocal
+from wlcp_plugin.validation.isolation import Question
+from wlcp_plugin.validation.market_ties import market_question
 from wlcp_plugin.validation.peers import BUILT_IN, Claim, Peer, call_peer, clarabel_peer
 from wlcp_plugin.validation.subjects import Subject
 
@@ -85,6 +87,14 @@ class MarketSubject(Subject):
             return max(float((np.abs(other[0] - prices) / units).max()), float(shares.max()))
 
         return Judgement(errors[worst], worst, distance)
+
+    def other_solutions(
+        self, x: tuple[Vector, Matrix], found: Judgement, tol: float
+    ) -> Question | None:
+        def passes(prices: Vector, allocation: Matrix) -> bool:
+            return self.judge((prices, allocation), tol).passes(tol)
+
+        return market_question(self._data, _valuations(self._data), x, tol, passes)
 
     def peer(self, choice: Any) -> Peer:
         if callable(choice):

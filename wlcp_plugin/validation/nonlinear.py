@@ -9,12 +9,21 @@ from itertools import product
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from wlcp_plugin.core.arrays import Indices, Mask, Vector, own_sizes
 from wlcp_plugin.core.saturation import UNDERFLOW, Derivatives, rows_on_a_tail, undecided_rows
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Model
-from wlcp_plugin.validation.check import Judgement, Measures, Slacks, judge
+from wlcp_plugin.model.records import Constraints
+from wlcp_plugin.validation.check import (
+    ROUNDING,
+    Judgement,
+    Measures,
+    Slacks,
+    finite_or_zero,
+    judge,
+)
 from wlcp_plugin.validation.worker import Clock
 
 SATURATED = "only because a term underflows or is lost in rounding"
@@ -25,6 +34,8 @@ _STEP = 1e-5
 _MIN_STEP = 1e-14
 # A point this near a multiple root passes: the solver's own tolerance brings it no nearer.
 _NEAR_ROOT = 1e-9
+# A row is tested for homogeneity at this multiple of the point, or at a smaller one of size 1.
+_SHRINKAGE = 1 / 16
 
 
 class Linearizable(Protocol):
@@ -53,7 +64,11 @@ def judge_nonlinear(problem: Linearizable, x: Vector, tol: float, clock: Clock) 
     body = _safeguarded(constraints.body, there.constraints.body, constraints.lower, x, near)
     pairs = replace(pairs, first=first, second=second)
     constraints = replace(constraints, body=body)
-    found = judge(Model(here.variables, pairs, constraints), x, tol, clock)
+    linear = Model(here.variables, pairs, constraints)
+    found = judge(linear, x, tol, clock)
+    if not found.passes(tol):
+        homogeneous = _without_false_constants(problem, linear, x, tol)
+        found = found if homogeneous is None else judge(homogeneous, x, tol, clock)
     if found.residual > tol:
         return found
     return found._replace(doubt=_saturated_condition(problem, here, x, tol) or found.doubt)
@@ -79,6 +94,52 @@ def _safeguarded(rows: Affine, others: Affine, limit: Vector, x: Vector, near: V
     values = np.where(is_nonlinear & (np.abs(values - limit) <= negligible), limit, values)
     is_changed = is_nonlinear | ~is_trusted
     return Affine(kept.matrix, np.where(is_changed, values - kept.matrix @ x, rows.constant))
+
+
+def _without_false_constants(
+    problem: Linearizable, linear: Model, x: Vector, tol: float
+) -> Model | None:
+    """Remove the constants of the homogeneous rows that hold, or return None if there are none.
+
+    By Euler's theorem, such a row's expansion has a constant no larger than its error. If all rows
+    are so, as without a numéraire, x would seem to have outgrown their constants by diverging. But
+    a row with a true constant holds less well nearer the origin, and these hold just as well.
+    """
+    rows = _balances(linear)
+    terms = rows.size(x)
+    errors = np.abs(rows(x)) / terms
+    is_suspect = (errors <= tol) & (rows.constant != 0) & (np.abs(rows.constant) < _STEP * terms)
+    if not is_suspect.any():
+        return None
+    inner = x * min(_SHRINKAGE, np.exp2(-np.log2(np.abs(x).max()).round()))
+    there = _balances(problem.conditions(inner))
+    holds = np.abs(there(inner)) <= (2 * errors + 10 * ROUNDING) * there.size(inner)
+    is_false = is_suspect & holds
+    if not is_false.any():
+        return None
+    # The coefficients take up the constant in proportion, which keeps the row's value at x.
+    shares = np.where(is_false, rows.constant / (terms - np.abs(rows.constant)), 0.0)
+    change = sp.diags_array(shares) @ abs(rows.matrix) @ sp.diags_array(np.sign(x))
+    rows = Affine(rows.matrix + change, np.where(is_false, 0.0, rows.constant))
+    count = len(linear.pairs)
+    limits = linear.constraints
+    body = rows[count + np.arange(len(limits.body))]
+    levels = _levels(limits)
+    constraints = Constraints(body, limits.lower - levels, limits.upper - levels, limits.name)
+    return Model(
+        linear.variables, replace(linear.pairs, second=rows[np.arange(count)]), constraints
+    )
+
+
+def _balances(linear: Model) -> Affine:
+    """Return the pairs' second sides, and the constraints as distances from their `_levels`."""
+    limits = linear.constraints
+    return Affine.stack(linear.pairs.second, limits.body.minus(_levels(limits)))
+
+
+def _levels(limits: Constraints) -> Vector:
+    """Return each constraint's lower limit, or else its upper, or else zero."""
+    return np.where(np.isfinite(limits.lower), limits.lower, finite_or_zero(limits.upper))
 
 
 def _bracketed(problem: Linearizable, here: Model, x: Vector, is_untrusted: Mask) -> Mask:

@@ -137,14 +137,22 @@ def judge_optimality(gradient: Gradient, found: Judgement, tol: float, clock: Cl
     if error > tol and is_small:
         error = unbalanced(gradient.after_newton_step(imbalance, tol))
     error = max(error, found.residual, y @ slack / gradient.size)
+
+    def shares(of: Vector) -> Vector:
+        """The largest share that each multiplier's term has in these sizes."""
+        weighted = abs(normals) @ sp.diags_array(reciprocal(of + noise / tol))
+        return weighted.max(axis=1).toarray() * y if len(g) else y
+
     if gradient.slack_sizes is not None:
         # A small agent's error would be lost in yᵀs, so check complementary slackness row by row.
-        shares = abs(normals) @ sp.diags_array(reciprocal(sizes + noise / tol))
-        multipliers = shares.max(axis=1).toarray() * y
+        multipliers = shares(sizes)
         relative_slack = slack * reciprocal(gradient.slack_sizes[limits])
         error = max(error, np.minimum(multipliers, relative_slack.clip(0.0, 1.0)).max(initial=0.0))
     if error <= tol:
-        return found._replace(residual=float(error), is_unproved=False)
+        significant = np.zeros(2 * slacks.count)
+        significant[limits] = y * (shares(sizes + gradient.terms) > tol)
+        duals = significant[: slacks.count] - significant[slacks.count :]
+        return found._replace(residual=float(error), is_unproved=False, duals=duals)
 
     move = best.x * columns
     gain = -(g @ move) / max(gradient.extent, gradient.terms @ np.abs(move))

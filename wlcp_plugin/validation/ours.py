@@ -13,11 +13,13 @@ import cloudpickle
 import numpy as np
 
 from wlcp_plugin.backends.monitor import Stop
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.options import DEFAULT_TOL
+from wlcp_plugin.formulation.agents.game import with_objective_as_agent
 from wlcp_plugin.formulation.boxes import Boxes, with_boxes
-from wlcp_plugin.formulation.classification import as_leader, formulate
+from wlcp_plugin.formulation.classification import as_equilibrium, as_leader, formulate
 from wlcp_plugin.formulation.forms import Form, form_of
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.kkt import KKT
@@ -37,6 +39,7 @@ from wlcp_plugin.strategies.retries import takes_start
 from wlcp_plugin.strategies.solve import solve_formulation
 from wlcp_plugin.strategies.solver import BackendRunner
 from wlcp_plugin.validation.boxes import ClaimedBox
+from wlcp_plugin.validation.isolation import Conditions
 from wlcp_plugin.validation.worker import Clock
 
 # These pass through to the rest of the package.
@@ -143,6 +146,50 @@ class OurPyomoSolver:
             for response in responses
             for j, value in zip(response.variables, response.values, strict=True)
         }
+
+    @property
+    def has_convex_agents(self) -> bool:
+        """Whether the agents' optimality conditions are known to be sufficient."""
+        curvature = self._formulation.curvature
+        return curvature is not None and not curvature.may_be_nonconvex.any()
+
+    @property
+    def variables(self) -> list[Any]:
+        """Those of its columns."""
+        return self._reading.variables
+
+    def objective_forms(self) -> Matrix:
+        """Return a convex program's cost, its Hessian's rows and its logarithms' arguments."""
+        objective = self._formulation.model.convex_objective
+        hessian = csr.take_rows(objective.hessian, csr.row_lengths(objective.hessian) > 0)
+        return csr.stack(
+            [csr.of_dense(objective.cost[None]), hessian, objective.logarithms.arguments.matrix]
+        )
+
+    def optimality(self, values: dict[int, float], duals: dict[int, float] | None) -> Conditions:
+        """Return the KKT conditions of the agents, or of a program as one agent, at an answer.
+
+        `duals` has the multipliers of constraints by their ids. If it is None, they are fitted.
+        """
+        formulation = self._formulation
+        if formulation.game is None:
+            formulation = as_equilibrium(with_objective_as_agent(formulation.source))
+        game = formulation.game
+        assert game is not None
+        model = with_boxes(formulation.model, not self.bounds_as_limits)[0]
+        # A variable that nothing determines has no value in the answer, and has equal bounds.
+        given = [values.get(id(variable), np.nan) for variable in self.variables]
+        x = np.where(formulation.used, np.nan_to_num(given), model.guess()[: game.n])
+        if duals is None:
+            z = with_multipliers(game, x, BackendRunner({}, Budget(self._clock.seconds_left)))
+        else:
+            z = game.apply(x, np.array([duals.get(id(c), 0.0) for c in self._reading.constraints]))
+
+        def linearized(point: Vector) -> Model:
+            self._clock.tick()
+            return model.linearized(point)
+
+        return Conditions(linearized, model.simplified().tape is None, z, game.n)
 
     def _answer(self, x: Vector) -> dict[int, float]:
         """Give the variables their values, and leave out any multipliers that follow them."""

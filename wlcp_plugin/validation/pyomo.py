@@ -12,12 +12,13 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 from pyomo.environ import ComponentUID, Var
 
-from wlcp_plugin.core.arrays import Indices, Vector, as_vector, own_sizes
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector, as_vector, own_sizes
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.validation import choices
 from wlcp_plugin.validation.check import CLOSE, Judgement
 from wlcp_plugin.validation.duals import judge_duals
+from wlcp_plugin.validation.isolation import Conditions, Question
 from wlcp_plugin.validation.nonlinear import SATURATED
 from wlcp_plugin.validation.optimality import Gradient, judge_optimality
 from wlcp_plugin.validation.ours import kkt_model, listing
@@ -63,12 +64,39 @@ class PyomoSubject(ModelSubject):
         found = super().judge(x, tol)
         if not found.residual <= tol:
             return found
-        values = dict(zip(map(id, self._model.variables), x.tolist(), strict=True))
-        for market in self._ours.uncleared_markets(values):
+        for market in self._ours.uncleared_markets(self._values(x)):
             if market.share > tol:
                 fault = f"{market.name}, the numéraire's market: it is off by {market.excess:.3g}"
                 return found._replace(residual=market.share, fault=fault)
         return found
+
+    def _values(self, x: Vector) -> dict[int, float]:
+        """Write a point as an answer of ours."""
+        return dict(zip(map(id, self._model.variables), x.tolist(), strict=True))
+
+    def objective_forms(self) -> Matrix:
+        place = {id(variable): j for j, variable in enumerate(self._ours.variables)}
+        forms = self._ours.objective_forms()
+        forms.resize(forms.shape[0], len(place) + 1)  # For those that it takes as constants.
+        return forms[:, [place.get(id(variable), len(place)) for variable in self._model.variables]]
+
+    def other_solutions(self, x: Vector, found: Judgement, tol: float) -> Question | None:
+        question = super().other_solutions(x, found, tol)
+        return question and question._replace(advice=_advice(question.conditions))
+
+    def _by_optimality(
+        self, x: Vector, duals: dict[int, float] | None, passes: Callable[[Vector], bool]
+    ) -> Question:
+        """Describe the solutions by our KKT conditions, whose points `passes` gets as its own."""
+        values = self._values(x)
+        conditions = self._ours.optimality(values, duals)
+        variables = self._ours.variables
+
+        def passes_ours(z: Vector) -> bool:
+            moved = dict(zip(map(id, variables), z.tolist(), strict=False))
+            return passes(self.our_point(values | moved))
+
+        return Question(conditions, passes_ours, lambda j: variables[j].name, _advice(conditions))
 
     def peer_on_copy(self, choice: Any) -> Peer | None:
         if self._ours.is_mcp and choice in BUILT_IN:
@@ -88,6 +116,11 @@ class PyomoSubject(ModelSubject):
             raise NotImplementedError("Pyomo's other solvers cannot read weighted pairs.")
         solver = pyomo_solver(choice, self._reading, self._ours.bounds_as_limits)
         return Peer(partial(self._model.hand_to, solver))
+
+
+def _advice(conditions: Conditions) -> str:
+    is_linear = conditions.is_linear and not conditions.at(conditions.x).pairs.weights.any()
+    return "solution_ranges finds how far each can move." if is_linear else ""
 
 
 class _Unknowns:
@@ -172,10 +205,31 @@ class AgentsSubject(PyomoSubject):
 
     def judge(self, x: Vector, tol: float) -> Judgement:
         """The markets must clear, the agents' KKT conditions hold, and no best response gain."""
+        if not np.isfinite(x).all():
+            return super().judge(x, tol)
+        found, gradient = self._judge_stationarity(x, tol)
+        # A peer's copy of a point that has passed needs no second round of best responses.
+        if any(passed.distance(x) <= CLOSE * tol for passed in self._passed):
+            return found
+        found = self._with_gains(found, x, gradient, tol)
+        if found.passes(tol):
+            self._passed.append(found)
+        return found
+
+    def other_solutions(self, x: Vector, found: Judgement, tol: float) -> Question | None:
+        def passes(y: Vector) -> bool:
+            other, gradient = self._judge_stationarity(y, tol)
+            if other.passes(tol) and not self._ours.has_convex_agents:
+                other = self._with_gains(other, y, gradient, tol)
+            return other.passes(tol)
+
+        assert found.duals is not None
+        return self._by_optimality(x, self._reading.by_constraint(found.duals), passes)
+
+    def _judge_stationarity(self, x: Vector, tol: float) -> tuple[Judgement, Gradient]:
+        """Check all but the best responses."""
         found = super().judge(x, tol)
         reading = self._reading
-        if not np.isfinite(x).all():
-            return found
         limits, terms = reading.agent_constraints(x)
         gradient = Gradient(limits, reading.pseudo_gradient, x, True, reading.chooser < 0, terms)
         if found.residual <= tol:
@@ -189,13 +243,7 @@ class AgentsSubject(PyomoSubject):
         if names:
             doubt = f"the derivative in the choice of {names} is zero {SATURATED}"
             found = found._replace(doubt=doubt)
-        # A peer's copy of a point that has passed needs no second round of best responses.
-        if any(passed.distance(x) <= CLOSE * tol for passed in self._passed):
-            return found
-        found = self._with_gains(found, x, gradient, tol)
-        if found.residual <= tol and not found.doubt:
-            self._passed.append(found)
-        return found
+        return found, gradient
 
     def _saturated_choices(self, limits: Model, gradient: Gradient, x: Vector, tol: float) -> str:
         """Return the variables that their agent's problem depends on, but not in floating point."""
@@ -247,7 +295,7 @@ class AgentsSubject(PyomoSubject):
 
     def _best_responses(self, x: Vector) -> list[tuple[Indices, Response]]:
         """Return the places of each agent's variables in x, and its best response."""
-        values = dict(zip(map(id, self._reading.variables), x.tolist(), strict=True))
+        values = self._values(x)
         hints = self.our_point(values | self._ours.better_responses(values))
         return [
             (problem.columns, best_response(problem, x, hints, self._clock))
@@ -310,6 +358,12 @@ class LeaderSubject(PyomoSubject):
         if self._is_unbounded:
             return found._replace(doubt="wlcp_pc finds that the objective has no optimum")
         return found._replace(was_searched=self._was_searched)
+
+    def other_solutions(self, x: Vector, found: Judgement, tol: float) -> Question | None:
+        """Only a smooth program has conditions that its optima satisfy."""
+        if self._has_followers or any(v.is_integer() for v in self._reading.variables):
+            return None
+        return self._by_optimality(x, None, partial(self._is_as_good, found, tol))
 
     def _feasible(self, x: Vector, tol: float, within: float = np.inf) -> Judgement:
         """Judge a point, which gets an objective only if every condition holds, and those outside

@@ -407,6 +407,12 @@ class PyomoReading:
         )
         return limits, constraints.body.size(x)
 
+    def by_constraint(self, numbers: Vector) -> dict[int, float]:
+        """Map the id of each of the `agent_constraints` to its entry among the first of these."""
+        rows = np.flatnonzero(self._owners != NO_AGENT).tolist()
+        keys = (id(self.constraints[k].component) for k in rows)
+        return dict(zip(keys, numbers.tolist(), strict=False))
+
     def pseudo_gradient(self, x: Vector) -> Vector:
         """Differentiate each agent's cost in its own variables. Other entries are 0."""
         jacobian = self._values_and_jacobian(self._agent_rows, x)[1]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from wlcp_plugin.backends.dispatch import solve
-from wlcp_plugin.core.arrays import Mask, Vector, as_vector
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector, as_vector
 from wlcp_plugin.core.certificate import proves_infeasible
 from wlcp_plugin.core.errors import unknown_name
 from wlcp_plugin.core.mcp import MCP
@@ -19,6 +19,7 @@ from wlcp_plugin.core.saturation import Derivatives, of_black_box
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Complementarities, Constraints, Model, Variables
 from wlcp_plugin.validation.check import Judgement, judge
+from wlcp_plugin.validation.isolation import Conditions, Question, optimal_set
 from wlcp_plugin.validation.nonlinear import judge_nonlinear
 from wlcp_plugin.validation.optimality import Gradient, judge_optimality
 from wlcp_plugin.validation.peers import (
@@ -35,6 +36,8 @@ from wlcp_plugin.validation.peers import (
     lemke_peer,
 )
 from wlcp_plugin.validation.worker import Clock
+
+_NAME = "x[{}]".format
 
 WLCP_PEERS: dict[str, Callable[[WLCP], Peer]] = {
     "clarabel": clarabel_peer,
@@ -66,6 +69,9 @@ class Subject(Protocol):
         """Tell whether it can be shown, without a peer, that there is no solution."""
         return False
 
+    def other_solutions(self, x: Point, found: Judgement, tol: float) -> Question | None:
+        """Describe the solutions near a valid point, if they can be searched."""
+
 
 class _ProblemSubject(Subject):
     """What a WLCP and an MCP share. A point is the vector x."""
@@ -93,6 +99,10 @@ class WLCPSubject(_ProblemSubject):
 
     def judge(self, x: Vector, tol: float) -> Judgement:
         return judge(self._conditions, x, tol, self._clock)
+
+    def other_solutions(self, x: Vector, found: Judgement, tol: float) -> Question | None:
+        conditions = Conditions(lambda _: self._conditions, True, x, len(x))
+        return Question(conditions, lambda y: self.judge(y, tol).passes(tol), _NAME)
 
     def is_infeasible(self) -> bool:
         if self._certificate is None:
@@ -122,6 +132,10 @@ class MCPSubject(_ProblemSubject):
 
     def judge(self, x: Vector, tol: float) -> Judgement:
         return judge_nonlinear(self, x, tol, self._clock)
+
+    def other_solutions(self, x: Vector, found: Judgement, tol: float) -> Question | None:
+        conditions = Conditions(self.conditions, False, x, len(x))
+        return Question(conditions, lambda y: self.judge(y, tol).passes(tol), _NAME)
 
     def conditions(self, x: Vector) -> Model:
         """Linearise at the point within the bounds that is nearest to x."""
@@ -165,7 +179,7 @@ def _as_conditions(problem: WLCP | MCP, s: Affine) -> Model:
     none = np.zeros(0)
     x = Affine(sp.eye_array(n), np.zeros(n))
     return Model(
-        Variables(np.full(n, -np.inf), np.full(n, np.inf), "x[{}]".format),
+        Variables(np.full(n, -np.inf), np.full(n, np.inf), _NAME),
         Complementarities(x, s, problem.lower, problem.upper, problem.weights, "row {}".format),
         Constraints(Affine.empty(n), none, none, str),
     )
@@ -200,6 +214,10 @@ class ModelSubject(Subject):
     def peer_on_copy(self, choice: Any) -> Peer | None:
         """Make a user's peer or a solver of the framework, or None if it takes a WLCP or an MCP."""
 
+    @abstractmethod
+    def objective_forms(self) -> Matrix:
+        """Return a convex objective's linear part as a row, and rows on which the rest depends."""
+
     def our_point(self, answer: Any) -> Vector:
         """Read an answer in the form in which `ours` gives it."""
         return self.point(answer)
@@ -229,6 +247,26 @@ class ModelSubject(Subject):
         gradient = Gradient(conditions, reading.gradient, x, reading.is_smooth)
         found = found._replace(objective=objective, objective_size=gradient.size, is_unproved=True)
         return judge_optimality(gradient, found, tol, clock) if reading.is_smooth else found
+
+    def other_solutions(self, x: Vector, found: Judgement, tol: float) -> Question | None:
+        reading = self._reading
+        name = self._linear.variables.name
+        if not reading.is_program:
+            at = (lambda _: self._linear) if reading.is_smooth else reading.conditions
+            conditions = Conditions(at, reading.is_smooth, x, len(x))
+            return Question(conditions, lambda y: self.judge(y, tol).passes(tol), name)
+        if not reading.is_smooth:
+            return None
+        conditions = optimal_set(self._linear, x, self.objective_forms(), found.duals, tol)
+        return Question(conditions, partial(self._is_as_good, found, tol), name)
+
+    def _is_as_good(self, optimum: Judgement, tol: float, y: Vector) -> bool:
+        """Tell whether a point of a program is feasible, and has the objective of the optimum."""
+        reading = self._reading
+        limits = self._linear if reading.is_smooth else reading.conditions(y)
+        is_feasible = judge(limits, y, tol, None).passes(tol)
+        excess = abs(reading.objective(y) - optimum.objective)
+        return is_feasible and excess <= tol * optimum.objective_size
 
     def is_infeasible(self) -> bool:
         return is_infeasible(self._linear, self._clock)

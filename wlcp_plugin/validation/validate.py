@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from importlib import import_module
 from time import perf_counter
 from typing import Any
@@ -13,6 +14,7 @@ from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import DEFAULT_TOL, Options
 from wlcp_plugin.core.problem import WLCP
 from wlcp_plugin.markets.fisher import FisherMarket
+from wlcp_plugin.validation import isolation
 from wlcp_plugin.validation.market import MarketSubject
 from wlcp_plugin.validation.peers import BUILT_IN, NO_SOLUTION, Peer
 from wlcp_plugin.validation.report import Report
@@ -57,6 +59,7 @@ def validate(
         raise ModelError(f"bounds_as_limits must be True or False, not {bounds_as_limits!r}.")
     if x is not None and options:
         raise ModelError(f"With x given we do not solve, so {', '.join(options)} has no use.")
+    started = perf_counter()
     clock = Clock(time_limit)
     try:
         adapted = _adapt(subject, clock, options.get("x0"), bounds_as_limits)
@@ -77,7 +80,14 @@ def validate(
         ours = Attempt("x", "given", x=adapted.point(x))
     ours.check(adapted, tol)
     ours.ran_out_of_time = not clock.seconds_left
-    return compare(ours, _run_peers(adapted, peers, tol, clock), tol)
+    attempts = _run_peers(adapted, peers, tol, clock)
+
+    def on_isolation() -> str:
+        assert ours.found is not None
+        ask = partial(adapted.other_solutions, ours.x, ours.found, tol)
+        return isolation.remark(ask, tol, perf_counter() - started, clock.seconds_left)
+
+    return compare(ours, attempts, tol, on_isolation)
 
 
 def _solve(subject: Subject, tol: float, clock: Clock, options: dict[str, Any]) -> Attempt:

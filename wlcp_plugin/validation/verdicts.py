@@ -1,5 +1,6 @@
 """Weigh the evidence. An answer is `wrong` only for a fault shown, or a peer's better point."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,7 @@ class Attempt:
             self.message = "The time limit ended the check of its point."
 
     def passes(self, tol: float) -> bool:
-        return self.found is not None and self.found.residual <= tol and not self.found.doubt
+        return self.found is not None and self.found.passes(tol)
 
 
 def unread(solver: str) -> Report:
@@ -53,7 +54,8 @@ def unread(solver: str) -> Report:
     return Report((row,), f"NOT OK. {note}")
 
 
-def compare(ours: Attempt, peers: list[Attempt], tol: float) -> Report:
+def compare(ours: Attempt, peers: list[Attempt], tol: float, remark: Callable[[], str]) -> Report:
+    """Give the verdicts. The summary adds a `remark` on an answer that is a valid point."""
     _compare_objectives([ours, *peers])
     verdict, note = (_judge_status if ours.x is None else _judge_solution)(ours, peers, tol)
     late = ", ".join(peer.solver for peer in peers if peer.status == "time_limit")
@@ -66,7 +68,9 @@ def compare(ours: Attempt, peers: list[Attempt], tol: float) -> Report:
         distance = None if ours.found is None or peer.x is None else ours.found.distance(peer.x)
         rows.append(_row(peer, *_judge_peer(peer, ours, verdict, distance, tol), distance))
     headline = "OK" if verdict is Verdict.valid else "NOT OK"
-    summary = f"{headline}. {note} {_describe_peers(rows[1:])}".rstrip()
+    has_valid_point = verdict is Verdict.valid and ours.x is not None
+    parts = f"{headline}.", note, remark() if has_valid_point else "", _describe_peers(rows[1:])
+    summary = " ".join(filter(None, parts))
     return Report(tuple(rows), summary, (ours.found and ours.found.gains) or {})
 
 
