@@ -208,6 +208,16 @@ def test_a_leaders_product_leaves_the_agents_duals_as_they_are():
     assert dict(m.dual) == {m.firm.cap: approx(3)}
 
 
+@pytest.mark.parametrize("weight", [0.5, 2])
+def test_an_objective_chooses_among_the_isolated_points_that_an_inequality_leaves(weight):
+    m = model("x", "y", bounds=(0, None))
+    m.circle = pyo.Constraint(expr=m.x**2 + m.y**2 == 1)
+    m.either = pyo.Constraint(expr=m.x * m.y <= 0)
+    m.gain = pyo.Objective(expr=m.x + weight * m.y, sense=pyo.maximize)
+    optimum(m, "locallyOptimal")
+    assert m.gain() == approx(max(1, weight))
+
+
 def test_a_binary_variable_may_be_a_factor():
     m = choice()
     m.s.domain = pyo.Binary

@@ -89,9 +89,14 @@ def as_equilibrium(
         return _with_conditions(kind, source, with_objective_as_agent(source), adapter, like=like)
     rows = rows or ProductRows(source)
     formulation = _with_conditions(kind, source, source, adapter, rows.in_equations, like=like)
-    if _lacks_conditions(formulation) and rows.in_quadratic_rows is not None:
-        products = rows.in_quadratic_rows
-        formulation = _with_conditions(kind, source, source, adapter, products, like=like)
+    if not _lacks_conditions(formulation):
+        return formulation
+    if rows.in_quadratic_rows is not None:
+        fuller = _with_conditions(kind, source, source, adapter, rows.in_quadratic_rows, like=like)
+        # Only of linear conditions does an objective get the best solution. Others need a leader.
+        is_linear = not (fuller.is_nonlinear or fuller.model.pairs.weights.any())
+        if is_linear or fuller.idle_objective is None or _lacks_conditions(fuller):
+            formulation = fuller
     # An objective enforces a linear row as it stands.
     is_refused = _lacks_conditions(formulation) and formulation.idle_objective is None
     if is_refused and rows.in_any_rows is not None:

@@ -27,9 +27,10 @@ from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Complementarities, Constraints
 from wlcp_plugin.model.residuals import undefined_rows
 
-# A row is factorised as a dense matrix, and searched entry by entry, so its size is limited.
-_MAX_MONOMIALS_TO_FACTORISE = 5000
-_MAX_MONOMIALS_TO_SEARCH = 200_000
+# A row is factorised as a dense matrix, so its size is limited.
+_MAX_MONOMIALS = 5000
+# A duality gap has a few monomials for each entry of the linear rows. A much longer row is none.
+_MAX_MONOMIALS_PER_ENTRY = 20
 # The longest rows are searched first. After so many more failures than successes, the rest are
 # taken to be ordinary constraints too.
 _MAX_FAILURES = 10
@@ -47,10 +48,20 @@ class ProductRows:
     @cached_property
     def in_equations(self) -> Products | None:
         """The equations that set one product to zero. As pairs, they leave the count as it is."""
-        numbers = self._quadratic[self._model.constraints.is_equation[self._quadratic]]
+        tape = self._model.tape
+        limits = self._model.constraints
+        if not (tape and self._quadratic.size):
+            return None
+        # Every equilibrium comes here, so most rows must be passed over cheaply. Multiplied out,
+        # (x - a)(y - b) has no other variable, and has a constant only if it has both linear terms.
+        is_other = np.arange(len(self._model.variables)) < tape.n
+        is_other[tape.variables] = False
+        is_candidate = limits.is_equation & (csr.marks(limits.body.matrix) @ is_other == 0)
+        is_candidate &= (limits.body.constant == limits.lower) | (limits.body.lengths > 2)
+        numbers = self._quadratic[is_candidate[self._quadratic]]
         if not numbers.size:
             return None
-        terms = self._terms(numbers, self._model.constraints.lower)
+        terms = self._terms(numbers, limits.lower)
         is_single = np.bincount(terms.rows)[terms.rows] == 1
         if not is_single.any():
             return None
@@ -122,7 +133,7 @@ class ProductRows:
             is_sum &= quadratics.may_factorise(terms, len(numbers))
         if not is_sum.any():
             return terms
-        is_small = quadratics.monomial_counts(terms, len(numbers)) <= _MAX_MONOMIALS_TO_FACTORISE
+        is_small = quadratics.monomial_counts(terms, len(numbers)) <= _MAX_MONOMIALS
         sums = np.flatnonzero(is_sum & is_small)
         factors = map(quadratics.factorised, quadratics.multiplied_out(terms, sums))
         found = [(row, pair) for row, pair in zip(sums, factors, strict=True) if pair is not None]
@@ -176,11 +187,12 @@ class ProductRows:
     def _search(self, row: int, replaced: set[int], slacks: Slacks) -> list[tuple[Factor, Factor]]:
         limits = self._model.constraints
         is_linear = row not in self._quadratic
+        entries = self._linear_rows.slacks.matrix.nnz + self._model.n
         for sign, limit in ((1.0, limits.upper), (-1.0, limits.lower)):
             if not np.isfinite(limit[row]) or limits.lower[row] > limits.upper[row]:
                 continue
             terms = self._written(np.array([row]), limit)
-            if quadratics.monomial_counts(terms, 1)[0] > _MAX_MONOMIALS_TO_SEARCH:
+            if quadratics.monomial_counts(terms, 1)[0] > _MAX_MONOMIALS_PER_ENTRY * entries:
                 continue
             (monomials,) = quadratics.multiplied_out(terms, np.zeros(1, dtype=np.intp))
             if not np.isfinite(monomials.coefficients).all():
@@ -250,10 +262,10 @@ def with_pairs(model: Model, products: Products | None) -> Model:
         whole = model.constraints.name(int(rows[k]))
         if np.count_nonzero(rows == rows[k]) == 1:
             return whole
-        factors = sides[np.array([k, count + k])].matrix
-        starts = factors.indptr[:-1][np.diff(factors.indptr) > 0]
-        variables = " and ".join(model.variables.name(int(j)) for j in factors.indices[starts])
-        return f"{whole}'s term in {variables}"
+        factors = sides[np.array([k, count + k])]
+        alone = factors.bare()[0]
+        shown = alone[alone >= 0] if alone.max() >= 0 else factors.matrix.indices[:1]
+        return f"{whole}'s term in {' and '.join(map(model.variables.name, shown.tolist()))}"
 
     lower = np.where(is_equation, -np.inf, 0.0)
     pairs = Complementarities(first, second, lower, np.full(count, np.inf), np.zeros(count), name)

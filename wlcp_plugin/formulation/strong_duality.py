@@ -62,12 +62,17 @@ class Slacks:
         """Each variable's bounds. A follower's need not be the tightest."""
         for k, (start, end) in enumerate(pairwise(matrix.indptr.tolist())):
             constant = float(rows.slacks.constant[k])
-            if end - start == 1 and not rows.is_equation[k]:
-                v, slope = entries[start]
-                (self.floors if slope > 0 else self.ceilings)[v].add(-constant / slope)
-            else:
+            is_equation = bool(rows.is_equation[k])
+            if end - start > 1 or is_equation:
                 factor = dict(entries[start:end]) | {_ONE: constant}
-                self._add(factor, bool(rows.is_equation[k]), int(rows.sources[k]))
+                self._add(factor, is_equation, int(rows.sources[k]))
+            if end - start == 1:
+                # An equation may be a range that has closed, which has two multipliers.
+                v, slope = entries[start]
+                if slope > 0 or is_equation:
+                    self.floors[v].add(-constant / slope)
+                if slope < 0 or is_equation:
+                    self.ceilings[v].add(-constant / slope)
         self.first_bound = len(self.factors)
         for known, declared in ((self.floors, lower), (self.ceilings, upper)):
             for v in np.flatnonzero(np.isfinite(declared)).tolist():
