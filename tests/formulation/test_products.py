@@ -91,13 +91,15 @@ def choice():
         (lambda x, y, s: [s + x + y == 5, s >= 0, (5 - x - y) * (4 - y) <= 0], 9),
         (lambda x, y, s: [pyo.inequality(1, x + y, 6), (x + y - 1) * (x + y - 6) >= 0], 10),
         (lambda x, y, s: [x >= y, x**2 - y**2 <= 0], 9),
-        (lambda x, y, s: [y - y * y >= 0, y <= 1, y * y >= y], None),
+        (lambda x, y, s: [x + y <= 3.5, x * x >= 3 * x], 7),
+        (lambda x, y, s: [y**2 <= 0], 3),
         (lambda x, y, s: [s >= 0, x * y + s <= 0], 8),
         # These signs are not known, so the rows stay as they are.
         (lambda x, y, s: [(x - 1) * y <= 0], None),
         (lambda x, y, s: [x >= y - 1e-9, (x - y) * x <= 0], None),
         (lambda x, y, s: [s == x - y, s * y <= 0], None),
         (lambda x, y, s: [x * y >= 0], None),
+        (lambda x, y, s: [x * x <= 3 * x], None),
         (lambda x, y, s: [x * y <= 1], None),
     ],
 )

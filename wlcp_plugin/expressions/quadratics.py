@@ -85,7 +85,7 @@ def may_factorise(terms: Products, count: int) -> Mask:
 def monomial_counts(terms: Products, count: int) -> Vector:
     """The most monomials that each of so many rows has when it is multiplied out."""
     sizes = (terms.first.lengths + 1.0) * (terms.second.lengths + 1.0)
-    return np.bincount(terms.rows, sizes, count)
+    return np.bincount(terms.rows, sizes, count).astype(np.float64)
 
 
 def multiplied_out(terms: Products, rows: Indices) -> list[Monomials]:

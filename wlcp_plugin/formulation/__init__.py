@@ -9,7 +9,7 @@ rest end in a *form*, which holds a backend's `problem`: `LinearForm`, `Nonlinea
 `forms` builds one of the first two, or refills an earlier one.
 A leader's problem ends in an `MPEC` instead, and `leader` counts its choices.
 
-`products` finds the constraints that mean pairs, with the proofs of `signs` and `strong_duality`.
+`product_rows` finds the constraints that mean pairs, by the proofs of `signs` and `strong_duality`.
 `formulation` holds the result of the classification. `numeraire` tests what Walras's law implies,
 and `other_numeraire` normalises a game's prices by another one.
 """

@@ -20,7 +20,8 @@ from wlcp_plugin.formulation.agents.game import Game, with_objective_as_agent
 from wlcp_plugin.formulation.fixed import dropped_pairs, with_unused_held
 from wlcp_plugin.formulation.formulation import Formulation, ModelKind, without_pairs
 from wlcp_plugin.formulation.leader import require_relevant_choices
-from wlcp_plugin.formulation.products import ProductRows, with_pairs, with_weighted_pairs
+from wlcp_plugin.formulation.product_rows import ProductRows
+from wlcp_plugin.formulation.products import with_pairs, with_weighted_pairs
 from wlcp_plugin.linalg.inertia import nonconvex_variables
 from wlcp_plugin.model.adapter import NO_ADAPTER, Adapter
 from wlcp_plugin.model.model import Model
