@@ -58,6 +58,23 @@ def test_a_large_followers_duality_gap_is_recognised(seed):
     assert is_linear(formulated(m))
 
 
+def test_the_two_objectives_of_a_strong_duality_row_may_be_variables():
+    """Up to 8 of the 12 units come from a rival at 4, so the best offer is 6, for the other 4."""
+    m = model("price", "cost", "value")
+    m.offer = pyo.Var(bounds=(3, 6))
+    m.p, m.rent = pyo.Var([0, 1], bounds=(0, 8)), pyo.Var([0, 1], bounds=(0, None))
+    m.rows = pyo.ConstraintList()
+    m.rows.add(m.p[0] + m.p[1] == 12)
+    m.rows.add(m.offer + m.rent[0] >= m.price)
+    m.rows.add(4 + m.rent[1] >= m.price)
+    m.rows.add(m.cost == m.offer * m.p[0] + 4 * m.p[1])
+    m.rows.add(m.value == 12 * m.price - 8 * m.rent[0] - 8 * m.rent[1])
+    m.rows.add(m.cost == m.value)
+    m.profit = pyo.Objective(expr=(m.price - 3) * m.p[0], sense=pyo.maximize)
+    optimum(m)
+    assert m.profit() == approx(12)
+
+
 @pytest.mark.parametrize("form", ["sum", "sum multiplied out", "weak duality reversed"])
 @pytest.mark.parametrize("flaw", ["tolerance", "coefficient", "sign"])
 def test_a_row_that_is_only_nearly_a_sum_of_such_products_stays(form, flaw):

@@ -22,7 +22,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -107,13 +107,48 @@ def products_of(
     The constraints that pairs have `replaced`, or will if this succeeds, are no evidence.
     """
     with_linear_part = None
-    for kind in _Kind:
-        search = _Search(row, replaced, slacks, kind)
+    for written, kind in product(_with_and_without_aliases(row, replaced, slacks), _Kind):
+        search = _Search(written, replaced, slacks, kind)
         found = search.run()
         if found is not None:
             return found
         with_linear_part = with_linear_part or search.with_linear_part
     return with_linear_part
+
+
+def _with_and_without_aliases(
+    row: Monomials, replaced: set[int], slacks: Slacks
+) -> list[Monomials]:
+    """The row, and the same without any free variables that only name a sum, such as the dual
+    objective. Each is in just one further linear row, an equation, by which it is eliminated."""
+    is_linear = (row.i == _ONE) | (row.j == _ONE)
+    in_products = {_ONE, *row.i[~is_linear].tolist(), *row.j[~is_linear].tolist()}
+    totals: dict[int, float] = defaultdict(float)
+    variables = np.maximum(row.i, row.j)[is_linear].tolist()
+    for v, coefficient in zip(variables, row.coefficients[is_linear].tolist(), strict=True):
+        totals[v] += coefficient
+    used: set[int] = set()
+    added: list[tuple[int, float]] = []
+    waiting = sorted(totals.keys() - in_products)
+    while waiting:
+        v = waiting.pop()
+        others = [k for k in slacks.holding[v] if slacks.sources[k] not in replaced]
+        others = [k for k in others if k not in used]
+        if len(others) != 1 or not slacks.is_equation[others[0]]:
+            continue
+        used.add(others[0])
+        equation = slacks.factors[others[0]]
+        multiple = totals[v] / equation[v]
+        for u, coefficient in equation.items():
+            totals[u] -= multiple * coefficient
+            added.append((u, -multiple * coefficient))
+        waiting += sorted(equation.keys() - in_products)
+    if not added:
+        return [row]
+    indices, coefficients = zip(*added, strict=True)
+    i = np.append(row.i, indices)
+    j = np.append(row.j, np.full(len(indices), _ONE))
+    return [row, Monomials(i, j, np.append(row.coefficients, coefficients))]
 
 
 class _Kind(Enum):
