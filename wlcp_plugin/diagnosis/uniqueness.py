@@ -90,16 +90,30 @@ def free_variables(equilibrium: Model, x: Vector, budget: Budget) -> Indices | N
 
 def has_convex_solution_set(problem: WLCP) -> bool:
     """Whether the solutions are proved to form a convex set. False proves nothing."""
+    return solution_invariants(problem) is not None
+
+
+def solution_invariants(problem: WLCP) -> Matrix | None:
+    """If the solutions are proved to form a convex set, find R for which all have the same Rx.
+
+    Given one solution, the others are then the feasible points that share its Rx, and whose sides
+    are zero wherever it has the opposite side positive. For a monotone M, R is M + M'.
+    """
     M = sp.csr_array(problem.M, copy=True)
     M.eliminate_zeros()
     is_free = np.isinf(problem.lower) & np.isinf(problem.upper)
     kept = np.flatnonzero((problem.lower < problem.upper) & ~_is_defined_in_turn(M, is_free))
-    if not kept.size:
-        return True
+    unknowns = csr.selection(kept, problem.n)
     M = M[kept][:, kept].sorted_indices()
+    if not kept.size or _is_h_matrix(M):
+        return unknowns
     exact = symmetrizer(M)
-    scales = balancing_scales(abs(M), None) if exact is None else np.abs(exact)
-    return _is_monotone(M, scales) or _is_monotone(M, np.ones(len(kept))) or _is_h_matrix(M)
+    balanced = balancing_scales(abs(M), None) if exact is None else np.abs(exact)
+    for scales in (balanced, np.ones(len(kept))):
+        symmetric = _symmetric_part(M, scales)
+        if not nonconvex_variables(symmetric).size:
+            return csr.product(symmetric, unknowns)
+    return None
 
 
 def _is_defined_in_turn(M: Matrix, is_free: Mask) -> Mask:
@@ -119,11 +133,12 @@ def _reached(graph: Matrix, sources: Mask) -> Mask:
     return np.isin(np.arange(n), breadth_first_order(edges, n, return_predecessors=False))
 
 
-def _is_monotone(M: Matrix, scales: Vector) -> bool:
+def _symmetric_part(M: Matrix, scales: Vector) -> Matrix:
+    """Return DM + M'D for D = diag(scales)."""
     scaled = sp.diags_array(scales) @ M
     symmetric = sp.csr_array(scaled + scaled.T)
-    symmetric = symmetric.multiply(abs(symmetric) > _CANCELLED * (abs(scaled) + abs(scaled.T)))
-    return not nonconvex_variables(sp.csr_array(symmetric)).size
+    is_left = abs(symmetric) > _CANCELLED * (abs(scaled) + abs(scaled.T))
+    return sp.csr_array(symmetric.multiply(is_left))
 
 
 def _is_h_matrix(M: Matrix) -> bool:

@@ -9,6 +9,7 @@ from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Vector, with_short_indices
 from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import adopted_wlcp
+from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.formulation.square import SquareSystem
 from wlcp_plugin.formulation.substitution import Substitution, aliases, slacks, subtotals
 from wlcp_plugin.model.model import Model
@@ -62,6 +63,10 @@ class LinearForm:
 
     def apply(self, x: Vector) -> Vector:
         return self.substitution.apply(self.system.apply(x))
+
+    def unknowns(self) -> Affine:
+        """The WLCP's unknowns, as rows in the model's variables."""
+        return self.system.unknowns()[self.substitution.column_origin]
 
     def invert(self, z: Vector) -> Vector:
         return self.system.invert(self.substitution.invert(z))

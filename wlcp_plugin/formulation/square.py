@@ -141,6 +141,13 @@ class SquareSystem:
         point = self.model.extend(x)
         return np.concatenate([point, self._lifted_sides(point)])[self._variables]
 
+    def unknowns(self) -> Affine:
+        """The unknowns of a linear model as rows in its variables, which is what `apply` does."""
+        pairs = self.model.pairs
+        variables = Affine.of_columns(np.arange(self.model.n), self.model.n)
+        lifted = Affine.stack(pairs.first, pairs.second)[self._own_sides[self._lifted]]
+        return Affine.stack(variables, lifted)[self._variables]
+
     def of_unknowns(self, values: Vector, otherwise: float) -> Vector:
         """For each unknown, its variable's value, if it stands for a variable."""
         return np.concatenate([values, [otherwise]])[np.minimum(self._variables, self.model.n)]

@@ -210,20 +210,20 @@ def two_sided_scales(magnitudes: Matrix, constants: Array) -> tuple[Array, Array
     This is Curtis and Reid's least-squares fit of the logarithms. It assumes no structure, and
     the scaled matrix does not depend on the units of any row or column.
     """
-    n = magnitudes.shape[0]
+    m, n = magnitudes.shape
     entries = csr.without_zeros(as_csr(magnitudes))
     has_constant = constants.nonzero()[0]
     # The unknowns are the exponents of the rows, of the columns and of the column of constants.
     rows = np.concatenate([csr.entry_rows(entries), has_constant])
-    columns = n + np.concatenate([entries.indices, np.full(len(has_constant), n)])
+    columns = m + np.concatenate([entries.indices, np.full(len(has_constant), n)])
     logs = np.log2(np.concatenate([entries.data, constants[has_constant]]))
     ends = np.concatenate([rows, columns])
-    size = 2 * n + 1
+    size = m + n + 1
     links = csr.of_entries(np.ones(len(ends)), ends, np.concatenate([columns, rows]), (size, size))
     degree = csr.row_lengths(links).astype(np.float64)
     wanted = -np.bincount(ends, np.concatenate([logs, logs]), size)
     fit = _solve_normal_equations(links, degree, wanted)
-    scales = np.exp2(np.rint(np.clip(fit[n:-1] - fit[-1], -_MAX_EXPONENT, _MAX_EXPONENT)))
+    scales = np.exp2(np.rint(np.clip(fit[m:-1] - fit[-1], -_MAX_EXPONENT, _MAX_EXPONENT)))
     norms = row_maxima(magnitudes, scales)
     return 1 / np.where(norms > 0, norms, np.where(constants > 0, constants, 1.0)), scales
 

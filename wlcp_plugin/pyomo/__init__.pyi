@@ -2,6 +2,8 @@
 
 from .agents import Agent as Agent
 from .agents import SharedConstraint as SharedConstraint
+from .analysis.equilibria import equilibria as equilibria
+from .analysis.equilibria import solution_ranges as solution_ranges
 from .analysis.scenarios import solve_scenarios as solve_scenarios
 from .analysis.sensitivity import sensitivities as sensitivities
 from .analysis.table import solution_table as solution_table

@@ -63,10 +63,7 @@ def solve_scenarios(
         progress: Whether to show a bar on stderr, or a function to call with (done, total).
         options: Those of the model's own solve, for every scenario.
     """
-    check_arguments(executor, progress, without_model_options(options))
-    takes_bounds_as_limits(options)
-    if "x0" in options:
-        raise ModelError("A model takes no x0. Give its variables initial values instead.")
+    check_options(options, executor, progress)
     with PauseGC():
         catalogue = Catalogue(model)
         read = Cases(catalogue, scenarios)
@@ -83,6 +80,14 @@ def solve_scenarios(
         else:
             _distribute(executor, _pickled(arguments), cases, options, table)
     return table.frame(read.labels, [output.name for output in shown])
+
+
+def check_options(options: dict[str, Any], executor: Any = None, progress: Any = False) -> None:
+    """Raise once, before any solve of a model, on a mistake that would make every solve fail."""
+    check_arguments(executor, progress, without_model_options(options))
+    takes_bounds_as_limits(options)
+    if "x0" in options:
+        raise ModelError("A model takes no x0. Give its variables initial values instead.")
 
 
 class _Study:

@@ -1,0 +1,190 @@
+"""List a model's equilibria, by whichever method its kind allows, and say what the list proves."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from numpy.linalg import LinAlgError
+
+from wlcp_plugin.analysis.equilibria import linear
+from wlcp_plugin.analysis.equilibria.enumeration import (
+    ConnectedComponents,
+    Face,
+    size_refusal,
+    solution_faces,
+)
+from wlcp_plugin.analysis.equilibria.extended import ExtendedLCP
+from wlcp_plugin.analysis.equilibria.search import Search
+from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
+from wlcp_plugin.backends.monitor import Stop
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.diagnosis.uniqueness import free_variables
+from wlcp_plugin.formulation.linear import LinearForm
+from wlcp_plugin.model.names import counted
+from wlcp_plugin.model.solution import Solution
+
+
+class Equilibrium(NamedTuple):
+    """A point that has passed the check of a single solve. It may have multipliers at its end."""
+
+    x: Vector
+    is_isolated: bool
+
+
+@dataclass
+class Listing:
+    """The equilibria found, and the sentences that say whether there may be others."""
+
+    equilibria: list[Equilibrium] = field(default_factory=list)
+    is_complete: bool = False
+    reason: str = ""
+
+    @property
+    def message(self) -> str:
+        count = len(self.equilibria)
+        found = {0: "no equilibrium", 1: "1 equilibrium"}.get(count, f"{count:,} equilibria")
+        continua = sum(not equilibrium.is_isolated for equilibrium in self.equilibria)
+        if continua:
+            found += ", which is not isolated" if count == 1 else f", {continua:,} of them not isolated"
+        return f"Found {found}. {self.reason}"
+
+
+def list_equilibria(solver: CandidateSolver, most: int) -> Listing:
+    """At a limit, or on Ctrl-C, the listing has what was found until then."""
+    lister = _Lister(solver, most)
+    try:
+        lister.run()
+    except (Stop, KeyboardInterrupt, LinAlgError) as error:
+        lister.listing.is_complete = False
+        lister.listing.reason = f"There may be others. {cause_of(error)}"
+    return lister.listing
+
+
+def cause_of(error: BaseException) -> str:
+    """Say what has ended a search early."""
+    if isinstance(error, LinAlgError):
+        return "Rounding errors ended the search. Bring any very large numbers nearer to the others."
+    if isinstance(error, Stop) and error.status is Status.time_limit:
+        return "The search reached the time limit. Raise time_limit to go on."
+    return "The search was interrupted."
+
+
+class _Lister:
+    """The methods, each of which keeps the `listing` valid as it goes."""
+
+    def __init__(self, solver: CandidateSolver, most: int) -> None:
+        self._solver = solver
+        self._most = most
+        self._n = solver.formulation.source.n
+        self.listing = Listing()
+
+    def run(self) -> None:
+        solver = self._solver
+        if solver.formulation.is_nonlinear:
+            self._search(solver.single_solve(), "the model is nonlinear")
+            return
+        first, *others = linear.forms_to_settle(solver)
+        self._settle(first)
+        if not others:
+            return
+        if self.listing.is_complete and not self.listing.equilibria:
+            self.listing = Listing()
+            self._settle(others[0])
+            self.listing.reason += _TIGHTENED if self.listing.equilibria else ""
+        elif self.listing.is_complete:
+            self.listing.reason += _NOT_TIGHTENED
+
+    def _settle(self, form: LinearForm | None) -> None:
+        found = linear.solution_set(self._solver, form)
+        if isinstance(found, linear.NoSolution):
+            reason = f"There is none. {self._solver.message(found.cause)}"
+            self.listing = Listing([], True, reason)
+        elif isinstance(found, linear.ConvexSet):
+            point = found.polyhedron.point
+            self.listing = Listing([Equilibrium(point, False)])
+            is_isolated = found.polyhedron.is_single_in(self._n)
+            reason = "There is no other" if is_isolated else "There is none apart from its continuum"
+            reason += ", since the model's solutions form a convex set."
+            self.listing = Listing([Equilibrium(point, is_isolated)], True, reason)
+        elif form is None:
+            self.listing.reason = self._solver.message(found.first)
+        elif found.form is None:
+            self._search(found.first, "the model has weighted pairs, and is not shown to be monotone")
+        else:
+            self._enumerate(found.form, found.first)
+
+    def _enumerate(self, form: LinearForm, first: Solution) -> None:
+        lcp = ExtendedLCP.of(form.model)
+        refusal = size_refusal(lcp)
+        if refusal:
+            self._search(first, f"the model is not shown to be monotone, and {refusal}")
+            return
+        components = ConnectedComponents()
+        checked: dict[Face, Solution] = {}
+        is_exhausted = False
+        try:
+            for face in solution_faces(lcp, self._solver.budget):
+                components.add(face)
+                if components.groups[-1][0] is face:
+                    checked[face] = linear.checked(self._solver, form, face.point)
+                if len(components.groups) > self._most:
+                    break
+            else:
+                is_exhausted = True
+        finally:
+            groups = [group for group in components.groups if group[0] in checked][: self._most]
+            self.listing.equilibria = [
+                self._representative(form, group, checked[group[0]], is_exhausted)
+                for group in groups
+                if checked[group[0]].is_solved
+            ]
+        failures = [solution for solution in checked.values() if not solution.is_solved]
+        if not is_exhausted:
+            self.listing.reason = self._most_reason()
+        elif failures:
+            self.listing.reason = f"There may be others. {self._solver.message(failures[0])}"
+        else:
+            self.listing.is_complete = True
+            self.listing.reason = "There is no other, since every case of the pairs was examined."
+
+    def _representative(
+        self, form: LinearForm, group: list[Face], solution: Solution, is_whole: bool
+    ) -> Equilibrium:
+        """Unless the group `is_whole`, it may lack a face that leads away from its point."""
+        is_isolated = not any(face.moves[: self._n].any() for face in group)
+        if is_isolated and not is_whole:
+            free = free_variables(form.model, solution.x, self._solver.budget)
+            is_isolated = free is not None and not (free < self._n).any()
+        return Equilibrium(solution.x, is_isolated)
+
+    def _search(self, first: Solution, cause: str) -> None:
+        search = Search(self._solver)
+        try:
+            search.run(first, self._most)
+        finally:
+            written = [found for found in search.components if not found.needs_tighter_limits]
+            self.listing.equilibria = [
+                Equilibrium(found.points[0], found.is_isolated)
+                for found in (written or search.components)[: self._most]
+            ]
+        starts = counted(search.starts, "start")
+        reason = f"The search from {starts} cannot prove that there is no other, since {cause}."
+        if len(search.components) > self._most:
+            reason = self._most_reason()
+        if len(written) < len(search.components):
+            reason += _NOT_TIGHTENED if written else _TIGHTENED
+        if not search.components:
+            reason += f" A single solve ends as follows. {self._solver.message(first)}"
+        self.listing.reason = reason
+
+    def _most_reason(self) -> str:
+        return f"There may be others. The search ended at most={self._most}. Raise that to go on."
+
+
+_TIGHTENED = (
+    " The pairs hold only with variables' bounds as tighter limits, so that neither side is tight."
+)
+_NOT_TIGHTENED = (
+    " That leaves out any point at which a pair holds only with a variable's bound as its limit. "
+    "To list those too, pass bounds_as_limits=True."
+)

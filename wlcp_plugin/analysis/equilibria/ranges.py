@@ -1,0 +1,164 @@
+"""The lowest and highest value of some outputs over all solutions of a linear model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wlcp_plugin.analysis.equilibria import linear
+from wlcp_plugin.analysis.equilibria.enumeration import Face, size_refusal, solution_faces
+from wlcp_plugin.analysis.equilibria.extended import ExtendedLCP
+from wlcp_plugin.analysis.equilibria.polyhedron import Polyhedron
+from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
+from wlcp_plugin.analysis.equilibria.tableau import Tableau
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.errors import ModelError
+from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.expressions.tape import Tape
+from wlcp_plugin.formulation.linear import LinearForm
+
+_ADVICE = "equilibria(model) searches for its equilibria, and lists them."
+
+
+class Functions(NamedTuple):
+    """The outputs, as `rows` over the columns of a `tape`."""
+
+    rows: Affine
+    tape: Tape
+    variables: Affine
+    """The tape's variables in terms of the model's."""
+    is_objective: Mask
+    """The outputs that are a program's objective, which is the same at all its solutions."""
+
+
+def solution_ranges(solver: CandidateSolver, outputs: Functions) -> Matrix:
+    """Return the lowest and the highest value of each output, as two columns.
+
+    Raises ModelError if there is no solution or they cannot all be found, and `Stop` at a limit.
+    """
+    if solver.formulation.is_nonlinear:
+        raise ModelError(
+            "solution_ranges takes a linear model or a convex program, but this model's conditions "
+            f"are nonlinear. {_ADVICE}"
+        )
+    reason = ""
+    for form in linear.forms_to_settle(solver):
+        found = linear.solution_set(solver, form)
+        if isinstance(found, linear.ConvexSet):
+            return _on_polyhedron(found.polyhedron, outputs)
+        if isinstance(found, linear.NoSolution):
+            reason = solver.message(found.cause)
+        elif found.form is not None:
+            ranges = _Enumerated(solver, found.form, outputs).ranges()
+            if ranges is not None:
+                return ranges
+        elif found.first.is_solved:
+            raise ModelError(
+                "The model has weighted pairs and is not shown to be monotone, which makes it "
+                f"nonlinear. {_ADVICE}"
+            )
+        else:
+            raise ModelError(f"The model was not solved. {solver.message(found.first)}")
+    raise ModelError(f"The model has no equilibrium, so there are no ranges. {reason}".strip())
+
+
+def _on_polyhedron(polyhedron: Polyhedron, outputs: Functions) -> Matrix:
+    """Find the ranges, or raise ModelError if an output is not linear on the polyhedron."""
+    tape = outputs.tape
+    n = outputs.variables.matrix.shape[1]
+    variables = outputs.variables.widened(n, len(polyhedron.point) - n)
+    point = tape.extend(variables(polyhedron.point))
+    rows = outputs.rows.times(1.0 * ~outputs.is_objective)
+    jacobian = tape.jacobian(point)
+
+    def changes(of: Affine) -> Matrix:
+        gradients = csr.product(jacobian.of(of.matrix), variables.matrix)
+        # A root of a constant zero has an infinite derivative, which nothing multiplies.
+        return polyhedron.changes(csr.keep_entries(gradients, np.isfinite(gradients.data)))
+
+    operations = _operations_in(rows, tape)
+    if operations.size:
+        places = csr.ranges(tape.starts[operations], tape.counts[operations])
+        varies = np.zeros(len(tape.arguments), dtype=bool)
+        varies[places] = changes(tape.arguments[places]).any(axis=1)
+        _require_linear(tape, varies)
+    with np.errstate(all="ignore"):
+        return outputs.rows(point)[:, None] + changes(rows)
+
+
+def _operations_in(rows: Affine, tape: Tape) -> Indices:
+    """The operations that these rows depend on."""
+    is_used = np.zeros(tape.n + len(tape), dtype=bool)
+    columns = rows.matrix.indices
+    while (columns >= tape.n).any():
+        is_used[columns] = True
+        arguments = np.flatnonzero(is_used[tape.n :].repeat(tape.counts))
+        columns = tape.arguments[arguments].matrix.indices
+        columns = columns[~is_used[columns]]
+    return np.flatnonzero(is_used[tape.n :])
+
+
+def _require_linear(tape: Tape, varies: Mask) -> None:
+    """An operation is linear in the one factor or numerator that varies, and in nothing else."""
+    count = np.add.reduceat(varies, tape.starts, dtype=np.intp)
+    is_scaling = tape.graph.is_named("sum", "prod", "prod0")
+    is_scaling |= tape.graph.is_named("div") & varies[tape.starts]
+    nonlinear = np.flatnonzero(count > is_scaling)
+    if nonlinear.size:
+        raise ModelError(
+            f"{tape.describe(int(nonlinear[0]))} is nonlinear in quantities that differ between the "
+            "equilibria. Ask for the ranges of those quantities instead."
+        )
+
+
+class _Enumerated:
+    """The ranges over the faces of a model that is not monotone."""
+
+    def __init__(self, solver: CandidateSolver, form: LinearForm, outputs: Functions) -> None:
+        self._solver = solver
+        self._form = form
+        self._outputs = outputs
+        self._lcp = ExtendedLCP.of(form.model)
+        self._ranges = np.tile([np.inf, -np.inf], (len(outputs.rows), 1))
+        self._has_solution = False
+
+    def ranges(self) -> Matrix | None:
+        """Return None if there is no solution."""
+        refusal = size_refusal(self._lcp)
+        if refusal:
+            raise ModelError(
+                "The model is not shown to be monotone, and is too large for its equilibria to be "
+                f"enumerated: {refusal}. {_ADVICE}"
+            )
+        is_linear = not len(self._outputs.tape)
+        for face in solution_faces(self._lcp, self._solver.budget, self._may_widen if is_linear else None):
+            self._widen(face)
+        return self._ranges if self._has_solution else None
+
+    def _widen(self, face: Face) -> None:
+        solution = linear.checked(self._solver, self._form, face.point)
+        if not solution.is_solved:
+            raise ModelError(f"Not every solution passes the check. {self._solver.message(solution)}")
+        polyhedron = Polyhedron.of_face(self._lcp, face.is_zero, face.point, self._solver.budget)
+        lowest, highest = _on_polyhedron(polyhedron, self._outputs).T
+        self._ranges[:, 0] = np.minimum(self._ranges[:, 0], lowest)
+        self._ranges[:, 1] = np.maximum(self._ranges[:, 1], highest)
+        self._has_solution = True
+
+    def _may_widen(self, relaxation: Tableau) -> bool:
+        """Whether some output can leave its range so far, which makes this branch and bound."""
+        if not self._has_solution:
+            return True
+        variables = self._outputs.variables
+        n = variables.matrix.shape[1]
+        rows = self._outputs.rows
+        gradients = (rows.matrix @ variables.widened(n, self._lcp.unknowns - n).matrix).toarray()
+        constants = rows(variables.constant)
+        gradients = np.vstack([-gradients, gradients])
+        constants = np.concatenate([self._ranges[:, 0] - constants, constants - self._ranges[:, 1]])
+        excess = gradients @ relaxation.point() + constants
+        return any(
+            relaxation.may_be_positive(gradients[k], constants[k])
+            for k in np.argsort(-excess)
+            if np.isfinite(constants[k])
+        )

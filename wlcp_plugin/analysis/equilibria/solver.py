@@ -1,0 +1,73 @@
+"""`CandidateSolver`: the solves of one search, each with the checks of a single solve."""
+
+from typing import Any
+
+from wlcp_plugin.backends.monitor import Stop, check_budget
+from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.core.result import Status
+from wlcp_plugin.diagnosis.messages import message
+from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.model.solution import NO_START, Solution, Start, Termination
+from wlcp_plugin.strategies import judgement
+from wlcp_plugin.strategies.conditions import FEW_ITERATIONS, solve_conditions
+from wlcp_plugin.strategies.games import with_best_responses
+from wlcp_plugin.strategies.retries import solve_model, takes_start
+from wlcp_plugin.strategies.solver import BackendRunner
+
+
+class CandidateSolver:
+    """All solves share the `budget`'s time, and each has `max_iter` to itself.
+
+    A solve that is interrupted, or that reaches the time limit, raises `Stop`.
+    """
+
+    def __init__(self, formulation: Formulation, options: dict[str, Any], budget: Budget) -> None:
+        self.formulation = formulation
+        self.budget = budget
+        self._options = options
+
+    def runner(self) -> BackendRunner:
+        check_budget(self.budget)
+        return BackendRunner(self._options, self.budget.part(self._options.get("max_iter")))
+
+    def brief_runner(self) -> BackendRunner:
+        return self.runner().without_fallbacks().with_iteration_limit(FEW_ITERATIONS)
+
+    def initial_point(self) -> Vector | None:
+        """The model's own values, if a single solve would start from them."""
+        takes_values = takes_start(self.formulation, self._options)
+        return self.formulation.initial_point() if takes_values else None
+
+    def single_solve(self) -> Solution:
+        """Solve with every retry. The solution's x has no multipliers."""
+        x = self.initial_point()
+        start = NO_START if x is None else Start(x)
+        budget = self.runner().budget
+        return unless_stopped(solve_model(self.formulation, self._options, start, budget))
+
+    def solve_near(self, z: Vector) -> Solution:
+        """Take a few steps from z on the conditions alone. The solution's x has its multipliers."""
+        return unless_stopped(solve_conditions(self.formulation, self.brief_runner(), z)[1])
+
+    def judged(self, solution: Solution) -> Solution:
+        """Apply the further checks to a solution of the conditions.
+
+        If an agent has a better response, the result may be another equilibrium.
+        """
+        formulation = self.formulation
+        runner = self.runner()
+        solution = judgement.as_game(formulation, solution, runner.tol)
+        solution = unless_stopped(with_best_responses(formulation, runner, solution))
+        failing = judgement.failing_dropped_pairs(formulation, solution, runner.tol)
+        solution = judgement.require_enough_equations(formulation, solution)
+        return judgement.by_dropped_pairs(formulation, solution, failing)
+
+    def message(self, solution: Solution) -> str:
+        return message(solution.findings, self.formulation.source.syntax)
+
+
+def unless_stopped(solution: Solution) -> Solution:
+    if solution.verdict in (Termination.interrupted, Termination.time_limit):
+        raise Stop(Status(solution.verdict))
+    return solution

@@ -1,0 +1,193 @@
+"""A dense simplex tableau, which decides whether a polyhedron has a point with some sides positive.
+
+The polyhedron is homogenised: its point u becomes the ray (τu, τ) with τ > 0. A cone has a point at
+which certain sides are positive just if it has one at which they are all at least 1. So a strict
+inequality is an ordinary bound, and needs no threshold.
+
+The search that uses this solves thousands of tiny programs, each a few pivots from the last. A
+call to SciPy's HiGHS, which cannot start from a basis, takes thirty times as long.
+"""
+
+from copy import copy
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from wlcp_plugin.backends.monitor import check_budget
+from wlcp_plugin.core.arrays import Mask, Matrix, Vector, absolute
+from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.core.tolerances import TINY
+from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.linalg.balance import two_sided_scales
+
+# A difference below this share of its terms is zero. Unlike a threshold on an entry's size, that
+# does not depend on any unit. It is far above the rounding of some hundred pivots, and below `tol`.
+_CANCELLED = 1e-9
+# A reduced cost stays above this, which keeps the dual simplex method from cycling.
+_LEAST_COST = 1e-6
+# The dual simplex method takes fewer pivots than there are sides, unless rounding has misled it.
+_MAX_PIVOTS_PER_SIDE = 50
+
+
+class Tableau:
+    """Each row gives one quantity as a combination of the nonbasic ones, which have the columns.
+
+    The rows are the sides, then τ, and then the unknowns. The sides and τ have lower bounds of 0 or
+    1, at which the nonbasic ones stand.
+    """
+
+    def __init__(self, equations: Affine, sides: Affine, budget: Budget) -> None:
+        rows = Affine.stack(equations, sides)
+        n = rows.matrix.shape[1]
+        row_scales, self._units = two_sided_scales(absolute(rows.matrix), np.abs(rows.constant))
+        scaled = np.column_stack([rows.matrix.toarray() * self._units, rows.constant])
+        scaled *= row_scales[:, None]
+        self._tau = len(sides)
+        identity = np.roll(np.eye(n + 1), 1, axis=0)
+        self._entries = np.vstack([scaled[len(equations) :], identity, scaled[: len(equations)]])
+        self._nonbasic = self._tau + np.roll(np.arange(n + 1), -1)
+        self._is_live = np.ones(n + 1, dtype=bool)
+        height = self._tau + 1 + n
+        self._lower = np.zeros(height)
+        self._lower[self._tau] = 1.0
+        for row in range(height, len(self._entries)):
+            check_budget(budget)
+            self.fix_at_zero(row)
+        self._entries = self._entries[:height]
+        self._drop_fixed_columns()
+        self._make_unknowns_basic()
+
+    def copy(self) -> "Tableau":
+        other = copy(self)
+        other._lower = self._lower.copy()
+        other._drop_fixed_columns()
+        return other
+
+    def fix_at_zero(self, row: int) -> None:
+        """Add the equation that a row is zero, which takes one column away."""
+        magnitudes = np.abs(self._entries[row])
+        if np.count_nonzero(magnitudes):
+            column = int(magnitudes.argmax())
+            self._pivot(row, column)
+            self._entries[:, column] = 0.0
+            self._is_live[column] = False
+
+    def require_positive(self, side: int) -> None:
+        self._lower[side] = 1.0
+
+    def closure(self) -> "Tableau":
+        """The same polyhedron, in which no side need be positive."""
+        other = self.copy()
+        other._lower[: self._tau] = 0.0
+        return other
+
+    def pivot_to_feasibility(self) -> bool:
+        """Run the dual simplex method, and return False if there is no feasible point.
+
+        Any costs will do, so each nonbasic row gets 1. Raises LinAlgError if it does not end.
+        """
+        bounded = self._entries[: self._tau + 1]
+        lower = self._lower[: self._tau + 1]
+        costs = np.ones(len(self._nonbasic))
+        for _ in range(_MAX_PIVOTS_PER_SIDE * len(bounded)):
+            levels = self._lower[self._nonbasic]
+            rising = np.maximum(bounded, 0.0)
+            shortfalls = lower - bounded @ levels - _CANCELLED * (rising @ levels)
+            if shortfalls.max() <= 0:
+                return True
+            slopes = np.sqrt(np.einsum("ij,ij->i", rising, rising))
+            if np.count_nonzero(shortfalls[slopes == 0] > 0):
+                return False
+            row = int((shortfalls / (slopes + np.sqrt(TINY))).argmax())
+            column = int((rising[row] / costs).argmax())
+            step = costs[column] / rising[row, column]
+            costs = np.maximum(costs - step * bounded[row], _LEAST_COST * costs)
+            costs[column] = step
+            self._pivot(row, column)
+        raise LinAlgError("The simplex method did not end.")
+
+    def distances_from_zero(self) -> Vector:
+        """For each side, how far the nonbasic rows must rise at the least to bring it to zero."""
+        sides = self._entries[: self._tau]
+        falling = np.minimum(sides, 0.0)
+        slopes = np.sqrt(np.einsum("ij,ij->i", falling, falling))
+        return np.maximum(sides @ self._lower[self._nonbasic], 0.0) / (slopes + TINY**0.25)
+
+    def point(self) -> Vector:
+        """The unknowns at the present basic solution."""
+        rows = self._entries[self._tau :]
+        levels = self._lower[self._nonbasic]
+        values = rows @ levels
+        values[np.abs(values) <= _CANCELLED * (np.abs(rows) @ levels)] = 0.0
+        return self._units * values[1:] / values[0]
+
+    def may_be_positive(self, gradient: Vector, constant: float) -> bool:
+        """Whether gradient·u + constant is positive at some feasible point."""
+        weights = np.append(constant, gradient * self._units)
+        rows = self._entries[self._tau :]
+        row = weights @ rows
+        row[np.abs(row) <= _CANCELLED * (np.abs(weights) @ np.abs(rows))] = 0.0
+        other = copy(self)
+        other._entries = np.vstack([row / (np.abs(row).max() or 1.0), self._entries[: self._tau + 1]])
+        other._lower = np.append(1.0, self._lower)
+        other._nonbasic = self._nonbasic + 1
+        other._tau += 1
+        is_free = self._nonbasic > self._tau
+        return bool(row[is_free].any()) or other.pivot_to_feasibility()
+
+    def with_implied_equations(self) -> "Tableau":
+        """Fix each side that is zero throughout a feasible polyhedron, and make τ nonbasic.
+
+        The other columns then span the directions within it.
+        """
+        current = self.copy()
+        for side in range(self._tau):
+            row = current._entries[side]
+            levels = current._lower[current._nonbasic]
+            if not row.any() or row @ levels > _CANCELLED * (np.abs(row) @ levels):
+                continue
+            trial = current.copy()
+            trial.require_positive(side)
+            if not trial.pivot_to_feasibility():
+                current.fix_at_zero(side)
+                current.pivot_to_feasibility()
+        current = current.closure()
+        current._pivot(self._tau, int(np.abs(current._entries[self._tau]).argmax()))
+        return current
+
+    @property
+    def is_zero(self) -> Mask:
+        """The sides that the equations make zero."""
+        return ~self._entries[: self._tau].any(axis=1)
+
+    @property
+    def directions(self) -> Matrix:
+        """If τ is nonbasic, the changes in the unknowns that the equations allow, as columns."""
+        return self._entries[self._tau + 1 :, self._nonbasic != self._tau]
+
+    def _make_unknowns_basic(self) -> None:
+        """An unknown has no bound, so it may stay nonbasic only if no side depends on it."""
+        for column in np.flatnonzero(self._nonbasic > self._tau):
+            magnitudes = np.abs(self._entries[: self._tau + 1, column])
+            if magnitudes.any():
+                self._pivot(int(magnitudes.argmax()), column)
+
+    def _drop_fixed_columns(self) -> None:
+        """This leaves arrays that no other tableau shares."""
+        self._entries = self._entries.compress(self._is_live, axis=1)
+        self._nonbasic = self._nonbasic[self._is_live]
+        self._is_live = self._is_live[self._is_live]
+
+    def _pivot(self, row: int, column: int) -> None:
+        """Make the row nonbasic, in the place of the one that has this column."""
+        entries = self._entries
+        ratios = entries[:, column] / entries[row, column]
+        # A large model's equations are sparse, and the search's tableaus are small and dense.
+        is_sparse = 4 * np.count_nonzero(entries[row]) < entries.shape[1]
+        touched = entries[row].nonzero()[0] if is_sparse else slice(None)
+        change = np.multiply.outer(ratios, entries[row, touched])
+        updated = entries[:, touched] - change
+        updated *= np.abs(updated) > _CANCELLED * np.abs(change)
+        entries[:, touched] = updated
+        entries[:, column] = ratios
+        self._nonbasic[column] = row
