@@ -5,6 +5,8 @@ monotone once its rows are scaled. If M is an H-matrix with a positive diagonal,
 and there is exactly one solution.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy
 import scipy.sparse as sp
@@ -107,13 +109,33 @@ def solution_invariants(problem: WLCP) -> Matrix | None:
     M = M[kept][:, kept].sorted_indices()
     if not kept.size or _is_h_matrix(M):
         return unknowns
-    exact = symmetrizer(M)
-    balanced = balancing_scales(abs(M), None) if exact is None else np.abs(exact)
-    for scales in (balanced, np.ones(len(kept))):
+    for scales in _row_scales(M):
         symmetric = _symmetric_part(M, scales)
         if not nonconvex_variables(symmetric).size:
             return csr.product(symmetric, unknowns)
     return None
+
+
+def _row_scales(M: Matrix) -> Iterator[Vector]:
+    """Yield positive scales of the rows, one of which may make M monotone.
+
+    In a market's natural form, a price and a quantity have opposite entries in each other's rows.
+    In a monotone matrix, so must any two unknowns of which one has no diagonal entry.
+    """
+    exact = symmetrizer(M)
+    yield balancing_scales(abs(M), None) if exact is None else np.abs(exact)
+    yield np.ones(M.shape[0])
+    entries, opposite = csr.shared_entries(M, csr.transposed(M))
+    is_skew = (entries.data > 0) != (opposite.data > 0)
+    lacks_diagonal = M.diagonal() == 0
+    must_be_skew = lacks_diagonal[csr.entry_rows(entries)] | lacks_diagonal[entries.indices]
+    for is_balanced in (is_skew, must_be_skew):
+        links = csr.keep_entries(entries, is_balanced)
+        exact = symmetrizer(links)
+        if exact is not None:
+            # Each connected part has a free factor. Most of its rows are likely to need no scale.
+            count, part = connected_components(links, directed=False)
+            yield np.abs(exact) / scipy.ndimage.median(np.abs(exact), part, np.arange(count))[part]
 
 
 def _is_defined_in_turn(M: Matrix, is_free: Mask) -> Mask:

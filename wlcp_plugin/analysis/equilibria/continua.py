@@ -7,33 +7,35 @@ tests look for the other solutions themselves.
 import numpy as np
 
 from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Matrix, Vector
 from wlcp_plugin.model.residuals import violations
 
-# Distances are shares of the variables' sizes, to which this share of their start's size is added.
+# Distances are relative to a variable's value, plus this share of its size at the start.
 _SIZE_FLOOR = 1e-2
-# Rounding spreads a root of multiplicity 5 over this distance.
+# Rounding spreads a root of multiplicity 5 over this distance, so a continuum must be longer.
 _BLUR = 2e-3
-# A probe goes so far, and a continuum must be longer than the blur to be seen.
 _PROBE_STEP = 0.03
 _PROBES = 4
 # Between two distinct solutions, some residual rises this many times above theirs, and rounding.
 _RISE = 10.0
 _ROUNDING = 1e-13
-# No three solutions are likely to be spaced in these ratios.
-_SHARES = (0.382, 0.707)
-# A bisection fails if a part is longer than this share of the whole, as across a gap.
+# A chord is cut at this share of its length. Three solutions are unlikely to be spaced so.
+_CUT = 0.414
+# A cut fails if one part is longer than this share of the chord, as it is across a gap.
 _MIN_PROGRESS = 0.9
-# A curve is followed until a chord's midpoint is within this share of its length from the curve,
-# and the share has fallen so much since the last bisection. It halves on a smooth curve, and doubles
-# across a gap.
-_NEARLY_STRAIGHT = 0.1
-_STRAIGHTENING = 0.7
-_MAX_BISECTIONS = 60
+# A chord's bend is the distance from its cut to the solutions, as a share of its length. The chord
+# follows them if that is negligible, or if it is small and has twice in a row shrunk to this share.
+# On a smooth curve the bend shrinks with the chord, and across a gap it grows.
+_NEGLIGIBLE_BEND = 1e-8
+_SMALL_BEND = 0.1
+_BEND_SHARE = 0.75
+# A corner keeps its bend, and is passed once the chord is this short.
+_CORNER = 1e-4
+_MAX_CUTS = 100
 
 
 class Continua:
-    """The tests for one model. Its points have multipliers, which are in no distance."""
+    """The tests for one model. Its points have multipliers, which count in no distance."""
 
     def __init__(self, solver: CandidateSolver, sizes: Vector) -> None:
         self._solver = solver
@@ -41,7 +43,7 @@ class Continua:
         self._floor = _SIZE_FLOOR * sizes
         self._n = len(sizes)
 
-    def distances(self, z: Vector, others: Vector) -> Vector:
+    def distances(self, z: Vector, others: Matrix) -> Vector:
         """The largest relative difference of a variable, for one other point or for each row."""
         x = z[: self._n]
         others = others[..., : self._n]
@@ -49,66 +51,57 @@ class Continua:
         return np.max(np.abs(others - x) / sizes, axis=-1, initial=0.0)
 
     def are_same(self, first: Vector, second: Vector) -> bool:
-        """Whether two solutions are one, within its error, or differ only in their multipliers."""
+        """Whether two solutions are one within its error, or differ only in their multipliers."""
         distance = self.distances(first, second)
-        return bool(distance <= _ROUNDING or distance <= _BLUR and self._is_flat(first, second))
+        return bool(distance <= _ROUNDING or (distance <= _BLUR and self.is_flat(first, second)))
+
+    def is_flat(self, first: Vector, second: Vector) -> bool:
+        """Whether the conditions hold between two solutions about as well as at them."""
+        allowed = _RISE * np.maximum(self._residuals(first), self._residuals(second)) + _ROUNDING
+        return bool((self._residuals(first + _CUT * (second - first)) <= allowed).all())
 
     def is_isolated(self, z: Vector) -> bool:
-        """Solve again from nearby points, and see whether that leads along a continuum.
-
-        The first move is random. What a solve leaves of it lies along the continuum, if there is
-        one, and is lengthened for a second solve.
-        """
+        """Project nearby points on the solutions, and see whether they land beside z."""
         rng = np.random.default_rng(0)
         sizes = np.abs(z)
         sizes[: self._n] += self._floor
-        for probe in range(_PROBES):
-            # Every other move is the opposite of the last, as z may be at the end of a continuum.
-            move = -move if probe % 2 else _PROBE_STEP * sizes * rng.uniform(-1, 1, len(z))
-            other = self._solution_near(z + move)
-            distance = 0.0 if other is None else float(self.distances(z, other))
-            if other is not None and _ROUNDING < distance <= _BLUR:
-                other = self._solution_near(z + (other - z) * (_PROBE_STEP / distance))
-            if other is not None and self.distances(z, other) > _BLUR and self.are_joined(z, other):
-                return False
-        return True
+        moves = _PROBE_STEP * sizes * rng.uniform(-1, 1, (_PROBES // 2, len(z)))
+        # z may be at the end of a continuum, so each move is made both ways.
+        return not any(self._leads_away(z, move) for move in (*moves, *-moves))
 
     def are_joined(self, first: Vector, second: Vector) -> bool:
-        """Whether a path of solutions is found between two, by bisection."""
-        chords = [(first, second, 0.0)]
-        for _ in range(_MAX_BISECTIONS):
-            start, end, last_bend = chords.pop()
-            if not self._is_flat(start, end):
-                middle = 0.5 * (start + end)
-                found = self._solution_near(middle)
+        """Whether a path of solutions is found between two, by cutting their chord recursively."""
+        chords = [(first, second, (0.0, 0.0))]
+        for _ in range(_MAX_CUTS):
+            start, end, (earlier, last) = chords.pop()
+            if self.distances(start, end) > _CORNER:
+                cut = start + _CUT * (end - start)
+                found = self._solver.projection(cut)
                 if found is None:
                     return False
-                length = self._length(start, end, middle)
-                longer = max(self._length(point, found, middle) for point in (start, end))
-                if not longer < _MIN_PROGRESS * length:
+                sizes = np.abs(cut[: self._n]) + self._floor
+                moves = np.array([end - start, found - start, end - found, found - cut])
+                length, *parts, offset = np.linalg.norm(moves[:, : self._n] / sizes, axis=1)
+                if max(parts) > _MIN_PROGRESS * length:
                     return False
-                bend = self._length(middle, found, middle) / length
-                is_straight = bend <= min(_NEARLY_STRAIGHT, _STRAIGHTENING * last_bend)
-                if not (is_straight or self.distances(start, end) <= 0.1 * _BLUR):
-                    chords += [(start, found, bend), (found, end, bend)]
+                bend = offset / length
+                is_shrinking = bend <= _BEND_SHARE * last <= _BEND_SHARE**2 * earlier
+                if bend > (_SMALL_BEND if is_shrinking else _NEGLIGIBLE_BEND):
+                    chords += [(start, found, (last, bend)), (found, end, (last, bend))]
             if not chords:
                 return True
         return False
 
-    def _length(self, start: Vector, end: Vector, scale: Vector) -> float:
-        """The Euclidean distance, in the variables' sizes at one point."""
-        sizes = np.abs(scale[: self._n]) + self._floor
-        return float(np.linalg.norm((end - start)[: self._n] / sizes))
+    def _leads_away(self, z: Vector, move: Vector) -> bool:
+        """What a projection leaves of a random move lies along the continuum, if there is one.
 
-    def _is_flat(self, first: Vector, second: Vector) -> bool:
-        """Whether the conditions hold between two solutions about as well as at them."""
-        allowed = _RISE * np.maximum(self._residuals(first), self._residuals(second)) + _ROUNDING
-        between = (first + share * (second - first) for share in _SHARES)
-        return all((self._residuals(z) <= allowed).all() for z in between)
+        Among many variables that is little, so it is lengthened and projected again.
+        """
+        other = self._solver.projection(z + move)
+        if other is not None and _ROUNDING < self.distances(z, other) <= _BLUR:
+            stretch = _PROBE_STEP / self.distances(z, other)
+            other = self._solver.projection(z + stretch * (other - z))
+        return other is not None and self.distances(z, other) > _BLUR and self.are_joined(z, other)
 
     def _residuals(self, z: Vector) -> Vector:
         return violations(self._model, self._model.extend(z)).residuals
-
-    def _solution_near(self, z: Vector) -> Vector | None:
-        solution = self._solver.solve_near(z)
-        return solution.x if solution.is_solved else None

@@ -34,10 +34,14 @@ class Face:
     moves: Mask
     """The unknowns that are not constant."""
 
+    def contains(self, zero_sides: Mask) -> bool:
+        """Whether it has the solutions at which these sides are zero."""
+        return bool(zero_sides[self.is_zero].all())
+
     def meets(self, other: "Face") -> bool:
         """Whether the two have a point in common."""
         if not other.moves.any():
-            return bool(other.is_zero[self.is_zero].all())
+            return self.contains(other.is_zero)
         if not self.moves.any():
             return other.meets(self)
         common = self.tableau.copy()
@@ -101,20 +105,3 @@ def solution_faces(
 def _face(leaf: Tableau) -> Face:
     tableau = leaf.with_implied_equations()
     return Face(leaf.point(), tableau, tableau.is_zero, tableau.directions.any(axis=1))
-
-
-class ConnectedComponents:
-    """The faces found so far, in groups that are joined by common points."""
-
-    def __init__(self) -> None:
-        self.groups: list[list[Face]] = []
-
-    def add(self, face: Face) -> None:
-        joined = []
-        apart = []
-        for group in self.groups:
-            if any(face.meets(other) for other in reversed(group)):
-                joined += group
-            else:
-                apart.append(group)
-        self.groups = [*apart, [*joined, face]]

@@ -7,7 +7,9 @@ import numpy as np
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.model.active_set import Accuracy, is_at
 from wlcp_plugin.model.model import Model
+from wlcp_plugin.model.residuals import sizes_in
 
 
 class ExtendedLCP(NamedTuple):
@@ -74,6 +76,18 @@ class ExtendedLCP(NamedTuple):
     def lifted(self, x: Vector) -> Vector:
         """Map the model's variables to the unknowns."""
         return np.concatenate([x, np.maximum(-self.split(x), 0.0)])
+
+    def zero_sides(self, x: Vector, accuracy: Accuracy) -> Mask:
+        """The sides that are zero at a solution, which has one at least in each pair."""
+        u = self.lifted(x)
+        units = sizes_in(Affine.stack(self.sides[self.opposites], self.equations), u)
+        values = self.sides(u)
+        is_zero = (values <= 0) | is_at(self.sides, 0.0, u, units, accuracy)
+        # If x is so inexact that both seem positive, it is the relatively smaller.
+        shares = values / (1.0 + self.sides.size(u))
+        paired = slice(2 * self.pairs)
+        is_zero[paired] |= ~is_zero[self.opposites] & (shares[paired] <= shares[self.opposites])
+        return is_zero
 
 
 def _above(rows: Affine, limits: Vector, among: Mask) -> Affine:

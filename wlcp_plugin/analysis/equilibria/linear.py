@@ -1,6 +1,6 @@
 """The solutions of a linear model or a convex program, and how they can all be found."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np

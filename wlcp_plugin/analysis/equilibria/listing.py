@@ -1,34 +1,22 @@
 """List a model's equilibria, by whichever method its kind allows, and say what the list proves."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from numpy.linalg import LinAlgError
 
 from wlcp_plugin.analysis.equilibria import linear
+from wlcp_plugin.analysis.equilibria.components import SPOILT, Enumeration, Equilibrium
 from wlcp_plugin.analysis.equilibria.enumeration import (
-    ConnectedComponents,
-    Face,
     size_refusal,
-    solution_faces,
 )
 from wlcp_plugin.analysis.equilibria.extended import ExtendedLCP
 from wlcp_plugin.analysis.equilibria.search import Search
 from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
 from wlcp_plugin.backends.monitor import Stop
-from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.result import Status
-from wlcp_plugin.diagnosis.uniqueness import free_variables
 from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.model.names import counted
 from wlcp_plugin.model.solution import Solution
-
-
-class Equilibrium(NamedTuple):
-    """A point that has passed the check of a single solve. It may have multipliers at its end."""
-
-    x: Vector
-    is_isolated: bool
 
 
 @dataclass
@@ -63,7 +51,7 @@ def list_equilibria(solver: CandidateSolver, most: int) -> Listing:
 def cause_of(error: BaseException) -> str:
     """Say what has ended a search early."""
     if isinstance(error, LinAlgError):
-        return "Rounding errors ended the search. Bring any very large numbers nearer to the others."
+        return SPOILT
     if isinstance(error, Stop) and error.status is Status.time_limit:
         return "The search reached the time limit. Raise time_limit to go on."
     return "The search was interrupted."
@@ -119,43 +107,18 @@ class _Lister:
         if refusal:
             self._search(first, f"the model is not shown to be monotone, and {refusal}")
             return
-        components = ConnectedComponents()
-        checked: dict[Face, Solution] = {}
-        is_exhausted = False
+        enumeration = Enumeration(self._solver, form, lcp)
         try:
-            for face in solution_faces(lcp, self._solver.budget):
-                components.add(face)
-                if components.groups[-1][0] is face:
-                    checked[face] = linear.checked(self._solver, form, face.point)
-                if len(components.groups) > self._most:
-                    break
-            else:
-                is_exhausted = True
+            enumeration.run(self._most)
         finally:
-            groups = [group for group in components.groups if group[0] in checked][: self._most]
-            self.listing.equilibria = [
-                self._representative(form, group, checked[group[0]], is_exhausted)
-                for group in groups
-                if checked[group[0]].is_solved
-            ]
-        failures = [solution for solution in checked.values() if not solution.is_solved]
-        if not is_exhausted:
+            self.listing.equilibria = enumeration.equilibria(first, self._most)
+        if not enumeration.is_exhausted:
             self.listing.reason = self._most_reason()
-        elif failures:
-            self.listing.reason = f"There may be others. {self._solver.message(failures[0])}"
+        elif enumeration.doubt:
+            self.listing.reason = f"There may be others. {enumeration.doubt}"
         else:
             self.listing.is_complete = True
             self.listing.reason = "There is no other, since every case of the pairs was examined."
-
-    def _representative(
-        self, form: LinearForm, group: list[Face], solution: Solution, is_whole: bool
-    ) -> Equilibrium:
-        """Unless the group `is_whole`, it may lack a face that leads away from its point."""
-        is_isolated = not any(face.moves[: self._n].any() for face in group)
-        if is_isolated and not is_whole:
-            free = free_variables(form.model, solution.x, self._solver.budget)
-            is_isolated = free is not None and not (free < self._n).any()
-        return Equilibrium(solution.x, is_isolated)
 
     def _search(self, first: Solution, cause: str) -> None:
         search = Search(self._solver)
@@ -164,7 +127,7 @@ class _Lister:
         finally:
             written = [found for found in search.components if not found.needs_tighter_limits]
             self.listing.equilibria = [
-                Equilibrium(found.points[0], found.is_isolated)
+                Equilibrium(search.representative(found), found.is_isolated)
                 for found in (written or search.components)[: self._most]
             ]
         starts = counted(search.starts, "start")

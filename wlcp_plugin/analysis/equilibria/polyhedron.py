@@ -59,15 +59,8 @@ class Polyhedron:
     ) -> "Polyhedron":
         """All solutions, given one x of the pairs and equations, and `solution_invariants`."""
         point = lcp.lifted(x)
-        paired = lcp.sides[np.arange(2 * lcp.pairs)]
-        units = sizes_in(Affine.stack(paired, lcp.equations), point)
-        values = paired(point)
-        is_positive = (values > 0) & ~is_at(paired, 0.0, point, units, _ACCURACY)
-        # If a point is inexact enough for both sides to count, the relatively smaller is zero.
-        shares = values / (1.0 + paired.size(point))
-        is_positive &= ~is_positive[lcp.opposites] | (shares >= shares[lcp.opposites])
         is_zero = np.zeros(len(lcp.sides), dtype=bool)
-        is_zero[lcp.opposites] = is_positive
+        is_zero[lcp.opposites] = ~lcp.zero_sides(x, _ACCURACY)[: 2 * lcp.pairs]
         changes = Affine(invariants, -(invariants @ x)).widened(len(x), len(point) - len(x))
         return cls.of_face(lcp, is_zero, point, budget, changes)
 

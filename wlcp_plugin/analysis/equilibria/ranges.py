@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from wlcp_plugin.analysis.equilibria import linear
 from wlcp_plugin.analysis.equilibria.enumeration import Face, size_refusal, solution_faces
@@ -11,12 +12,13 @@ from wlcp_plugin.analysis.equilibria.polyhedron import Polyhedron
 from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
 from wlcp_plugin.analysis.equilibria.tableau import Tableau
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.formulation.linear import LinearForm
 
+_SAME_VALUE = 1e-10
 _ADVICE = "equilibria(model) searches for its equilibria, and lists them."
 
 
@@ -52,6 +54,8 @@ def solution_ranges(solver: CandidateSolver, outputs: Functions) -> Matrix:
             ranges = _Enumerated(solver, found.form, outputs).ranges()
             if ranges is not None:
                 return ranges
+            if found.first.is_solved:
+                raise LinAlgError("The enumeration has missed a solution.")
         elif found.first.is_solved:
             raise ModelError(
                 "The model has weighted pairs and is not shown to be monotone, which makes it "
@@ -133,7 +137,12 @@ class _Enumerated:
         is_linear = not len(self._outputs.tape)
         for face in solution_faces(self._lcp, self._solver.budget, self._may_widen if is_linear else None):
             self._widen(face)
-        return self._ranges if self._has_solution else None
+        if not self._has_solution:
+            return None
+        # Each face has its own rounding errors, which must not pass for a range.
+        lowest, highest = self._ranges.T
+        is_determined = np.isclose(lowest, highest, _SAME_VALUE, 0.0)
+        return np.column_stack([lowest, np.where(is_determined, lowest, highest)])
 
     def _widen(self, face: Face) -> None:
         solution = linear.checked(self._solver, self._form, face.point)

@@ -20,6 +20,8 @@ _MIN_IDLE_STARTS = 200
 _IDLE_RATIO = 2
 # A new point is compared with so many of the nearest known ones.
 _NEIGHBOURS = 3
+# If so many points of a continuum have led to no other, later ones are not tried.
+_ENOUGH_POINTS = 20
 
 
 @dataclass(eq=False)
@@ -56,12 +58,19 @@ class Search:
             if len(self.components) > most:
                 return
             known = [component.points[0] for component in self.components]
-            start = formulation.with_multipliers(self._starts.next(known + self._stationary))
+            # Far along a continuum, the tolerance would blur it into its neighbours.
+            may_be_far = all(component.is_isolated for component in self.components)
+            x = self._starts.next(known + self._stationary, may_be_far)
+            start = formulation.with_multipliers(x)
             assert start is not None
             self.starts += 1
             self._consider(self._solver.solve_near(start))
             if len(self.components) > len(known):
                 last_success = self.starts
+
+    def representative(self, component: Component) -> Vector:
+        """The point that is nearest to the initial values."""
+        return self._nearest(self._starts.given, component.points)[0]
 
     def _consider(self, solution: Solution) -> None:
         if not solution.is_solved or self._is_known(solution.x):
@@ -84,16 +93,25 @@ class Search:
 
     def _add(self, z: Vector, solution: Solution) -> None:
         """Record a new point, which may join continua that were taken for separate."""
-        joined = [
-            component
-            for component in self.components
-            if not component.is_isolated
-            and self._continua.are_joined(z, self._nearest(z, component.points)[0])
-        ]
+        joined = self._continua_through(z)
         if not joined:
             is_isolated = self._continua.is_isolated(z)
             self.components.append(Component([z], is_isolated, solution.has(Kind.tighter_limits)))
             return
         kept, *others = joined
+        kept.is_isolated = False
         kept.points += [z, *(point for other in others for point in other.points)]
         self.components = [component for component in self.components if component not in others]
+
+    def _continua_through(self, z: Vector) -> list[Component]:
+        """The known components to which a path of solutions leads from z."""
+        continua = self._continua
+        nearest = {found: self._nearest(z, found.points)[0] for found in self.components}
+        joined = []
+        for found in sorted(nearest, key=lambda found: continua.distances(z, nearest[found]).item()):
+            may_join = not found.is_isolated or continua.is_flat(z, nearest[found])
+            if may_join and continua.are_joined(z, nearest[found]):
+                joined.append(found)
+                if len(found.points) >= _ENOUGH_POINTS:
+                    break
+        return joined

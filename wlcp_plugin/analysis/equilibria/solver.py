@@ -1,19 +1,28 @@
 """`CandidateSolver`: the solves of one search, each with the checks of a single solve."""
 
+from functools import cached_property
 from typing import Any
 
 from wlcp_plugin.backends.monitor import Stop, check_budget
+from wlcp_plugin.backends.nonlinear import nearest_solution
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.budget import Budget
+from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.diagnosis.messages import message
+from wlcp_plugin.formulation.boxes import with_boxes
+from wlcp_plugin.formulation.forms import Form, form_of
 from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.formulation.nonlinear import NonlinearForm
 from wlcp_plugin.model.solution import NO_START, Solution, Start, Termination
 from wlcp_plugin.strategies import judgement
-from wlcp_plugin.strategies.conditions import FEW_ITERATIONS, solve_conditions
+from wlcp_plugin.strategies.conditions import solve_conditions
 from wlcp_plugin.strategies.games import with_best_responses
 from wlcp_plugin.strategies.retries import solve_model, takes_start
 from wlcp_plugin.strategies.solver import BackendRunner
+
+# Newton's method needs about 60 iterations for a triple root. A run that fails mostly ends sooner.
+_MAX_ITERATIONS = 80
 
 
 class CandidateSolver:
@@ -32,7 +41,7 @@ class CandidateSolver:
         return BackendRunner(self._options, self.budget.part(self._options.get("max_iter")))
 
     def brief_runner(self) -> BackendRunner:
-        return self.runner().without_fallbacks().with_iteration_limit(FEW_ITERATIONS)
+        return self.runner().without_fallbacks().with_iteration_limit(_MAX_ITERATIONS)
 
     def initial_point(self) -> Vector | None:
         """The model's own values, if a single solve would start from them."""
@@ -50,6 +59,23 @@ class CandidateSolver:
         """Take a few steps from z on the conditions alone. The solution's x has its multipliers."""
         return unless_stopped(solve_conditions(self.formulation, self.brief_runner(), z)[1])
 
+    def projection(self, z: Vector) -> Vector | None:
+        """Return a solution of the conditions that is about the nearest to z, or None."""
+        form = self._boxes
+        if isinstance(form, NonlinearForm):
+            options = Options(self.runner().tol, time_limit=self.budget.seconds_left)
+            nearest = nearest_solution(form.problem, form.apply(z), options)
+            if nearest is None:
+                return None
+            z = form.invert(nearest)
+        solution = self.solve_near(z)
+        return solution.x if solution.is_solved else None
+
+    @cached_property
+    def _boxes(self) -> Form:
+        """The form that has the solutions of every reading of the variables' bounds."""
+        return form_of(with_boxes(self.formulation.square)[0])
+
     def judged(self, solution: Solution) -> Solution:
         """Apply the further checks to a solution of the conditions.
 
@@ -60,7 +86,6 @@ class CandidateSolver:
         solution = judgement.as_game(formulation, solution, runner.tol)
         solution = unless_stopped(with_best_responses(formulation, runner, solution))
         failing = judgement.failing_dropped_pairs(formulation, solution, runner.tol)
-        solution = judgement.require_enough_equations(formulation, solution)
         return judgement.by_dropped_pairs(formulation, solution, failing)
 
     def message(self, solution: Solution) -> str:

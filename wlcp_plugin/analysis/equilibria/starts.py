@@ -6,8 +6,15 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.products import implied_bounds
 
-# A start is scattered by factors of up to exp(±spread), with one of these spreads.
-_SPREADS = (0.3, 1.0, 2.0, 4.0, 7.0)
+# A start is scattered by factors of up to exp(±spread). The spreads take turns, the near ones first.
+_NEAR_SPREADS = (0.3, 1.0, 2.0, 3.0)
+_FAR_SPREADS = (7.0, 16.0)
+# In one start in three, half of the variables are at their bounds.
+_SHARES_AT_BOUNDS = (0.0, 0.0, 0.5)
+# In every other start, half of the variables that may change their sign do so.
+_SHARES_OF_SIGN_CHANGES = (0.0, 0.5)
+# A value below this share of the variable's size says nothing about its scale.
+_NEGLIGIBLE = 1e-6
 # A variable with two bounds is drawn from a range this much wider, and so is often on a bound.
 _OVERHANG = 0.1
 # Bounds further apart than so many times a variable's size are taken for guards, not for its range.
@@ -23,45 +30,53 @@ class Starts:
         bounds = implied_bounds(model.variables, model.pairs, model.constraints)
         self._lower, self._upper = (bound[:n] for bound in bounds)
         given = formulation.initial_point()
-        self._given = np.clip(model.guess()[:n] if given is None else given, self._lower, self._upper)
+        given = model.guess()[:n] if given is None else given
+        self.given = np.clip(given, self._lower, self._upper)
         widths = self._upper - self._lower
-        self.sizes = np.where(self._given != 0, np.abs(self._given), 1.0)
+        sizes = np.where(self.given != 0, np.abs(self.given), 1.0)
+        self.sizes = np.where(widths > 0, np.minimum(sizes, widths), sizes)
         """The size of each variable's initial value, or 1 for a zero, but at most its range."""
-        self.sizes = np.where(widths > 0, np.minimum(self.sizes, widths), self.sizes)
-        self._is_range = widths <= _GUARD_RATIO * self.sizes
         self._has_range = np.isfinite(widths)
+        self._has_guards = widths > _GUARD_RATIO * self.sizes
+        self._count = 0
         self._rng = np.random.default_rng(0)
 
-    def next(self, known: list[Vector]) -> Vector:
+    def next(self, known: list[Vector], may_be_far: bool) -> Vector:
         """Draw a start, given the solutions so far."""
         rng = self._rng
-        n = len(self._given)
-        known = [z[:n] for z in known]
-        # An unstable equilibrium tends to lie between two stable ones.
-        if len(known) > 1 and rng.random() < 0.25:
-            first, second = rng.choice(len(known), 2, replace=False)
-            x = known[first] + rng.uniform(-0.5, 1.5) * (known[second] - known[first])
+        known = [z[: len(self.given)] for z in known]
+        spreads = _NEAR_SPREADS + _FAR_SPREADS if may_be_far else _NEAR_SPREADS
+        spread = spreads[self._count % len(spreads)]
+        self._count += 1
+        kind = rng.integers(4)
+        if kind == 0 and len(known) > 1:
+            # An unstable equilibrium tends to lie between two stable ones.
+            first, second = (known[k] for k in rng.choice(len(known), 2, replace=False))
+            x = first + rng.uniform(-0.5, 1.5) * (second - first)
+        elif kind == 1 and known:
+            x = self._scattered(known[rng.integers(len(known))], spread)
         else:
-            is_around_known = known and rng.random() < 0.5
-            x = self._scattered(known[rng.integers(len(known))] if is_around_known else self._given)
+            x = self._scattered(self.given, spread)
         return np.clip(x, self._lower, self._upper)
 
-    def _scattered(self, centre: Vector) -> Vector:
+    def _scattered(self, centre: Vector, spread: float) -> Vector:
+        """Multiply each variable's distance from zero, or from its bound if that is nearer."""
         rng = self._rng
         n = len(centre)
-        lower, upper = self._lower, self._upper
-        factors = np.exp(rng.choice(_SPREADS) * rng.uniform(-1, 1, n))
-        # A variable moves by a factor from zero, or from its bound if zero is not within its range.
+        lower = self._lower
+        upper = self._upper
         origin = np.clip(0.0, lower, upper)
         offsets = centre - origin
-        inward = np.where(origin < upper, 1.0, -1.0)
-        is_unset = np.abs(offsets) <= 1e-6 * self.sizes
-        offsets = factors * np.where(is_unset, inward * self.sizes, offsets)
-        may_flip = (lower < origin) & (origin < upper)
-        offsets[may_flip & (rng.random(n) < rng.choice([0.0, 0.5]))] *= -1
+        is_unset = np.abs(offsets) <= _NEGLIGIBLE * self.sizes
+        offsets = np.where(is_unset, np.where(origin < upper, self.sizes, -self.sizes), offsets)
+        offsets *= np.exp(spread * rng.uniform(-1, 1, n))
+        is_signed = (lower < origin) & (origin < upper)
+        offsets[is_signed & (rng.random(n) < rng.choice(_SHARES_OF_SIGN_CHANGES))] *= -1
+        offsets[~is_signed & (rng.random(n) < rng.choice(_SHARES_AT_BOUNDS))] = 0.0
         x = origin + offsets
-        x = np.where(rng.random(n) < rng.choice([0.0, 0.0, 0.5]), np.where(may_flip, x, origin), x)
-        is_uniform = self._is_range | self._has_range & (rng.random() < 0.2)
-        shares = rng.uniform(-_OVERHANG, 1 + _OVERHANG, n)[is_uniform]
-        x[is_uniform] = lower[is_uniform] + shares * (upper - lower)[is_uniform]
+
+        # A variable with two bounds is drawn from between them, but from guards only for far starts.
+        drawn = np.flatnonzero(self._has_range & (~self._has_guards | (spread == _FAR_SPREADS[0])))
+        shares = rng.uniform(-_OVERHANG, 1 + _OVERHANG, len(drawn))
+        x[drawn] = lower[drawn] + shares * (upper - lower)[drawn]
         return x

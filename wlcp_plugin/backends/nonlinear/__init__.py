@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from wlcp_plugin.backends.pc.interior_point import follow_path
 from wlcp_plugin.backends.registry import Backend
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.check import Checker
+from wlcp_plugin.core.mcp import MCP
 from wlcp_plugin.core.options import Options
 from wlcp_plugin.core.problem import WLCP
 
@@ -49,6 +51,23 @@ def solve_nonlinear(
         message="No method made further progress. There may be no solution, or another start "
         "may lead to one."
     )
+
+
+def nearest_solution(problem: MCP, x: Vector, options: Options) -> Vector | None:
+    """Project x on the set of solutions, by steps of least norm. Raises `Stop` at a limit.
+
+    Newton's steps may slide far along a continuum, and these do not.
+    """
+    system = System(problem)
+    monitor = Monitor(Checker(system), options, "", perf_counter())
+    with np.errstate(all="ignore"):
+        start = system.clip(x)
+        if not system.is_defined(start):
+            return None
+        if Convergence(system, monitor, start).solution(start) is not None:
+            return start
+        end = levenberg_marquardt(system, monitor, start)[0]
+        return end if monitor.accepts(end) else None
 
 
 class _Strategy:
