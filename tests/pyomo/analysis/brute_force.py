@@ -52,11 +52,13 @@ class Problem:
             return complements(pyo.inequality(lower, m.y[i], upper), side + 0 * m.y[i])
 
         m.pairs = Complementarity(range(self.n), rule=pair)
-        m.side = pyo.Constraint(range(len(self.b)), rule=lambda m, k: linear(self.A[k]) <= self.b[k])
+        m.side = pyo.Constraint(
+            range(len(self.b)), rule=lambda m, k: linear(self.A[k]) <= self.b[k]
+        )
         return m
 
     def cases(self):
-        """The cases that have a solution. In each, a variable is at a limit or else its row is 0."""
+        """The cases that have a solution. In each, a variable is at a limit or its row is 0."""
         choices = [
             ["between", *["lower"] * int(lower > -INF), *["upper"] * int(upper < INF)]
             for lower, upper in zip(self.lower, self.upper, strict=True)

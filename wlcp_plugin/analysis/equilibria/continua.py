@@ -101,7 +101,9 @@ class Continua:
         if other is not None and _ROUNDING < self.distances(z, other) <= _BLUR:
             stretch = _PROBE_STEP / self.distances(z, other)
             other = self._solver.projection(z + stretch * (other - z))
-        return other is not None and self.distances(z, other) > _BLUR and self.are_joined(z, other)
+        if other is None or self.distances(z, other) <= _BLUR:
+            return False
+        return self.are_joined(z, other)
 
     def _residuals(self, z: Vector) -> Vector:
         return violations(self._model, self._model.extend(z)).residuals

@@ -31,6 +31,8 @@ class Face:
     tableau: Tableau
     is_zero: Mask
     """The sides that are zero throughout."""
+    is_positive: Mask
+    """Some of the sides that are positive throughout."""
     moves: Mask
     """The unknowns that are not constant."""
 
@@ -40,13 +42,15 @@ class Face:
 
     def meets(self, other: "Face") -> bool:
         """Whether the two have a point in common."""
+        if self.is_positive @ other.is_zero or other.is_positive @ self.is_zero:
+            return False
         if not other.moves.any():
             return self.contains(other.is_zero)
         if not self.moves.any():
             return other.meets(self)
         common = self.tableau.copy()
         for side in np.flatnonzero(other.is_zero & ~self.is_zero):
-            common.fix_at_zero(side)
+            common.fix_at_zero(int(side))
         return common.pivot_to_feasibility()
 
 
@@ -72,13 +76,14 @@ def solution_faces(
     A node is skipped unless its relaxation `is_wanted`.
     """
     count = lcp.pairs
-    # A branch a = 0 | a > 0 would cut a known face in two if a varied on it. With k such pairs, that
-    # makes 2^k parts. So once a first side has been seen to vary, the second is branched on.
+    # A branch a = 0 | a > 0 would cut a face in two if a varied on it, and k such pairs would make
+    # 2^k parts. So once a first side has been seen to vary, the second is branched on.
     branches_on_second = np.zeros(count, dtype=bool)
     nodes = [_Node(Tableau(lcp.equations, lcp.sides, budget), np.ones(count, dtype=bool))]
     while nodes:
         check_budget(budget)
         tableau, is_open = nodes.pop()
+        tableau.refine()
         if not tableau.pivot_to_feasibility() or (is_wanted and not is_wanted(tableau)):
             continue
         is_zero = tableau.is_zero
@@ -103,5 +108,7 @@ def solution_faces(
 
 
 def _face(leaf: Tableau) -> Face:
+    leaf.refine()
     tableau = leaf.with_implied_equations()
-    return Face(leaf.point(), tableau, tableau.is_zero, tableau.directions.any(axis=1))
+    moves = tableau.directions.any(axis=1)
+    return Face(leaf.point(), tableau, tableau.is_zero, tableau.is_positive, moves)

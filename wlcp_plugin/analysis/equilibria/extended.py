@@ -33,12 +33,14 @@ class ExtendedLCP(NamedTuple):
         has_lower = np.isfinite(pairs.lower) & ~is_fixed
         has_upper = np.isfinite(pairs.upper) & ~is_fixed
         is_box = has_lower & has_upper
-        boxes = np.count_nonzero(is_box)
+        boxes = int(np.count_nonzero(is_box))
         n = model.n
 
         first = pairs.first.widened(n, boxes)
         second = pairs.second.widened(n, boxes)
-        added = csr.of(np.ones(boxes), n + np.arange(boxes), csr.pointers_of(is_box), first.matrix.shape)
+        added = csr.of(
+            np.ones(boxes), n + np.arange(boxes), csr.pointers_of(is_box), first.matrix.shape
+        )
         shifted = Affine.adopt(csr.add(second.matrix, added), second.constant)
         opposed = second.times(np.where(is_box, 0.0, -1.0))
         opposed = Affine.adopt(csr.add(opposed.matrix, added), opposed.constant)

@@ -55,7 +55,7 @@ SolutionSet: TypeAlias = NoSolution | ConvexSet | Unsettled
 
 
 def forms_to_settle(solver: CandidateSolver) -> list[LinearForm | None]:
-    """The readings of the model, as in a single solve. A second counts if the first has no solution.
+    """The model's readings, as in a single solve. A second counts if the first has no solution.
 
     The first is as written, and in the second a bound may tighten a pair's limit. A program has
     only the reading None.
@@ -122,7 +122,9 @@ def _of_program(solver: CandidateSolver) -> SolutionSet:
     hessian = Affine(kkt.objective.hessian, kkt.objective.cost)
     hessian = hessian.widened(kkt.model.n, len(z) - kkt.model.n)
     invariants = _with_weighted_sides(hessian.matrix, conditions.pairs)
-    return ConvexSet(Polyhedron.of_solutions(ExtendedLCP.of(conditions), invariants, z, solver.budget))
+    return ConvexSet(
+        Polyhedron.of_solutions(ExtendedLCP.of(conditions), invariants, z, solver.budget)
+    )
 
 
 def _with_weighted_sides(invariants: Matrix, pairs: Complementarities) -> Matrix:
@@ -140,4 +142,6 @@ def _as_model(problem: WLCP) -> Model:
     slacks = Affine(problem.M, problem.q)
     pairs = Complementarities(unknowns, slacks, problem.lower, problem.upper, problem.weights, str)
     free = np.full(n, np.inf)
-    return Model(Variables(-free, free, str), pairs, Constraints(Affine.empty(n), free[:0], free[:0], str))
+    return Model(
+        Variables(-free, free, str), pairs, Constraints(Affine.empty(n), free[:0], free[:0], str)
+    )

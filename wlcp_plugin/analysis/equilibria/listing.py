@@ -33,7 +33,9 @@ class Listing:
         found = {0: "no equilibrium", 1: "1 equilibrium"}.get(count, f"{count:,} equilibria")
         continua = sum(not equilibrium.is_isolated for equilibrium in self.equilibria)
         if continua:
-            found += ", which is not isolated" if count == 1 else f", {continua:,} of them not isolated"
+            found += (
+                ", which is not isolated" if count == 1 else f", {continua:,} of them not isolated"
+            )
         return f"Found {found}. {self.reason}"
 
 
@@ -91,13 +93,17 @@ class _Lister:
             point = found.polyhedron.point
             self.listing = Listing([Equilibrium(point, False)])
             is_isolated = found.polyhedron.is_single_in(self._n)
-            reason = "There is no other" if is_isolated else "There is none apart from its continuum"
+            reason = (
+                "There is no other" if is_isolated else "There is none apart from its continuum"
+            )
             reason += ", since the model's solutions form a convex set."
             self.listing = Listing([Equilibrium(point, is_isolated)], True, reason)
         elif form is None:
             self.listing.reason = self._solver.message(found.first)
         elif found.form is None:
-            self._search(found.first, "the model has weighted pairs, and is not shown to be monotone")
+            self._search(
+                found.first, "the model has weighted pairs, and is not shown to be monotone"
+            )
         else:
             self._enumerate(found.form, found.first)
 

@@ -26,6 +26,9 @@ _ACCURACY = Accuracy(1e-9, 1e-2)
 _PRESOLVE_ROUNDS = 20
 # In scaled units, a function is constant if a standard normal move changes it by less than this.
 _UNMOVED = 1e-10
+# So many such moves are tried, and ratios of the changes are compared to so many digits.
+_NULL_MOVES = 3
+_PROPORTIONAL_DIGITS = 9
 # HiGHS's tolerances are absolute, in scaled units. A shorter move than this is none.
 _LP_TOL = 1e-9
 _INFEASIBLE = 2
@@ -67,7 +70,9 @@ class Polyhedron:
     def feasible_point(self) -> Vector | None:
         """Return a point of the polyhedron, or None if it is empty. `point` need not lie in it."""
         rows = Affine.stack(self._equations, self._sides)
-        program = _Program.scaled(rows.matrix, self._values(rows), rows.size(self.point), len(self._equations))
+        program = _Program.scaled(
+            rows.matrix, self._values(rows), rows.size(self.point), len(self._equations)
+        )
         found = program.minimum(np.zeros(len(self.point)), self._budget)
         return None if found.status == _INFEASIBLE else self.point + program.units * found.x
 
@@ -95,10 +100,18 @@ class Polyhedron:
         program = self._program
         costs = csr.with_values(costs, costs.data * program.units[costs.indices])
         sizes = absolute(costs) @ np.ones(costs.shape[1])
-        may_change = (np.abs(costs @ program.null_moves) > _UNMOVED * sizes[:, None]).any(axis=1)
+        responses = costs @ program.null_moves
+        may_change = (np.abs(responses) > _UNMOVED * sizes[:, None]).any(axis=1)
+        # Functions whose responses are proportional, as an area's prices are, share their programs.
+        known: dict[bytes, Vector] = {}
         for k in np.flatnonzero(may_change):
-            cost = csr.take_rows(costs, np.array([k]))
-            changes[k] = sizes[k] * program.extremes(cost.indices, cost.data / sizes[k], self._budget)
+            scale = responses[k, np.abs(responses[k]).argmax()]
+            key = (responses[k] / scale).round(_PROPORTIONAL_DIGITS).tobytes()
+            if key not in known:
+                cost = csr.take_rows(costs, np.array([k]))
+                ends = program.extremes(cost.indices, cost.data / sizes[k], self._budget)
+                known[key] = ends * (sizes[k] / scale)
+            changes[k] = np.sort(scale * known[key])
         return changes
 
     def _values(self, rows: Affine) -> Vector:
@@ -155,15 +168,15 @@ class _Program:
 
     @classmethod
     def scaled(cls, matrix: Matrix, values: Vector, sizes: Vector, equations: int) -> "_Program":
-        """Scale the conditions so that their entries, and the `sizes` of their terms, are near 1."""
+        """Scale the conditions so that their entries and their terms' `sizes` are near 1."""
         row_scales, units = two_sided_scales(absolute(matrix), sizes)
         matrix = csr.with_values(matrix, matrix.data * units[matrix.indices])
         return cls(csr.scale_rows(matrix, row_scales), row_scales * values, equations, units)
 
     @cached_property
     def null_moves(self) -> Matrix:
-        """Two random moves that keep the equations, as columns. One might miss by chance."""
-        samples = np.random.default_rng(0).standard_normal((2, len(self.units)))
+        """Random moves that keep the equations, as columns."""
+        samples = np.random.default_rng(0).standard_normal((_NULL_MOVES, len(self.units)))
         if not self._equations:
             return samples.T
         transposed = csr.transposed(csr.take_rows(self._matrix, slice(self._equations)))

@@ -1,5 +1,7 @@
 """The lowest and highest value of some outputs over all solutions of a linear model."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from wlcp_plugin.analysis.equilibria.polyhedron import Polyhedron
 from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
 from wlcp_plugin.analysis.equilibria.tableau import Tableau
 from wlcp_plugin.core import csr
-from wlcp_plugin.core.arrays import Indices, Mask, Matrix
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
@@ -72,7 +74,7 @@ def _on_polyhedron(polyhedron: Polyhedron, outputs: Functions) -> Matrix:
     n = outputs.variables.matrix.shape[1]
     variables = outputs.variables.widened(n, len(polyhedron.point) - n)
     point = tape.extend(variables(polyhedron.point))
-    rows = outputs.rows.times(1.0 * ~outputs.is_objective)
+    rows = outputs.rows.times(np.where(outputs.is_objective, 0.0, 1.0))
     jacobian = tape.jacobian(point)
 
     def changes(of: Affine) -> Matrix:
@@ -110,8 +112,8 @@ def _require_linear(tape: Tape, varies: Mask) -> None:
     nonlinear = np.flatnonzero(count > is_scaling)
     if nonlinear.size:
         raise ModelError(
-            f"{tape.describe(int(nonlinear[0]))} is nonlinear in quantities that differ between the "
-            "equilibria. Ask for the ranges of those quantities instead."
+            f"{tape.describe(int(nonlinear[0]))} is nonlinear in quantities that differ between "
+            "the equilibria. Ask for the ranges of those quantities instead."
         )
 
 
@@ -134,8 +136,7 @@ class _Enumerated:
                 "The model is not shown to be monotone, and is too large for its equilibria to be "
                 f"enumerated: {refusal}. {_ADVICE}"
             )
-        is_linear = not len(self._outputs.tape)
-        for face in solution_faces(self._lcp, self._solver.budget, self._may_widen if is_linear else None):
+        for face in solution_faces(self._lcp, self._solver.budget, self._may_widen):
             self._widen(face)
         if not self._has_solution:
             return None
@@ -147,27 +148,45 @@ class _Enumerated:
     def _widen(self, face: Face) -> None:
         solution = linear.checked(self._solver, self._form, face.point)
         if not solution.is_solved:
-            raise ModelError(f"Not every solution passes the check. {self._solver.message(solution)}")
+            reason = self._solver.message(solution)
+            raise ModelError(f"Not every solution of the pairs passes the check. {reason}")
+        outputs = self._outputs
+        chosen = np.arange(len(outputs.rows))
+        if face.moves.any() and self._is_bounding:
+            chosen = np.unique(np.fromiter(self._widened_outputs(face.tableau), np.intp))
+            outputs = outputs._replace(
+                rows=outputs.rows[chosen], is_objective=outputs.is_objective[chosen]
+            )
         polyhedron = Polyhedron.of_face(self._lcp, face.is_zero, face.point, self._solver.budget)
-        lowest, highest = _on_polyhedron(polyhedron, self._outputs).T
-        self._ranges[:, 0] = np.minimum(self._ranges[:, 0], lowest)
-        self._ranges[:, 1] = np.maximum(self._ranges[:, 1], highest)
+        lowest, highest = _on_polyhedron(polyhedron, outputs).T
+        self._ranges[chosen, 0] = np.minimum(self._ranges[chosen, 0], lowest)
+        self._ranges[chosen, 1] = np.maximum(self._ranges[chosen, 1], highest)
         self._has_solution = True
 
+    @property
+    def _is_bounding(self) -> bool:
+        """Whether the search is branch and bound, which takes linear outputs and a solution."""
+        return self._has_solution and not len(self._outputs.tape)
+
     def _may_widen(self, relaxation: Tableau) -> bool:
-        """Whether some output can leave its range so far, which makes this branch and bound."""
-        if not self._has_solution:
-            return True
+        return not self._is_bounding or any(True for _ in self._widened_outputs(relaxation))
+
+    def _widened_outputs(self, tableau: Tableau) -> Iterator[int]:
+        """Yield an output for each end of its range so far that the tableau's points can pass."""
+        gradients, constants = self._in_unknowns
+        lowest, highest = self._ranges.T
+        gradients = np.vstack([-gradients, gradients])
+        constants = np.concatenate([lowest - constants, constants - highest])
+        # The end that the present point passes by most needs no pivot.
+        for k in np.argsort(-(gradients @ tableau.point() + constants)):
+            if np.isfinite(constants[k]) and tableau.may_be_positive(gradients[k], constants[k]):
+                yield k % len(lowest)
+
+    @cached_property
+    def _in_unknowns(self) -> tuple[Matrix, Vector]:
+        """The dense gradients and the constants of linear outputs."""
+        rows = self._outputs.rows
         variables = self._outputs.variables
         n = variables.matrix.shape[1]
-        rows = self._outputs.rows
-        gradients = (rows.matrix @ variables.widened(n, self._lcp.unknowns - n).matrix).toarray()
-        constants = rows(variables.constant)
-        gradients = np.vstack([-gradients, gradients])
-        constants = np.concatenate([self._ranges[:, 0] - constants, constants - self._ranges[:, 1]])
-        excess = gradients @ relaxation.point() + constants
-        return any(
-            relaxation.may_be_positive(gradients[k], constants[k])
-            for k in np.argsort(-excess)
-            if np.isfinite(constants[k])
-        )
+        gradients = rows.matrix @ variables.widened(n, self._lcp.unknowns - n).matrix
+        return gradients.toarray(), rows(variables.constant)

@@ -83,7 +83,10 @@ class Search:
 
     def _is_known(self, z: Vector) -> bool:
         known = [point for component in self.components for point in component.points]
-        return any(self._continua.are_same(z, other) for other in self._nearest(z, known + self._stationary))
+        return any(
+            self._continua.are_same(z, other)
+            for other in self._nearest(z, known + self._stationary)
+        )
 
     def _nearest(self, z: Vector, points: list[Vector]) -> list[Vector]:
         if not points:
@@ -108,7 +111,9 @@ class Search:
         continua = self._continua
         nearest = {found: self._nearest(z, found.points)[0] for found in self.components}
         joined = []
-        for found in sorted(nearest, key=lambda found: continua.distances(z, nearest[found]).item()):
+        for found in sorted(
+            nearest, key=lambda found: continua.distances(z, nearest[found]).item()
+        ):
             may_join = not found.is_isolated or continua.is_flat(z, nearest[found])
             if may_join and continua.are_joined(z, nearest[found]):
                 joined.append(found)

@@ -6,7 +6,7 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.products import implied_bounds
 
-# A start is scattered by factors of up to exp(±spread). The spreads take turns, the near ones first.
+# A start is scattered by factors of up to exp(±spread). These take turns, the near ones first.
 _NEAR_SPREADS = (0.3, 1.0, 2.0, 3.0)
 _FAR_SPREADS = (7.0, 16.0)
 # In one start in three, half of the variables are at their bounds.
@@ -75,7 +75,7 @@ class Starts:
         offsets[~is_signed & (rng.random(n) < rng.choice(_SHARES_AT_BOUNDS))] = 0.0
         x = origin + offsets
 
-        # A variable with two bounds is drawn from between them, but from guards only for far starts.
+        # A variable with two bounds is drawn from between them, but seldom if they are guards.
         drawn = np.flatnonzero(self._has_range & (~self._has_guards | (spread == _FAR_SPREADS[0])))
         shares = rng.uniform(-_OVERHANG, 1 + _OVERHANG, len(drawn))
         x[drawn] = lower[drawn] + shares * (upper - lower)[drawn]

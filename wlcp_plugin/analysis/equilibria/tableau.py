@@ -21,10 +21,12 @@ from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.linalg.balance import two_sided_scales
 
 # A difference below this share of its terms is zero. Unlike a threshold on an entry's size, that
-# does not depend on any unit. It is far above the rounding of some hundred pivots, and below `tol`.
+# does not depend on any unit. It is far above the rounding between refinements, and below `tol`.
 _CANCELLED = 1e-9
-# A reduced cost stays above this, which keeps the dual simplex method from cycling.
-_LEAST_COST = 1e-6
+_NOISE_SHARE = 0.1
+# A reduced cost keeps at least this share in a pivot. Costs at zero would let the method cycle, and
+# tiny ones would choose tiny pivots.
+_KEPT_COST = 0.1
 # The dual simplex method takes fewer pivots than there are sides, unless rounding has misled it.
 _MAX_PIVOTS_PER_SIDE = 50
 
@@ -47,6 +49,8 @@ class Tableau:
         self._entries = np.vstack([scaled[len(equations) :], identity, scaled[: len(equations)]])
         self._nonbasic = self._tau + np.roll(np.arange(n + 1), -1)
         self._is_live = np.ones(n + 1, dtype=bool)
+        self._fixed: tuple[int, ...] = ()
+        """The rows that were nonbasic when they were fixed at zero."""
         height = self._tau + 1 + n
         self._lower = np.zeros(height)
         self._lower[self._tau] = 1.0
@@ -56,6 +60,9 @@ class Tableau:
         self._entries = self._entries[:height]
         self._drop_fixed_columns()
         self._make_unknowns_basic()
+        self._root = self._entries.copy()
+        self._root_nonbasic = self._nonbasic.copy()
+        self._fixed = ()
 
     def copy(self) -> "Tableau":
         other = copy(self)
@@ -71,6 +78,22 @@ class Tableau:
             self._pivot(row, column)
             self._entries[:, column] = 0.0
             self._is_live[column] = False
+            self._fixed += (row,)
+
+    def refine(self) -> None:
+        """Remove the pivots' rounding errors, by iterative refinement on the first tableau.
+
+        An entry that this changes by much was nothing but such an error.
+        """
+        self._drop_fixed_columns()
+        old = self._entries
+        rows = np.concatenate([self._nonbasic, np.array(self._fixed, dtype=np.intp)])
+        basis = self._root[rows]
+        columns = old[self._root_nonbasic]
+        columns += np.linalg.solve(basis, old[rows] - basis @ columns)
+        new = self._root @ columns
+        self._entries = new * (np.abs(new - old) < _NOISE_SHARE * np.abs(old))
+        self._entries[rows] = old[rows]
 
     def require_positive(self, side: int) -> None:
         self._lower[side] = 1.0
@@ -101,7 +124,7 @@ class Tableau:
             row = int((shortfalls / (slopes + np.sqrt(TINY))).argmax())
             column = int((rising[row] / costs).argmax())
             step = costs[column] / rising[row, column]
-            costs = np.maximum(costs - step * bounded[row], _LEAST_COST * costs)
+            costs = np.maximum(costs - step * bounded[row], _KEPT_COST * costs)
             costs[column] = step
             self._pivot(row, column)
         raise LinAlgError("The simplex method did not end.")
@@ -128,7 +151,9 @@ class Tableau:
         row = weights @ rows
         row[np.abs(row) <= _CANCELLED * (np.abs(weights) @ np.abs(rows))] = 0.0
         other = copy(self)
-        other._entries = np.vstack([row / (np.abs(row).max() or 1.0), self._entries[: self._tau + 1]])
+        other._entries = np.vstack(
+            [row / (np.abs(row).max() or 1.0), self._entries[: self._tau + 1]]
+        )
         other._lower = np.append(1.0, self._lower)
         other._nonbasic = self._nonbasic + 1
         other._tau += 1
@@ -158,7 +183,13 @@ class Tableau:
     @property
     def is_zero(self) -> Mask:
         """The sides that the equations make zero."""
-        return ~self._entries[: self._tau].any(axis=1)
+        return np.logical_not(self._entries[: self._tau].any(axis=1))
+
+    @property
+    def is_positive(self) -> Mask:
+        """If τ is nonbasic, some sides that cannot be zero, as no nonbasic row lowers them."""
+        sides = self._entries[: self._tau]
+        return (sides >= 0).all(axis=1) & (sides[:, self._nonbasic == self._tau] > 0).ravel()
 
     @property
     def directions(self) -> Matrix:
@@ -167,7 +198,7 @@ class Tableau:
 
     def _make_unknowns_basic(self) -> None:
         """An unknown has no bound, so it may stay nonbasic only if no side depends on it."""
-        for column in np.flatnonzero(self._nonbasic > self._tau):
+        for column in np.flatnonzero(self._nonbasic > self._tau).tolist():
             magnitudes = np.abs(self._entries[: self._tau + 1, column])
             if magnitudes.any():
                 self._pivot(int(magnitudes.argmax()), column)

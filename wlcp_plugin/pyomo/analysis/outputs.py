@@ -35,7 +35,9 @@ class Outputs:
         is_solved = np.zeros(len(self._leaves), dtype=bool)
         is_solved[self._solved] = True
         shape = len(is_solved), reading.model.n
-        places = csr.of(np.ones(len(self._columns)), self._columns, csr.pointers_of(is_solved), shape)
+        places = csr.of(
+            np.ones(len(self._columns)), self._columns, csr.pointers_of(is_solved), shape
+        )
         leaves = Affine.adopt(places, np.where(is_solved, 0.0, self._leaves))
         formulas = self._formulas
         return formulas.rows, formulas.tape, leaves[formulas.sources]
