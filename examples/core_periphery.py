@@ -1,11 +1,10 @@
-"""All equilibria of Krugman's core-periphery model, against the cost of trade.
+"""Plot the equilibria of Krugman's core-periphery model against the cost of trade.
+
+    python examples/core_periphery.py [figure.png]    # needs matplotlib: pip install ".[plot]"
 
 Two regions each have half of the farmers. Manufacturing workers move to the higher real wage. With
 dear trade they spread evenly, with cheap trade they gather in one region, and in between either
-may happen. The equations and parameters are those of Fujita, Krugman and Venables, The Spatial
-Economy (1999), chapter 5.
-
-    python examples/core_periphery.py [figure.png]
+may happen.
 """
 
 import sys
@@ -83,11 +82,11 @@ def main() -> None:
     axes.set_title("Equilibria of the core-periphery model")
     axes.set_xlabel("Trade cost (units sent for each that arrives)")
     axes.set_ylabel("The North's share of manufacturing")
-    axes.legend()
-    if len(sys.argv) > 1:
-        figure.savefig(sys.argv[1], dpi=150)
-    else:
-        plt.show()
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    target = sys.argv[1] if sys.argv[1:] else "core_periphery.png"
+    figure.savefig(target, dpi=150)
+    print(f"\nWrote {target}")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,15 @@ from importlib.metadata import PackageNotFoundError, version
 import race
 from robustness import growth, leaders, linear, nonlinear
 from routes import PATH
-from timing import analyses, arrays, cvxpy_models, markets, pyomo_models, startup
+from timing import (
+    analyses,
+    arrays,
+    cvxpy_models,
+    markets,
+    pyomo_models,
+    several_equilibria,
+    startup,
+)
 
 # Each yields its races, the small ones first, and stops after those if it is told to be quick.
 TIMING = {
@@ -31,6 +39,7 @@ TIMING = {
     "markets": ("Fisher markets", markets.fisher_markets),
     "scenarios": ("Scenarios", analyses.scenarios),
     "sensitivities": ("Sensitivities", analyses.derivatives),
+    "equilibria": ("Several equilibria", several_equilibria.races),
     "sweeps": ("Sweeps", arrays.sweeps),
     "validate": ("Validation", analyses.validation),
     "startup": ("A fresh process", startup.fresh_processes),
