@@ -91,6 +91,17 @@ def test_excess_demands_without_a_numeraire():
     assert "no numéraire is fixed" in summary(m, {"p": prices})
 
 
+def test_a_walras_law_that_holds_only_nearly():
+    problem = wl.MCP(lambda p: excess_supply(p) + np.array([1e-9, 0, 0]), 3)
+    assert moving(problem, games.exchange_prices()) == {"x[0]", "x[1]", "x[2]"}
+
+
+def test_a_homogeneous_row_is_told_from_one_whose_constant_is_outgrown():
+    m = equations(lambda m: pyo.sqrt(m.x * m.y) - m.y + 1, lambda m: m.x - m.y)
+    for size in (1e8, 1e12, 1e16):
+        assert not wl.validate(m, [], {"x": size, "y": size}).ok
+
+
 def equations(*rules):
     m = model(*"xy"[: len(rules)])
     m.rows = pyo.Constraint(range(len(rules)), rule=lambda m, k: rules[k](m) == 0)

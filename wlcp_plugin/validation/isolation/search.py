@@ -115,53 +115,82 @@ class _Face:
         damping = settings.LINEAR_DAMPING if self._is_straight else settings.CURVED_DAMPING
         self._corrector = Corrector(jacobian, self._units, damping)
         sample = np.random.default_rng(0).standard_normal(len(self._x)) * self._units
+        sample[self._conditions.visible :] = 0.0
         self._generic = self._tangent(jacobian, sample)
         # What is left of a sample, where there is no null space, is the projection's own error.
         if not self._moving(self._generic).size:
             return []
         self._generic /= self._length(self._generic)
-        if self._inward is None:
-            return sorted([self._generic, -self._generic], key=self._room, reverse=True)
-        inward = self._tangent(jacobian, self._inward * (self._units > 0))
-        growing = self._signed[self._growing].matrix
-        share = np.fmin.reduce(growing @ inward / np.abs(growing @ self._generic), initial=np.inf)
-        direction = inward + min(share / 2, self._length(inward)) * self._generic
-        return [direction / self._length(direction)] if share > 0 else []
+        directions = [self._generic, -self._generic]
+        if self._inward is not None:
+            inward = self._tangent(jacobian, self._inward * (self._units > 0))
+            growing = self._signed[self._growing].matrix
+            rates = growing @ inward
+            if not (rates > 0).all():
+                return []
+            # With twice the multiple that offsets each row's fall, all of them grow.
+            for k, generic in enumerate(directions):
+                needed = (-(growing @ generic) / rates).max(initial=0.0)
+                turned = generic + (2 * needed + settings.MIN_INWARD / self._length(inward)) * inward
+                directions[k] = turned / self._length(turned)
+        return sorted(directions, key=self._reach, reverse=True)
+
+    def _reach(self, direction: Vector) -> float:
+        """Measure how far the user's variables can move in a direction."""
+        visible = np.abs(direction / self._measures.units)[: self._conditions.visible]
+        return min(self._room(direction), 1.0) * visible.max()
 
     def _neighbour(self, direction: Vector) -> Neighbour | None:
         """Step along a direction, and correct the point until it is a solution, if it will be."""
         room = self._room(direction) / 2
         steps = (settings.LINEAR_STEP,) if self._is_straight else settings.CURVED_STEPS
         for step in np.unique(np.minimum(steps, room))[::-1].tolist():
-            y = self._corrector.corrected(
-                self._x + step * direction, lambda y: self._linearized(y)[1](y)
-            )
-            slacks, equations = self._linearized(y)
-            error = errors(TermMeasures(slacks, y)).max()
+            y, jacobian, error = self._corrected(self._x + step * direction)
             if error <= EXACT:
-                return self._on_continuum(y, equations.matrix)
+                return self._on_continuum(y, jacobian)
             if error < settings.DIVERGED:
-                break
+                return self._with_inherent_error(y, jacobian, error)
         return None
+
+    def _corrected(self, start: Vector) -> tuple[Vector, Matrix, float]:
+        """Return the point on the face, the Jacobian of its equations, and the largest error."""
+        y = self._corrector.corrected(start, lambda y: self._linearized(y)[1](y))
+        slacks, equations = self._linearized(y)
+        return y, equations.matrix, errors(TermMeasures(slacks, y)).max()
+
+    def _with_inherent_error(self, y: Vector, jacobian: Matrix, error: float) -> Neighbour | None:
+        """Accept y if the answer has the same error, which no correction removes.
+
+        So it is where Walras's law holds only nearly, as with rounded data.
+        """
+        if self._is_straight or self._inward is not None or errors(self._measures).max() <= EXACT:
+            return None
+        nearest, _, inherent = self._corrected(self._x)
+        if not abs(inherent / error - 1) < settings.SAME_ERROR:
+            return None
+        # Least squares spreads the error over all rows. This leaves it where the answer has it.
+        return self._on_continuum(y + self._x - nearest, jacobian)
 
     def _on_continuum(self, y: Vector, jacobian: Matrix) -> Neighbour | None:
         """Return the solution y, if it has a tangent and lies far enough off to be evidence."""
         tangent = self._tangent(jacobian, self._generic)
-        length = self._length(tangent)
-        moving = self._moving(tangent)
         rates = np.abs(jacobian @ tangent)
+        magnitudes = absolute(jacobian)
         # Term by term, so that a derivative does not count as zero merely because it is small.
         is_large = np.abs(tangent) > settings.MOVES * self._units
-        terms = absolute(jacobian) @ np.abs(tangent * is_large)
-        is_tangent = not ((terms > 0) & (rates > settings.UNBALANCED * terms)).any()
+        terms = magnitudes @ np.abs(tangent * is_large)
+        if ((terms > 0) & (rates > settings.UNBALANCED * terms)).any():
+            return None
+        is_exact = (rates <= EXACT * self._length(tangent) * (magnitudes @ self._units)).all()
+        moving = self._moving(tangent)
         distances = (np.abs(y - self._x) / self._measures.units)[moving]
         if self._is_straight:
-            is_tangent &= bool((rates <= EXACT * length * (absolute(jacobian) @ self._units)).all())
-            is_far = distances.any()
+            is_evidence = is_exact and distances.any()
         else:
-            is_far = (distances >= settings.MIN_CURVED_STEP).any()
+            least = settings.MIN_STEP_IF_EXACT if is_exact else settings.MIN_CURVED_STEP
+            is_evidence = (distances >= least).any()
             moving = moving[distances > settings.MOVES]
-        return Neighbour(y, moving, tangent) if is_tangent and is_far else None
+        return Neighbour(y, moving, tangent) if is_evidence else None
 
     def _linearized(self, y: Vector) -> tuple[Slacks, Affine]:
         """Return the conditions' expansion at y, and that of the face's equations."""

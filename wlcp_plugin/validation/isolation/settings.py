@@ -9,6 +9,10 @@ CURVED_STEPS = (1 / 32, 1 / 256)
 """The second serves if the corrector diverges from the first."""
 MIN_CURVED_STEP = 1e-3
 """After a shorter step, the error of a multiple root would be lost in rounding."""
+MIN_STEP_IF_EXACT = 1e-4
+"""A tangent that is exact to rounding is the sharper test, since it has one power less."""
+SAME_ERROR = 0.2
+"""Errors within this share of each other are the same. A multiple root's grows far faster."""
 DIVERGED = 1e-6
 """A corrector that stops at a smaller error has met a multiple root, which a short step hides."""
 
@@ -28,6 +32,8 @@ UNBALANCED = 1e-2
 
 MANY_LOOSE_ROWS = 2000
 """With more, the cone's program is dear, so a move that keeps them all at zero is tried first."""
+MIN_INWARD = 0.1
+"""The least share of a move into the cone, so that curvature does not take a step out of it."""
 MAX_GROWTH = 1e3
 """In the cone's linear program, a side's rate is rewarded up to 1 and allowed up to this."""
 GROWS = 1e-5
