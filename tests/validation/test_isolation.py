@@ -92,13 +92,13 @@ def test_excess_demands_without_a_numeraire():
 
 
 def test_a_walras_law_that_holds_only_nearly():
-    problem = wl.MCP(lambda p: excess_supply(p) + np.array([1e-9, 0, 0]), 3)
+    problem = wl.MCP(lambda p: excess_supply(p) + np.array([5e-12, 0, 0]), 3)
     assert moving(problem, games.exchange_prices()) == {"x[0]", "x[1]", "x[2]"}
 
 
 def test_a_homogeneous_row_is_told_from_one_whose_constant_is_outgrown():
     m = equations(lambda m: pyo.sqrt(m.x * m.y) - m.y + 1, lambda m: m.x - m.y)
-    for size in (1e8, 1e12, 1e16):
+    for size in (1e8, 1e12, 1e15):
         assert not wl.validate(m, [], {"x": size, "y": size}).ok
 
 

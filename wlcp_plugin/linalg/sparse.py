@@ -82,6 +82,16 @@ def sparse_factor(pattern: Matrix, symmetric: bool, pivoting: bool, unknowns: in
     return FeralFactor(pattern, pivoting) if pivoting or suits_feral else QdldlFactor(pattern)
 
 
+def factors_within(pattern: Matrix, operations: float) -> bool:
+    """Tell whether a symmetric pattern can be factored in about so many multiplications.
+
+    Its order and its envelope give bounds, which spare most patterns the analysis.
+    """
+    if pattern.shape[0] ** 3 / 3 <= operations or np.square(_envelope(pattern)).sum() <= operations:
+        return True
+    return bool(np.square(_analyze(pattern, True)[1]).sum() <= operations)
+
+
 def _has_long_columns(lengths: Array) -> bool:
     return bool(np.square(lengths).sum() >= _MIN_FERAL_COLUMN * lengths.sum())
 
@@ -95,11 +105,17 @@ def _may_fill_heavily(pattern: Matrix) -> bool:
     n = pattern.shape[0]
     if not _MAX_UNANALYZED_ORDER < n <= _MAX_ENVELOPE_ORDER:
         return n > _MAX_ENVELOPE_ORDER
+    return _has_long_columns(_envelope(pattern))
+
+
+def _envelope(pattern: Matrix) -> Array:
+    """Return the length of each column of the envelope, in the reverse Cuthill-McKee order."""
+    n = pattern.shape[0]
     places = np.empty(n, dtype=np.intp)
     places[reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(n)
     starts = reduce_rows(np.minimum, pattern, places[pattern.indices], n - 1)
     # Column j holds the rows that have started by then, less the j that have ended before it.
-    return _has_long_columns(np.bincount(starts, minlength=n).cumsum() - np.arange(n))
+    return np.bincount(starts, minlength=n).cumsum() - np.arange(n)
 
 
 def _compiled_factor(pattern: Matrix, symmetric: bool) -> Factor:

@@ -118,15 +118,20 @@ def _add_conditions(model: Any, senses_by_name: dict[str, float]) -> None:
         player.objective.deactivate()
         _add_optimality(player.block, derivatives, value)
     if duals:
+        # An equation's row has its sense already.
         equations = optimality.dual_equations(of_members * scales)
-        rows = writer.write(equations.widened(optimality.tape.n, len(optimality.tape)))
-        by_name = {d.variable.name: row == 0 for d, row in zip(duals.values(), rows, strict=True)}
-        component = Constraint(list(by_name), rule=by_name)
-        model.add_component(unique_component_name(model, "dual_variables"), component)
+        _add_definitions(model, duals, writer.write(equations))
     # The multipliers are variables now, and a mixed-integer solver would fail to fill these.
     for name in ("dual", "rc"):
         if isinstance(model.component(name), Suffix):
             model.del_component(name)
+
+
+def _add_definitions(model: Any, duals: dict[int, Dual], bodies: list[Any]) -> None:
+    names = [dual.variable.name for dual in duals.values()]
+    equations = {name: body == 0 for name, body in zip(names, bodies, strict=True)}
+    component = Constraint(names, rule=equations)
+    model.add_component(unique_component_name(model, "dual_variables"), component)
 
 
 def _inputs(model: Any) -> set[int]:

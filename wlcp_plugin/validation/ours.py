@@ -71,6 +71,7 @@ class OurPyomoSolver:
         self._reading = reading
         self._formulation = formulation
         self.has_leader = formulation.has_leader
+        self.is_program = formulation.is_program
         self.dropped: list[Any] = [reading.pairs.owners[k] for k in formulation.dropped]
         """The pairs that it leaves out because a variable is fixed."""
         self.is_mcp: bool = formulation.is_nonlinear

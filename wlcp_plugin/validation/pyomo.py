@@ -81,6 +81,8 @@ class PyomoSubject(ModelSubject):
         return forms[:, [place.get(id(variable), len(place)) for variable in self._model.variables]]
 
     def other_solutions(self, x: Vector, found: Judgement, tol: float) -> Question | None:
+        if self._reading.is_program and not self._ours.is_program:
+            return None
         question = super().other_solutions(x, found, tol)
         return question and question._replace(advice=_advice(question.conditions))
 
@@ -363,7 +365,8 @@ class LeaderSubject(PyomoSubject):
         """Only a smooth program has conditions that its optima satisfy."""
         if self._has_followers or any(v.is_integer() for v in self._reading.variables):
             return None
-        return self._by_optimality(x, None, partial(self._is_as_good, found, tol))
+        question = self._by_optimality(x, None, partial(self._is_as_good, found, tol))
+        return question._replace(advice="")
 
     def _feasible(self, x: Vector, tol: float, within: float = np.inf) -> Judgement:
         """Judge a point, which gets an objective only if every condition holds, and those outside

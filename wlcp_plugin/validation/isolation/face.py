@@ -8,9 +8,14 @@ from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector, absolute
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.linalg.least_squares import quasi_definite
-from wlcp_plugin.linalg.sparse import sparse_factor
+from wlcp_plugin.linalg.sparse import factors_within, sparse_factor
 from wlcp_plugin.validation.check import ROUNDING, Measures, Slacks, reciprocal
-from wlcp_plugin.validation.isolation.settings import CONTRACTION, MAX_CORRECTIONS
+from wlcp_plugin.validation.isolation.settings import (
+    CONTRACTION,
+    MAX_CORRECTIONS,
+    OPERATIONS_PER_SECOND,
+)
+from wlcp_plugin.validation.worker import OutOfTime
 
 
 class TermMeasures(Measures):
@@ -90,9 +95,10 @@ class Corrector:
     """The chord method with damped least-squares steps, x ← x - (J'J + δ²I)⁻¹J'F(x).
 
     J is the Jacobian at the solution, which may have any rank. Variables whose unit is zero stay.
+    Raises `OutOfTime` if the factorisation would take much more than so many `seconds`.
     """
 
-    def __init__(self, jacobian: Matrix, units: Vector, damping: float) -> None:
+    def __init__(self, jacobian: Matrix, units: Vector, damping: float, seconds: float) -> None:
         sizes = absolute(jacobian) @ units
         self._rows: Mask = sizes > 0
         self._row_scales = 1.0 / sizes[self._rows]
@@ -101,13 +107,15 @@ class Corrector:
             in_units(csr.take_rows(jacobian, self._rows), units), self._columns
         )
         # A variable that is a minor term in all its rows must not pass for a free one.
-        scales = reciprocal(np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[1]))
+        scales = reciprocal(csr.transposed_times(absolute(matrix), np.ones(matrix.shape[0])))
         scales = np.maximum(scales, 1.0)
         self._units = units[self._columns] * scales
         matrix = csr.with_values(matrix, matrix.data * scales[matrix.indices])
         self._transpose = csr.transposed(matrix)
         self._damping = damping
         augmented = quasi_definite(matrix, damping)
+        if not factors_within(augmented, OPERATIONS_PER_SECOND * seconds):
+            raise OutOfTime
         unknowns = min(matrix.shape)
         self._factor = sparse_factor(augmented, symmetric=True, pivoting=False, unknowns=unknowns)
         self._factor.factor(augmented.data)
@@ -118,7 +126,7 @@ class Corrector:
         least = np.inf
         for _ in range(MAX_CORRECTIONS):
             residual = self._row_scales * function(x)[self._rows]
-            error = np.linalg.norm(residual)
+            error = float(np.linalg.norm(residual))
             if not error < CONTRACTION * least:
                 break
             best = x

@@ -41,7 +41,7 @@ class Neighbour(NamedTuple):
 
 
 def neighbours(conditions: Conditions, tol: float, seconds: float) -> Iterator[Neighbour]:
-    """Yield the few that are found. Each call of HiGHS gets so many `seconds`."""
+    """Yield the few that are found. Each costly step gets so many `seconds`."""
     slacks = Slacks(conditions.at(conditions.x))
     if not np.isfinite(slacks.rows(conditions.x)).all():
         return
@@ -49,11 +49,11 @@ def neighbours(conditions: Conditions, tol: float, seconds: float) -> Iterator[N
     active = ActiveRows(measures, tol, conditions.is_linear)
     if slacks.rows.lengths[active.held].sum() > settings.MAX_ENTRIES:
         return
-    face = _Face(conditions, measures, active)
+    face = _Face(conditions, measures, active, seconds)
     is_dear = len(active.loose) > settings.MANY_LOOSE_ROWS
     if is_dear:
         yield from face.neighbours()
-    is_wider = face.widen(seconds)
+    is_wider = face.widen()
     if is_wider or not is_dear:
         yield from face.neighbours()
 
@@ -61,8 +61,11 @@ def neighbours(conditions: Conditions, tol: float, seconds: float) -> Iterator[N
 class _Face:
     """The points at which the same rows are zero as at the solution, but for any `_growing`."""
 
-    def __init__(self, conditions: Conditions, measures: Measures, active: ActiveRows) -> None:
+    def __init__(
+        self, conditions: Conditions, measures: Measures, active: ActiveRows, seconds: float
+    ) -> None:
         self._conditions = conditions
+        self._seconds = seconds
         self._measures = measures
         self._active = active
         self._is_straight = conditions.is_linear and not measures.slacks.weights.any()
@@ -82,7 +85,7 @@ class _Face:
         self._units[pinned] = 0.0
         self._equations = self._active.equations(slacks, self._measures.x, held)
 
-    def widen(self, seconds: float) -> bool:
+    def widen(self) -> bool:
         """Release the loose rows that can grow, and tell whether there are any."""
         active = self._active
         if not active.loose.size:
@@ -95,7 +98,7 @@ class _Face:
             return False
         held = in_units(self._equations.matrix, self._units)
         held = csr.take_rows(held, csr.row_lengths(held) > 0)
-        move = widest_move(held, csr.take_rows(loose, is_kept), active.pairs, seconds)
+        move = widest_move(held, csr.take_rows(loose, is_kept), active.pairs, self._seconds)
         if move is None:
             return False
         self._growing = active.loose[loose @ move > settings.GROWS]
@@ -113,7 +116,7 @@ class _Face:
             return []
         jacobian = self._equations.matrix
         damping = settings.LINEAR_DAMPING if self._is_straight else settings.CURVED_DAMPING
-        self._corrector = Corrector(jacobian, self._units, damping)
+        self._corrector = Corrector(jacobian, self._units, damping, self._seconds)
         sample = np.random.default_rng(0).standard_normal(len(self._x)) * self._units
         sample[self._conditions.visible :] = 0.0
         self._generic = self._tangent(jacobian, sample)
@@ -124,16 +127,17 @@ class _Face:
         directions = [self._generic, -self._generic]
         if self._inward is not None:
             inward = self._tangent(jacobian, self._inward * (self._units > 0))
-            growing = self._signed[self._growing].matrix
-            rates = growing @ inward
-            if not (rates > 0).all():
+            if not (self._signed[self._growing].matrix @ inward > 0).all():
                 return []
-            # With twice the multiple that offsets each row's fall, all of them grow.
-            for k, generic in enumerate(directions):
-                needed = (-(growing @ generic) / rates).max(initial=0.0)
-                turned = generic + (2 * needed + settings.MIN_INWARD / self._length(inward)) * inward
-                directions[k] = turned / self._length(turned)
+            directions = [self._turned(direction, inward) for direction in directions]
         return sorted(directions, key=self._reach, reverse=True)
+
+    def _turned(self, direction: Vector, inward: Vector) -> Vector:
+        """Add twice the multiple of `inward` that keeps the growing rows from falling."""
+        growing = self._signed[self._growing].matrix
+        needed = (-(growing @ direction) / (growing @ inward)).max(initial=0.0)
+        turned = direction + (2 * needed + settings.MIN_INWARD / self._length(inward)) * inward
+        return turned / self._length(turned)
 
     def _reach(self, direction: Vector) -> float:
         """Measure how far the user's variables can move in a direction."""

@@ -43,4 +43,7 @@ MAX_NODES = 50
 """Choosing the side that grows in each degenerate pair is combinatorial, and only a courtesy."""
 TIME_SHARE = 0.25
 MIN_SECONDS = 0.5
-"""Each call of HiGHS gets that share of the time that the validation took, and at least this."""
+"""Each call of HiGHS, and each factorisation, gets that share of the time that the validation took,
+and at least this."""
+OPERATIONS_PER_SECOND = 2e10
+"""A factorisation cannot be stopped, so its time is foretold at this rate."""
