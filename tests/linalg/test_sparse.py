@@ -36,3 +36,15 @@ def test_a_narrow_envelope_needs_no_analysis_in_any_order(monkeypatch):
     factor = sparse.sparse_factor(matrix, True, False, 2000)
     factor.factor(matrix.data)
     assert factor.solve(matrix @ np.ones(2000)) == pytest.approx(1)
+
+
+def test_the_work_of_a_factorisation_is_foretold():
+    """An arrow has a full envelope in a poor order, but no fill. A random graph fills in."""
+    n = 2000
+    rng = np.random.default_rng(0)
+    arrow = sp.coo_array((np.ones(n), (np.arange(n), np.zeros(n, int))), (n, n))
+    random = sp.coo_array((np.ones(4 * n), rng.integers(n, size=(2, 4 * n))), (n, n))
+    for half, is_cheap in ((arrow, True), (random, False)):
+        pattern = sp.csr_array(half + half.T + sp.eye_array(n))
+        assert sparse.factors_within(pattern, 1e6) == is_cheap
+        assert sparse.factors_within(pattern, 1e10)
