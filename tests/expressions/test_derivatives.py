@@ -8,6 +8,7 @@ from pytest import approx
 from scipy.linalg import null_space
 
 from tests.pyomo.models import model
+from wlcp_plugin.expressions import entries
 from wlcp_plugin.expressions.derivatives import Hessian
 from wlcp_plugin.expressions.lagrangians import Influence, LagrangianGradients
 from wlcp_plugin.linalg.inertia import nonconvex_along
@@ -72,7 +73,7 @@ def test_convexity_along_equations_in_any_units():
         lambda x, y, f: abs(x * x - 3 * y) * f.sin(x),
     ],
 )
-def test_a_hessian_against_finite_differences(function):
+def test_a_hessian_against_finite_differences(function, monkeypatch):
     m, reader = model("x", "y"), Reader(pins=False)
     number = reader.row(m, m.x + m.y + function(m.x, m.y, pyo))
     rows, tape = reader.finish()
@@ -88,3 +89,12 @@ def test_a_hessian_against_finite_differences(function):
     ]
     assert found[order][:, order] == approx(np.array(expected), abs=1e-6)
     assert (hessian.pattern.toarray()[found != 0] > 0).all()
+    weights = rows.matrix[[number]]
+    for most_terms in (1000, 0):
+        monkeypatch.setattr(entries, "_MAX_TERMS", most_terms)
+        lower = entries.HessianEntries(hessian)
+        values = lower(x[order], weights.toarray()[0])
+        assert sp.coo_array((values, lower.structure), (2, 2)).toarray() == approx(np.tril(found))
+        gradient = entries.JacobianEntries(tape.pattern, weights)
+        jacobian = tape.jacobian(tape.extend(x[order]))
+        assert gradient(jacobian) == approx(jacobian.of(weights).toarray()[gradient.structure])

@@ -17,7 +17,7 @@ def inner(coefficients, variables):
 
 
 class RandomBinary:
-    """The follower minimises (d + Dz)'y subject to Ay <= b + Bz, whose first row may be an equation.
+    """The follower minimises (d + Dz)'y subject to Ay <= b + Bz, where row 0 may be an equation.
 
     Small integer data make ties common, and leave multipliers unbounded. `money` scales the
     follower's costs, and `volume` its quantities.

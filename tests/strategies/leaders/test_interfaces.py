@@ -4,7 +4,9 @@ import _thread
 import pickle
 import sys
 import threading
+from itertools import islice
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
@@ -15,6 +17,7 @@ from tests.interrupts import interrupted, moments, process_state
 from tests.pyomo.models import attempt, market, printed, solve
 from tests.strategies.leaders.models import optimum, taxed_cournot, taxed_market
 from wlcp_plugin.pyomo import kkt_model, sensitivities, solution_table, solve_scenarios, to_wlcp
+from wlcp_plugin.strategies.leaders import global_search
 from wlcp_plugin.strategies.leaders.libraries import interruptibly
 
 
@@ -79,6 +82,11 @@ def test_an_error_in_a_callback_reaches_the_user(build, kind):
 
     with pytest.raises(kind, match="of the callback"):
         attempt(build(), options={"callback": callback})
+
+
+def test_the_callback_is_heard_however_long_branch_and_bound_goes_on():
+    limits = list(islice(global_search._node_limits(1000), 100))
+    assert 0 < np.diff(limits).min() <= np.diff(limits).max() <= 500
 
 
 def test_ctrl_c_stops_a_library():

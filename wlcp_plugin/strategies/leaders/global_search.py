@@ -15,7 +15,7 @@ from wlcp_plugin.linalg.inertia import nonconvex_variables
 from wlcp_plugin.strategies.leaders.branches import descend
 from wlcp_plugin.strategies.leaders.duality import convex_equivalent
 from wlcp_plugin.strategies.leaders.duality_gap import duality_gap
-from wlcp_plugin.strategies.leaders.heuristics import choose_integers, improve, search_by_lps
+from wlcp_plugin.strategies.leaders.heuristics import improve, search_briefly, search_by_lps
 from wlcp_plugin.strategies.leaders.local import search_locally
 from wlcp_plugin.strategies.leaders.rays import seek_ray
 from wlcp_plugin.strategies.leaders.scaling import Scaling
@@ -45,7 +45,7 @@ _NODES_FOR_A_BOUND = 5000
 
 
 def search_linear_mpec(search: Search, objective: Quadratic) -> None:
-    """Find good points by heuristics, and prove the best of them optimal if a proof is sought."""
+    """Rewrite the problem by strong duality, and seek a global optimum or else a local one."""
     seconds = search.budget.seconds_left
     clock = Budget(_DEFAULT_SECONDS if seconds == math.inf else (1 - _RESERVE) * seconds)
     convex: Quadratic | None = objective
@@ -54,33 +54,52 @@ def search_linear_mpec(search: Search, objective: Quadratic) -> None:
         convex = convex_equivalent(search.mpec, objective, search.worker, clock)
     objective = convex or objective
     search.duality_gap = duality_gap(search.mpec, search.worker, clock)
-    if search.pairs_to_branch_on > _FEW_PAIRS:
-        search_by_lps(search, objective, convex, clock)
-        is_small = search.mpec.n <= _SMALL and not search.mpec.integers.size
-        if objective.hessian.count_nonzero() and is_small:
-            search_locally(search, convex)
-    if not search.seeks_proof:
-        _reach_local_optimum(search, objective, convex, clock)
-    elif search.proved is None:
-        _prove(search, objective, convex, clock)
+    if search.seeks_proof:
+        _search_globally(search, objective, convex, clock)
+    else:
+        _search_without_proof(search, objective, convex, clock)
 
 
-def _reach_local_optimum(
+def _suits_homotopies(search: Search, objective: Quadratic) -> bool:
+    is_small = search.mpec.n <= _SMALL and not search.mpec.integers.size
+    return is_small and objective.hessian.count_nonzero() > 0
+
+
+def _search_without_proof(
     search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget
 ) -> None:
-    """Go on from whatever the heuristics have found, to a local optimum that is no worse."""
-    if search.mpec.integers.size:
-        choose_integers(search, objective, convex, clock)
-    if search.best_optimum is None:
+    """Find good points by heuristics, and go on from the best to a local optimum."""
+    has_integers = search.mpec.integers.size > 0
+    if search.pairs_to_branch_on > (_FEW_PAIRS if has_integers else 0):
+        search_by_lps(search, objective, convex, clock)
+    if has_integers or (search.best is None and len(search.mpec.products)):
+        status = search_briefly(search, objective, convex, clock)
+        if status == "infeasible" and search.best is None:
+            _seek_feasibility(search, convex, ScipForm.relaxed, clock)
+    if search.bound == math.inf:
+        return
+    if search.best is None or _suits_homotopies(search, objective):
         search_locally(search, convex)
     best = search.best
     optimum = search.best_optimum
     if best is not None and (optimum is None or search.is_below(best.value, optimum.value)):
+        seek_ray(search, best.x)
         descend(search, best.x, convex)
 
 
-def _prove(search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget) -> None:
-    """Raise `search.bound` to the best value, which may be infinite, unless SCIP fails."""
+def _search_globally(
+    search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget
+) -> None:
+    """Find good points by heuristics, and prove the best of them optimal by branch and bound.
+
+    `search.bound` ends near the best value, or infinite if there is none, unless SCIP fails.
+    """
+    if search.pairs_to_branch_on > _FEW_PAIRS:
+        search_by_lps(search, objective, convex, clock)
+        if _suits_homotopies(search, objective):
+            search_locally(search, convex)
+    if search.proved is not None:
+        return
     is_proved = _run_scip(search, objective, convex, clock)
     if is_proved:
         return

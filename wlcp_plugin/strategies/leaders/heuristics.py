@@ -42,12 +42,12 @@ def search_by_lps(
         count *= 2
 
 
-def choose_integers(
+def search_briefly(
     search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget
-) -> None:
-    """Give SCIP as many nodes for the whole problem as it gets for a neighbourhood."""
+) -> str:
+    """Give SCIP as few nodes for the whole problem as for a neighbourhood. Returns its status."""
     is_open = np.ones(len(search.mpec.products), dtype=bool)
-    _search_near(search, objective, convex, search.x, is_open, clock)
+    return _search_near(search, objective, convex, search.x, is_open, clock)
 
 
 def improve(search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget) -> None:
@@ -87,7 +87,7 @@ def _penalised(search: Search, objective: Quadratic, clock: Budget) -> Vector | 
         return None
     for penalty in _PENALTIES:
         for _ in range(_MAX_STEPS):
-            if mpec.pair_errors(x).max(initial=0.0) <= _COMPLEMENTARY:
+            if mpec.pair_errors(x).max() <= _COMPLEMENTARY:
                 return x
             first, second = mpec.distances(x)
             gradient = cost + hessian @ x + penalty * np.append(second, first) @ mpec.sides.matrix
@@ -111,19 +111,23 @@ def _search_near(
     x: Vector,
     is_open: Mask,
     clock: Budget,
-) -> None:
-    """Branch and bound on the open pairs and the integers. Other pairs keep x's zero sides."""
+) -> str:
+    """Branch and bound on the open pairs and the integers. Other pairs keep x's zero sides.
+
+    Returns SCIP's status.
+    """
     search.check_limits()
     mpec, best = search.mpec, search.best
     bounds = mpec.bounds_with(mpec.smaller_sides(x) & ~np.tile(is_open, 2))
     tree = Tree(search, "near", objective, bounds, Scaling.at(search, x), gap=search.duality_gap)
     if best is not None:
         tree.suggest(best.x)
-    tree.run(_MAX_NODES, clock.seconds_left / 2, search.size(mpec.value(x)))
+    status = tree.run(_MAX_NODES, clock.seconds_left / 2, search.size(mpec.value(x)))
     found = tree.x
     search.record("branch and bound near a point", found)
     if found is not None and (best is None or search.is_below(mpec.value(found), best.value)):
         descend(search, found, convex)
+    return status
 
 
 def _nearest(mpec: MPEC, pairs: Indices, count: int) -> Mask:
