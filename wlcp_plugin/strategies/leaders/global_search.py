@@ -15,6 +15,7 @@ from wlcp_plugin.linalg.inertia import nonconvex_variables
 from wlcp_plugin.strategies.leaders.branches import descend
 from wlcp_plugin.strategies.leaders.duality import convex_equivalent
 from wlcp_plugin.strategies.leaders.duality_gap import duality_gap
+from wlcp_plugin.strategies.leaders.gap_rows import is_well_scaled
 from wlcp_plugin.strategies.leaders.heuristics import improve, search_briefly, search_by_lps
 from wlcp_plugin.strategies.leaders.local import search_locally
 from wlcp_plugin.strategies.leaders.rays import seek_ray
@@ -46,14 +47,17 @@ _NODES_FOR_A_BOUND = 5000
 
 def search_linear_mpec(search: Search, objective: Quadratic) -> None:
     """Rewrite the problem by strong duality, and seek a global optimum or else a local one."""
+    mpec = search.mpec
     seconds = search.budget.seconds_left
     clock = Budget(_DEFAULT_SECONDS if seconds == math.inf else (1 - _RESERVE) * seconds)
     convex: Quadratic | None = objective
     hessian = objective.hessian
     if hessian.nnz and search.within_limits(lambda _: nonconvex_variables(hessian)).size:
-        convex = convex_equivalent(search.mpec, objective, search.worker, clock)
+        convex = convex_equivalent(mpec, objective, search.worker, clock)
     objective = convex or objective
-    search.duality_gap = duality_gap(search.mpec, search.worker, clock)
+    gap = duality_gap(mpec, search.worker, clock)
+    if gap is not None and is_well_scaled(gap, mpec.scales):
+        search.duality_gap = gap
     if search.seeks_proof:
         _search_globally(search, objective, convex, clock)
     else:

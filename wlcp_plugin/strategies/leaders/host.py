@@ -143,13 +143,15 @@ class Host:
         bounds: Any,
         is_integer: Any,
         pairs: Any,
+        indicators: Any,
         products: Any,
         slopes: Any,
         settings: dict[str, Any],
     ) -> None:
         """Give SCIP a problem, in the place of the last of this name.
 
-        One variable of each of the `pairs` is zero. The last variable is at least the sum of
+        One variable of each of the `pairs` is zero. For each (i, j, value) of the `indicators`,
+        x[i] is zero if x[j] has that value. The last variable is at least the sum of
         weight * x[i] * x[j] over the `products`, and of weight * x[i] over the `slopes`.
         """
         library = import_module("pyscipopt")
@@ -170,21 +172,27 @@ class Host:
                 scip.addCons(x[i] == 0)
             else:
                 scip.addConsSOS1([x[i], x[j]])
+        slacks = []
+        for i, j, value in indicators:
+            indicator = scip.addConsIndicator(x[i] <= 0, x[j], activeone=bool(value))
+            slacks.append((scip.getSlackVarIndicator(indicator), i))
         quadratic = library.quicksum(weight * x[i] * x[j] for weight, i, j in products)
         linear = library.quicksum(weight * x[i] for weight, i in slopes)
         scip.addCons(quadratic + linear <= x[-1])
-        self._trees[name] = scip, x
+        self._trees[name] = scip, x, slacks
 
     def grow_tree(self, name: str, point: Any, seconds: float, settings: dict[str, Any]) -> Any:
         """Go on with SCIP's search, in which a feasible `point` prunes.
 
         Returns its status or "failed", its best point if any, and its bound.
         """
-        scip, x = self._trees[name]
+        scip, x, slacks = self._trees[name]
         if point is not None:
             suggestion = scip.createOrigSol()
             for variable, value in zip(x, point, strict=True):
                 scip.setSolVal(suggestion, variable, value)
+            for slack, i in slacks:
+                scip.setSolVal(suggestion, slack, point[i])
             scip.addSol(suggestion)
         time_limit = min(scip.getSolvingTime() + seconds, _MAX_SCIP_SECONDS)
         scip.setParams(settings | {"limits/time": time_limit})

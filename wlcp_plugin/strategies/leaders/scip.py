@@ -11,7 +11,7 @@ from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.strategies.leaders.big_m import BigM
 from wlcp_plugin.strategies.leaders.duality_gap import DualityGap
-from wlcp_plugin.strategies.leaders.gap_rows import GapRows
+from wlcp_plugin.strategies.leaders.gap_rows import GapRows, is_well_scaled
 from wlcp_plugin.strategies.leaders.polyhedron import Polyhedron, extremes, least, typical
 from wlcp_plugin.strategies.leaders.scaling import HUGE, ORDINARY, Scaling
 from wlcp_plugin.strategies.leaders.search import GAP, Search
@@ -126,6 +126,7 @@ class Tree:
             bounds=region.bounds,
             is_integer=np.isin(np.arange(len(cost)), mpec.integers),
             pairs=pairs.tolist(),
+            indicators=[] if self._gap_rows is None else self._gap_rows.indicators.tolist(),
             products=list(zip(half.data.tolist(), half.row, half.col, strict=True)),
             slopes=[(self._slopes[j], j) for j in np.flatnonzero(self._slopes)],
             settings=settings,
@@ -152,10 +153,9 @@ class Tree:
         self, region: Polyhedron, pairs: Matrix, gap: DualityGap
     ) -> tuple[Polyhedron, Matrix]:
         """With the gap in the place of the pairs that it implies, unless that is not safe."""
-        rows = GapRows(gap, region, self._scaling.variables)
-        if not rows.is_well_scaled:
+        if not is_well_scaled(gap, self._scaling.variables):
             return region, pairs
-        self._gap_rows = rows
+        self._gap_rows = rows = GapRows(gap, region, self._scaling.variables)
         others = np.delete(pairs, np.flatnonzero(gap.implies), axis=0)
         extended = _extended(region, rows.matrix, rows.ranges, rows.lower)
         return extended, np.vstack([others, rows.pairs])
