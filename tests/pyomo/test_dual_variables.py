@@ -241,6 +241,55 @@ def test_edits_between_solves():
     assert price(m.rent) == approx(2)
 
 
+def test_a_constraint_or_variable_that_is_declared_anew():
+    m = dispatch()
+    market = m.market
+    solve(m)
+    market.del_component(market.balance)
+    market.balance = pyo.Constraint(expr=sum(market.q.values()) == 120)
+    with pytest.raises(
+        wl.ModelError, match="price is the dual variable of balance, which has been"
+    ):
+        attempt(m)
+    market.dual_variable(market.balance, m.price)
+    solve(m)
+    assert m.price.value == approx(40) and is_valid(m)
+    m.del_component(m.price)
+    m.price = pyo.Var()
+    market.dual_variable(market.balance, m.price)
+    solve(m)
+    assert m.price.value == approx(40) and is_valid(m)
+
+
+def test_a_constraint_with_two_dual_variables():
+    m = dispatch()
+    m.tariff = pyo.Var()
+    m.market.dual_variable(m.market.balance, m.tariff)
+    solve(m)
+    assert [m.price.value, m.tariff.value] == approx([25, 25]) and is_valid(m)
+    m.tariff.value = 20
+    assert "tariff: it differs from price" in wl.validate(m, [], x=m).summary
+
+
+def test_slices():
+    def hour(b, t):
+        b.q = pyo.Var([1, 2])
+        b.balance = pyo.Constraint([1, 2], rule=lambda b, n: b.q[n] >= n * t)
+        b.cost = pyo.Objective(expr=b.q[1] ** 2 + b.q[2] ** 2)
+        b.dual_variable(b.balance, b.model().price[:, t])
+
+    m = pyo.ConcreteModel()
+    m.price = pyo.Var([1, 2], [1, 3])
+    m.hour = Agent([1, 3], rule=hour)
+    for model in (m.clone(), cloudpickle.loads(cloudpickle.dumps(m)), kkt_model(m), m):
+        solve(model)
+        assert values(model.price) == approx([2, 6, 4, 12])
+    assert is_valid(m)
+    m.hour[1].dual_variable(m.hour[1].balance, m.price[1, :])
+    with pytest.raises(wl.ModelError, match=r"price\[1, :\]' cannot be the dual variable"):
+        attempt(m)
+
+
 def test_a_variable_outside_the_block_that_is_solved():
     m = dispatch()
     solver = pyo.SolverFactory("wlcp_pc")

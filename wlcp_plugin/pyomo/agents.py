@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from pyomo.core import Var
+from pyomo.core import Reference, Var
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.constraint import (
@@ -42,9 +42,11 @@ class AgentData(BlockData):
     def dual_variable(self, constraint: Any, variable: Any) -> None:
         """Make the variable equal the dual of one of this agent's constraints, with Pyomo's sign.
 
-        They are a Constraint and a Var with the same indices, or a member of each. No agent chooses
-        the variable, even if it is declared in one: all take it as given.
+        They are a Constraint and a Var with the same indices, or a member of each. Either may be a
+        slice. No agent chooses the variable, even if it is declared in one: all take it as given.
         """
+        constraint = _unsliced(constraint)
+        variable = _unsliced(variable)
         if not isinstance(constraint, Constraint | ConstraintData):
             raise ModelError(
                 f"{self.name}.dual_variable takes a constraint and then a variable, but was given "
@@ -54,9 +56,27 @@ class AgentData(BlockData):
         self._duals = (*self._duals, (constraint, variable))
 
 
+def _unsliced(item: Any) -> Any:
+    """Turn a slice into a component that has its wildcards as indices, and its name."""
+    if not isinstance(item, IndexedComponent_slice):
+        return item
+    reference = Reference(item)
+    reference._name = str(item)
+    return reference
+
+
+def members_of(item: Any) -> Iterable[Any]:
+    """Return the members of an indexed component, or else the item alone."""
+    return item.values() if item.is_indexed() else (item,)
+
+
+def is_deleted(item: Any) -> bool:
+    """Tell whether a component or a member has been deleted from its block, or replaced there."""
+    first = next(iter(members_of(item)), None)
+    return first is not None and first.parent_block() is None
+
+
 def _described(item: Any) -> str:
-    if isinstance(item, IndexedComponent_slice):
-        return f"the slice {item}"
     return f"the {getattr(item, 'ctype', type(item)).__name__} {item}"
 
 
@@ -66,7 +86,12 @@ def _require_variable(item: Any, role: str) -> None:
 
 
 def matched_members(constraint: Any, variable: Any) -> Iterator[tuple[Any, Any]]:
-    """Pair each member of a dual variable with its constraint, or with None if that was skipped."""
+    """Pair each member of a dual variable with its constraint, or with None if that was skipped.
+
+    Nothing is paired once either has been deleted.
+    """
+    if is_deleted(constraint) or is_deleted(variable):
+        return
     if constraint.is_indexed() != variable.is_indexed():
         indexed, single = sorted((constraint, variable), key=lambda item: not item.is_indexed())
         raise ModelError(
@@ -159,6 +184,7 @@ class SharedConstraint(Constraint):
     def __init__(self, *args: Any, dual: Any = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if dual is not None:
+            dual = _unsliced(dual)
             _require_variable(dual, "The dual of a SharedConstraint")
             self._dual = (dual,)
 

@@ -23,7 +23,7 @@ from pyomo.core.expr import ExpressionBase, ExternalFunctionExpression
 from pyomo.core.expr.numvalue import NumericConstant
 from pyomo.mpec.complementarity import Complementarity
 
-from wlcp_plugin.pyomo.agents import AgentData, SharedConstraint
+from wlcp_plugin.pyomo.agents import AgentData, SharedConstraint, members_of
 from wlcp_plugin.pyomo.reading.constants import as_float
 from wlcp_plugin.pyomo.weighted import WeightedComplementarity
 
@@ -113,7 +113,7 @@ class Snapshot:
 
     def _add_dual(self, variable: Any) -> None:
         """Record its members as expressions, since they may be declared outside the block."""
-        self._expressions += variable.values() if variable.is_indexed() else (variable,)
+        self._expressions += members_of(variable)
 
     def _add_component(self, component: Any) -> None:
         self._settings.append(component.ctype)

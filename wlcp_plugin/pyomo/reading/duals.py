@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from wlcp_plugin.core.errors import ModelError
-from wlcp_plugin.pyomo.agents import SharedConstraint, matched_members
+from wlcp_plugin.pyomo.agents import SharedConstraint, is_deleted, matched_members, members_of
 from wlcp_plugin.pyomo.reading.components import Components
 
 
@@ -35,19 +35,13 @@ def dual_variables(components: Components) -> dict[int, Dual]:
                 found[id(variable)] = dual
             elif not variable.fixed:
                 found.setdefault(id(variable), Dual(variable, None))
+    for constraint, variable in declarations:
+        if is_deleted(constraint) and not is_deleted(variable):
+            _require_successor(constraint, variable, found)
     for dual in found.values():
-        if not dual.variable.is_continuous():
-            raise ModelError(
-                f"The dual variable {dual.variable.name} has the discrete domain "
-                f"{dual.variable.domain}. Relax its domain."
-            )
+        _require_continuous(dual.variable)
     for player in components.players:
-        for variable in player.block._chosen():
-            if id(variable) in found:
-                raise ModelError(
-                    f"{variable.name} is a dual variable, which every agent takes as given, but "
-                    f"{player.block.name} chooses it. Leave it out of chooses()."
-                )
+        _require_unchosen(player.block, found)
     return found
 
 
@@ -69,8 +63,8 @@ def _declarations(components: Components) -> Iterator[tuple[Any, Any]]:
 
 
 def _require_own(constraint: Any, agent: Any) -> None:
-    """Refuse a constraint that lies elsewhere. One that has been deleted is merely not in force."""
-    for member in constraint.values() if constraint.is_indexed() else (constraint,):
+    """Refuse a constraint that lies in another block than the agent, and is not shared."""
+    for member in members_of(constraint):
         component = member.parent_component()
         block = member.parent_block()
         if block is None or isinstance(component, SharedConstraint):
@@ -82,6 +76,33 @@ def _require_own(constraint: Any, agent: Any) -> None:
                 f"{agent.name} names a dual variable for {member.name}, which is not one of its "
                 "constraints. Call dual_variable on the agent that declares it. A constraint "
                 "outside the agents has a dual only if it is a SharedConstraint."
+            )
+
+
+def _require_successor(deleted: Any, variable: Any, found: dict[int, Dual]) -> None:
+    """A constraint that was declared anew must not leave its price at zero without a word."""
+    for member in members_of(variable):
+        if not (member.fixed or id(member) in found):
+            raise ModelError(
+                f"{member.name} is the dual variable of {deleted.name}, which has been deleted or "
+                f"replaced. Call dual_variable for the new constraint, or fix {member.name}."
+            )
+
+
+def _require_continuous(variable: Any) -> None:
+    if not variable.is_continuous():
+        raise ModelError(
+            f"The dual variable {variable.name} has the discrete domain {variable.domain}. "
+            "Relax its domain."
+        )
+
+
+def _require_unchosen(agent: Any, found: dict[int, Dual]) -> None:
+    for variable in agent._chosen():
+        if id(variable) in found:
+            raise ModelError(
+                f"{variable.name} is a dual variable, which every agent takes as given, but "
+                f"{agent.name} chooses it. Leave it out of chooses()."
             )
 
 
