@@ -102,3 +102,14 @@ def test_a_peer_that_gains_by_being_infeasible_refutes_nothing():
     x = cp.Variable(3)
     problem = cp.Problem(cp.Minimize(cp.abs(x[1]) + x[0]), [x[0] >= x[2], x[2] >= 1])
     assert wl.validate(problem, lambda _: [1 - 2.8e-6, 0, 1 - 1.4e-6], x=[1, 0, 1]).ok
+
+
+def test_an_optimum_at_zero_in_very_different_units():
+    """The gradient (0, 2, 2, 2) points into the orthant, so the origin is optimal."""
+    x = cp.Variable(4, nonneg=True)
+    v = cp.multiply(x, [1e-2, 1e-3, 1e3, 1e-1])
+    rows = np.array([[0, 0, 2e-3, 2e-3], [0, 10, 10, 10], [-1e3, 0, 2e3, 2e3]])
+    least = np.array([-1e-3, 0, -1e3])
+    squares = cp.sum_squares(np.array([[1, -1, 1, 1], [-1, -1, 1, 1]]) @ v)
+    goal = cp.Minimize(2 * cp.sum(v[1:]) + squares / 2)
+    assert wl.validate(cp.Problem(goal, [rows @ v >= least]), [], np.zeros(4)).ok

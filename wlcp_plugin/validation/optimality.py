@@ -31,6 +31,9 @@ _MIN_PRICE = 1e-3
 _MAX_ITERATIONS = 30
 # The rounding error of HiGHS's multipliers, relative to the largest.
 _LP_ROUNDING = 1e-14
+# A bound on a move must lie well outside HiGHS's tolerance. Otherwise it could bind in place of a
+# constraint, and take its multiplier.
+_MIN_REACH = 1e-8
 # On an ill-conditioned program, a move that is any less feasible can gain much by that alone.
 _FEASIBLE = 1e-10
 
@@ -114,7 +117,8 @@ def judge_optimality(gradient: Gradient, found: Judgement, tol: float, clock: Cl
     cost_scale = typical(gradient.terms * columns)
     scaled = sp.diags_array(rows) @ normals @ sp.diags_array(columns)
     # Each variable may move until it matters as much as the whole objective.
-    bounds = np.outer(gradient.extent / (gradient.terms * columns), [-1.0, 1.0])
+    reach = np.maximum(gradient.extent / (gradient.terms * columns), _MIN_REACH)
+    bounds = np.outer(reach, [-1.0, 1.0])
     program = g * columns / cost_scale, -scaled, rows * slack
     options = EXACT_LP | {"time_limit": clock.seconds_left}
     solve = partial(linprog, *program, bounds=bounds, options=options)
