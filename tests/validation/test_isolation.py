@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy.linalg import hilbert
+from scipy.linalg import block_diag, hilbert
 from scipy.optimize import linprog
 
 import wlcp_plugin as wl
@@ -96,10 +96,33 @@ def test_a_walras_law_that_holds_only_nearly():
     assert moving(problem, games.exchange_prices()) == {"x[0]", "x[1]", "x[2]"}
 
 
-def test_a_homogeneous_row_is_told_from_one_whose_constant_is_outgrown():
-    m = equations(lambda m: pyo.sqrt(m.x * m.y) - m.y + 1, lambda m: m.x - m.y)
-    for size in (1e8, 1e12, 1e15):
-        assert not wl.validate(m, [], {"x": size, "y": size}).ok
+@pytest.mark.parametrize("has_leader", [False, True])
+@pytest.mark.parametrize(
+    "rule", [lambda m: pyo.sqrt(m.x * m.y) - m.y + 1, lambda m: m.x / m.y - 1 + 1 / m.x]
+)
+def test_a_homogeneous_row_is_told_from_one_whose_constant_is_outgrown(rule, has_leader):
+    m = equations(rule, lambda m: m.x - m.y)
+    if has_leader:
+        m.z = pyo.Var(bounds=(0, 1), initialize=0)
+        m.goal = pyo.Objective(expr=m.z)
+    for size in (1e8, 1e12, 1e15, 1e16, 7.7e19, 1e100):
+        m.x.value = m.y.value = size
+        assert not wl.validate(m, [], m).ok
+
+
+def test_an_expansion_may_have_no_constant_for_good_reasons():
+    touching = equations(lambda m: pyo.exp(m.x) - np.e * m.y, lambda m: m.x - m.y)
+    assert not moving(touching, {"x": 1, "y": 1})
+    large = equations(lambda m: pyo.sqrt(m.x * m.y) - m.y + 1, lambda m: m.x - 1e16)
+    assert not moving(large, {"x": 1e16, "y": 1e16 + 2})
+    # Nearer the origin, the bounds would bend the ray on which these are homogeneous.
+    ray = wl.MCP(
+        lambda p: np.array([1, -1]) * (p[0] / p[1] - 2),
+        2,
+        lambda p: np.outer([1, -1], [1 / p[1], -p[0] / p[1] ** 2]),
+        lower=0.5,
+    )
+    assert moving(ray, [2, 1]) == {"x[0]", "x[1]"}
 
 
 def equations(*rules):
@@ -161,6 +184,16 @@ def test_degenerate_lcps_against_enumeration():
         answers.append(can_move(M, q, x))
         assert bool(moving(wl.WLCP(M, q), x)) == answers[-1]
     assert 5 < sum(answers) < 25
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_an_interval_beside_many_degenerate_pairs(count, capfd):
+    """Both sides of each of the first pairs could grow, but for their complementarity."""
+    M = block_diag(np.eye(count) + np.eye(count, k=1), np.ones((2, 2)))
+    problem = wl.WLCP(M, [0] * count + [-1, -1])
+    assert moving(problem, [0] * count + [1, 0]) == {f"x[{count}]", f"x[{count + 1}]"}
+    assert not moving(wl.WLCP(M[:count, :count], np.zeros(count)), np.zeros(count))
+    assert not capfd.readouterr().out
 
 
 def routes(cost, square=lambda total: 0, as_agent=False):
@@ -225,3 +258,29 @@ def test_markets():
     leontief = wl.FisherMarket([[1, 1], [2, 2]], budgets=[1, 1], utility="leontief")
     assert moving(leontief) == {"the price of good 0", "the price of good 1"}
     assert not moving(wl.FisherMarket([[1, 2], [2, 1]], budgets=[1, 1], utility="leontief"))
+
+
+@pytest.mark.parametrize("utility", ["linear", "quasilinear"])
+def test_tied_markets_against_a_linear_program(utility):
+    """At the market's prices, the vertices of the allocations are answers too."""
+    rng = np.random.default_rng(0)
+    answers = []
+    for _ in range(15):
+        values = rng.integers(1, 4, (3, 4)).astype(float)
+        budgets = rng.integers(1, 6, 3).astype(float)
+        market = wl.FisherMarket(values, budgets=budgets, utility=utility)
+        prices = np.asarray(market.solve().prices)
+        ratios = np.column_stack([values / prices, np.full(3, 1.0 * (utility == "quasilinear"))])
+        is_best = ratios > ratios.max(axis=1, keepdims=True) - 1e-7
+        totals = np.vstack([np.kron(np.eye(3), np.ones(5)), np.tile(np.eye(4, 5), 3)])
+        bounds = [(0, None if best else 0) for best in is_best.ravel()]
+        cost = rng.normal(size=15)
+        first, last = (
+            linprog(c, A_eq=totals, b_eq=np.append(budgets, prices), bounds=bounds).x
+            for c in (cost, -cost)
+        )
+        answers.append(np.abs(first - last).max() > 1e-6)
+        for spending in (first, (first + last) / 2):
+            allocation = spending.reshape(3, 5)[:, :4] / prices
+            assert bool(moving(market, (prices, allocation))) == answers[-1]
+    assert 2 < sum(answers) < 13

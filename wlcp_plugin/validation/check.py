@@ -135,17 +135,21 @@ class Measures:
         """Without what rounding could explain, in a row's own terms or in the largest entry."""
         # A row whose terms are all but zero is measured against what they could be.
         least = np.nan_to_num(_min_product(sp.coo_array(magnitudes), self.units), posinf=0.0)
-        self.sizes = np.maximum(self.terms * self._explained(), least - self.terms)
+        shares = self._constant_shares()
+        self.is_homogeneous = self._binding & (shares == 0) & (self.terms > 0)
+        """The binding rows that no constant reaches, which hold all along the ray through x."""
+        explained = np.where(shares > 0, np.minimum(GROWTH * shares, 1.0), 1.0)
+        self.sizes = np.maximum(self.terms * explained, least - self.terms)
         self.relative = (self.values * reciprocal(self.sizes)).clip(-1.0, 1.0)
         self.relative[~np.isfinite(self.terms)] = np.nan
 
-    def _explained(self) -> Vector:
-        """Find the share of each row's terms that counts, as a diverging point hides errors in
-        them.
+    def _constant_shares(self) -> Vector:
+        """Find how much of each row's terms constants explain, as a diverging point hides errors
+        in them.
 
         A large value is genuine if the leading terms of binding rows connect it to a constant of
         its own size, or to a weighted pair whose sides do not cancel. So each row gets the largest
-        share that a constant has in its connected component, times `GROWTH`, and at most 1.
+        share that a constant has in its connected component.
         """
         slacks = self.slacks
         rows = self.slacks.rows
@@ -170,8 +174,7 @@ class Measures:
         # A minor term acts as a constant, as far as its own variable is explained.
         trusted = np.minimum(GROWTH * best, 1.0)[group[variable]]
         np.maximum.at(best, group[row], parts * trusted * ~leading)
-        share = best[group[: len(rows)]]
-        return np.where(share > 0, np.minimum(GROWTH * share, 1.0), 1.0)
+        return best[group[: len(rows)]]
 
 
 def _units(rows: Affine, x: Vector) -> Vector:

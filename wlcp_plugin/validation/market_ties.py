@@ -4,17 +4,23 @@ CES buyers have just one. Linear buyers have one set of prices, but may trade go
 they are indifferent. Leontief buyers have one allocation, but other prices may support it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
-from wlcp_plugin.core.arrays import Indices, Matrix, Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.markets.data import MarketData, Utility
 from wlcp_plugin.model.model import Complementarities, Constraints, Model, Variables
+from wlcp_plugin.validation.check import EXACT
 from wlcp_plugin.validation.isolation import Conditions, Question
+
+# Each costs a pass over the ties. The first is a true tie, unless valuations differ by about `tol`.
+_MAX_CYCLES = 20
 
 _Valuations = tuple[Indices, Indices, Vector]
 """The buyer, the good and the value of each valuation that counts."""
@@ -49,8 +55,6 @@ def _of_prices(
     is_sold_out = data.wanted & (demand.sum(axis=0) >= (1 - tol) * data.supplies)
     sold_out = np.flatnonzero(is_sold_out)
     needs = sp.csr_array((value, (buyer, good)), allocation.shape)[:, sold_out]
-    x = prices[sold_out]
-    model = _model(Affine(needs, -(needs @ x)), Affine.empty(len(x)))
 
     def passes_with(y: Vector) -> bool:
         other = prices.copy()
@@ -58,7 +62,7 @@ def _of_prices(
         return passes(other, allocation)
 
     return Question(
-        Conditions(lambda _: model, True, x, len(x)),
+        _with_same(needs, prices[sold_out]),
         passes_with,
         lambda k: f"the price of {data.labels.good(sold_out[k])}",
     )
@@ -72,9 +76,8 @@ def _of_allocation(
     tol: float,
     passes: _Passes,
 ) -> Question | None:
-    """Eaves's conditions, on the goods that are nearly a buyer's best.
+    """Buyers can shift their spending around a cycle of goods that are their best buys.
 
-    The spending b_ij complements p_j - v_ij β_i, where β_i is what a unit of utility costs buyer i.
     Money that a quasi-linear buyer keeps is one more good, of price and value 1.
     """
     buyer, good, value = valuations
@@ -89,35 +92,22 @@ def _of_allocation(
     costs = np.append(prices, 1.0)[good] / value
     least = np.full(buyers, np.inf)
     np.minimum.at(least, buyer, costs)
-    is_best = (costs <= (1 + tol) * least[buyer]) & (data.budgets[buyer] > 0)
-    buyer, good, value, spending = (part[is_best] for part in (buyer, good, value, spending))
-    count = len(buyer)
-    nodes = buyers + goods + 1
-    graph = sp.coo_array((value, (buyer, buyers + good)), (nodes, nodes))
-    if count <= nodes - connected_components(graph, directed=False)[0]:
-        return None  # On a forest, the totals determine the spending.
-
-    # The variables are b, β and p.
-    edges = np.arange(count)
-    of_buyers = sp.csr_array((np.ones(count), (buyer, edges)), (buyers, count))
-    of_goods = sp.csr_array((np.ones(count), (good, edges)), (goods + 1, count))[:goods]
-    slacks = [sp.csr_array((count, count)), -sp.diags_array(value) @ of_buyers.T, of_goods.T]
-    totals = [
-        [of_buyers, sp.csr_array((buyers, buyers)), None],
-        [of_goods, None, -sp.diags_array(data.supplies)],
-    ]
-    budgets = np.where(of_buyers.sum(axis=1) > 0, data.budgets, 0.0)
-    model = _model(
-        Affine(sp.block_array(totals), np.append(-budgets, np.zeros(goods))),
-        Affine(sp.hstack(slacks), 1.0 * (good == goods)),
-    )
-    x = np.concatenate([spending, np.nan_to_num(least, posinf=0.0), prices])
+    best = np.flatnonzero((costs <= (1 + tol) * least[buyer]) & (data.budgets[buyer] > 0))
+    is_bought = spending > tol * data.budgets[buyer]
+    for places in islice(_cycles(buyer[best], buyers + good[best], is_bought[best]), _MAX_CYCLES):
+        cycle = best[places]
+        # Prices cancel around a cycle, so the valuations alone tell a tie from a near one.
+        if abs(np.prod(value[cycle[::2]] / value[cycle[1::2]]) - 1) <= EXACT:
+            break
+    else:
+        return None
+    buyer, good, spending = (part[cycle] for part in (buyer, good, spending))
     is_good = good < goods
 
     def passes_with(y: Vector) -> bool:
-        amounts = y[:count][is_good] / prices[good[is_good]]
+        changes = (y - spending)[is_good] / prices[good[is_good]]
         places = buyer[is_good], good[is_good]
-        return passes(prices, sp.csr_array((amounts, places), allocation.shape))
+        return passes(prices, allocation + sp.csr_array((changes, places), allocation.shape))
 
     def name(k: int) -> str:
         labels = data.labels
@@ -125,18 +115,43 @@ def _of_allocation(
             return f"the money that {labels.buyer(buyer[k])} keeps"
         return f"what {labels.buyer(buyer[k])} gets of {labels.good(good[k])}"
 
-    return Question(Conditions(lambda _: model, True, x, count), passes_with, name)
+    # Two neighbours on the cycle share a buyer or a good, whose total stays.
+    edges = np.arange(len(cycle))
+    totals = csr.add(*(csr.selection(np.roll(edges, k), len(edges)) for k in (0, 1)))
+    return Question(_with_same(totals, spending), passes_with, name)
 
 
-def _model(equations: Affine, second: Affine) -> Model:
-    """Make equations in nonnegative variables, of which the first complement these sides."""
-    n = equations.matrix.shape[1]
-    count = len(second)
-    zeros = np.zeros(count)
-    first = Affine.of_columns(np.arange(count), n)
-    limits = np.zeros(len(equations))
-    return Model(
+def _cycles(buyer: Indices, good: Indices, is_bought: Mask) -> Iterator[Indices]:
+    """Yield cycles of these edges, along which spending can rise and fall by turns.
+
+    Buyers and goods are numbered as the nodes of one graph. In its residual network, any edge leads
+    from its buyer to its good, and one that `is_bought` leads back too.
+    """
+    edges = np.arange(len(buyer))
+    shape = (good.max(initial=0) + 1,) * 2
+    ends = np.append(buyer, good[is_bought]), np.append(good, buyer[is_bought])
+    # An entry is its edge's number, counted from 1.
+    network = sp.csr_array((np.append(edges, edges[is_bought]) + 1, ends), shape)
+    part = connected_components(network, connection="strong")[1]
+    # Each cycle has an edge outside a spanning forest of the edges that lead both ways.
+    bought = edges[is_bought]
+    forest = minimum_spanning_tree(sp.csr_array((bought + 1, (buyer[bought], good[bought])), shape))
+    for edge in np.setdiff1d(edges[part[buyer] == part[good]], forest.data.astype(np.intp) - 1):
+        others = csr.keep_entries(network, network.data != edge + 1)
+        predecessors = breadth_first_order(others, good[edge])[1]
+        path = [buyer[edge]]
+        while path[-1] != good[edge]:
+            path.append(predecessors[path[-1]])
+        yield np.append(edge, network[path[1:], path[:-1]] - 1)
+
+
+def _with_same(totals: Matrix, x: Vector) -> Conditions:
+    """Describe the nonnegative points that have the same `totals` as x."""
+    n = len(x)
+    levels = totals @ x
+    model = Model(
         Variables(np.zeros(n), np.full(n, np.inf), str),
-        Complementarities(first, second, zeros, np.full(count, np.inf), zeros, str),
-        Constraints(equations, limits, limits, str),
+        Complementarities.none(n),
+        Constraints(Affine(totals, np.zeros(len(levels))), levels, levels, str),
     )
+    return Conditions(lambda _: model, True, x, n)

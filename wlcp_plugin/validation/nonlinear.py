@@ -23,6 +23,7 @@ from wlcp_plugin.validation.check import (
     Slacks,
     finite_or_zero,
     judge,
+    reciprocal,
 )
 from wlcp_plugin.validation.worker import Clock
 
@@ -68,10 +69,13 @@ def judge_nonlinear(problem: Linearizable, x: Vector, tol: float, clock: Clock) 
     found = judge(linear, x, tol, clock)
     if not found.passes(tol):
         homogeneous = _without_false_constants(problem, linear, x, tol)
-        found = found if homogeneous is None else judge(homogeneous, x, tol, clock)
+        if homogeneous is not None:
+            linear = homogeneous
+            found = judge(linear, x, tol, clock)
     if found.residual > tol:
         return found
-    return found._replace(doubt=_saturated_condition(problem, here, x, tol) or found.doubt)
+    doubt = _saturated_condition(problem, here, x, tol) or lost_constant(problem, linear, x)
+    return found._replace(doubt=doubt or found.doubt)
 
 
 def _safeguarded(rows: Affine, others: Affine, limit: Vector, x: Vector, near: Vector) -> Affine:
@@ -107,14 +111,11 @@ def _without_false_constants(
     """
     rows = _balances(linear)
     terms = rows.size(x)
-    errors = np.abs(rows(x)) / terms
+    errors = _relative_errors(linear, x)
     is_suspect = (errors <= tol) & (rows.constant != 0) & (np.abs(rows.constant) < _STEP * terms)
     if not is_suspect.any():
         return None
-    inner = x * min(_SHRINKAGE, np.exp2(-np.log2(np.abs(x).max()).round()))
-    there = _balances(problem.conditions(inner))
-    holds = np.abs(there(inner)) <= (2 * errors + 10 * ROUNDING) * there.size(inner)
-    is_false = is_suspect & holds
+    is_false = is_suspect & _hold_as_well(problem, x * _shrinkage(x), errors)
     if not is_false.any():
         return None
     # The coefficients take up the constant in proportion, which keeps the row's value at x.
@@ -129,6 +130,47 @@ def _without_false_constants(
     return Model(
         linear.variables, replace(linear.pairs, second=rows[np.arange(count)]), constraints
     )
+
+
+def lost_constant(problem: Linearizable, linear: Model, x: Vector) -> str:
+    """Say which condition holds only since x has outgrown a term, if one does.
+
+    At x = y = 1e16, the expansion of sqrt(xy) - y + 1 has no constant, so nothing shows that the
+    point has diverged. Such a row holds farther out too, but fails nearer the origin.
+    """
+    rows = _balances(linear)
+    if not (rows.constant == 0).any():
+        return ""
+    pairs = linear.pairs
+    slacks = Slacks(linear)
+    above, below, second = slacks.sides(Measures(slacks, x).is_homogeneous)
+    is_suspect = np.append(second[: len(pairs)], (above | below)[len(pairs) : len(rows)])
+    if not is_suspect.any():
+        return ""
+    # A function of arrays is evaluated only within the limits of its variables.
+    is_involved = abs(pairs.first.matrix) @ (abs(rows.matrix).T @ is_suspect) > 0
+    least = np.abs(np.clip(0.0, pairs.lower, pairs.upper)) * reciprocal(np.abs(pairs.first(x)))
+    inner = x * least[is_involved].max(initial=_shrinkage(x))
+    errors = _relative_errors(linear, x)
+    is_lost = is_suspect & ~_hold_as_well(problem, inner, errors)
+    if is_lost.any():
+        is_lost &= _hold_as_well(problem, 2 * x, errors)
+    return f"{linear.name(int(is_lost.argmax()))} holds {SATURATED}" if is_lost.any() else ""
+
+
+def _shrinkage(x: Vector) -> float:
+    """Choose a factor that takes x nearer the origin. As a power of 2, it adds no rounding."""
+    return min(_SHRINKAGE, np.exp2(-np.log2(np.abs(x).max()).round()))
+
+
+def _hold_as_well(problem: Linearizable, y: Vector, errors: Vector) -> Mask:
+    """Find the `_balances` whose relative errors at y are hardly above these."""
+    return _relative_errors(problem.conditions(y), y) <= 2 * errors + 10 * ROUNDING
+
+
+def _relative_errors(linear: Model, x: Vector) -> Vector:
+    rows = _balances(linear)
+    return np.abs(rows(x)) * reciprocal(rows.size(x))
 
 
 def _balances(linear: Model) -> Affine:

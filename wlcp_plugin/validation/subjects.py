@@ -20,7 +20,7 @@ from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.model.model import Complementarities, Constraints, Model, Variables
 from wlcp_plugin.validation.check import Judgement, judge
 from wlcp_plugin.validation.isolation import Conditions, Question, optimal_set
-from wlcp_plugin.validation.nonlinear import judge_nonlinear
+from wlcp_plugin.validation.nonlinear import judge_nonlinear, lost_constant
 from wlcp_plugin.validation.optimality import Gradient, judge_optimality
 from wlcp_plugin.validation.peers import (
     BUILT_IN,
@@ -232,7 +232,11 @@ class ModelSubject(Subject):
         if not np.isfinite(x).all():
             return judge(self._linear, x, tol, None)
         if reading.has_leader:  # Its conditions are not square.
-            return judge(reading.conditions(x), x, tol, None)
+            expansion = reading.conditions(x)
+            found = judge(expansion, x, tol, None)
+            if found.passes(tol):
+                return found._replace(doubt=lost_constant(reading, expansion, x))
+            return found
         if not reading.is_program and reading.is_smooth:
             return judge(self._linear, x, tol, clock)
         if not reading.is_program:

@@ -21,7 +21,7 @@ from wlcp_plugin.validation.worker import OutOfTime
 class TermMeasures(Measures):
     """Measures each row against all its terms. The answer is valid, so it has not diverged."""
 
-    def _explained(self) -> Vector:
+    def _constant_shares(self) -> Vector:
         return np.ones(len(self.terms))
 
 

@@ -18,6 +18,7 @@ from wlcp_plugin.validation.check import EXACT, Measures, Slacks, errors
 from wlcp_plugin.validation.isolation import settings
 from wlcp_plugin.validation.isolation.cone import widest_move
 from wlcp_plugin.validation.isolation.face import ActiveRows, Corrector, TermMeasures, in_units
+from wlcp_plugin.validation.isolation.monotonicity import is_strongly_monotone
 
 
 class Conditions(NamedTuple):
@@ -42,19 +43,24 @@ class Neighbour(NamedTuple):
 
 def neighbours(conditions: Conditions, tol: float, seconds: float) -> Iterator[Neighbour]:
     """Yield the few that are found. Each costly step gets so many `seconds`."""
-    slacks = Slacks(conditions.at(conditions.x))
+    expansion = conditions.at(conditions.x)
+    slacks = Slacks(expansion)
     if not np.isfinite(slacks.rows(conditions.x)).all():
         return
     measures = TermMeasures(slacks, conditions.x)
     active = ActiveRows(measures, tol, conditions.is_linear)
     if slacks.rows.lengths[active.held].sum() > settings.MAX_ENTRIES:
         return
+    movable = np.ones(len(conditions.x), dtype=bool)
+    movable[active.pinned(slacks.rows, active.held)[0]] = False
+    if not movable.any() or is_strongly_monotone(expansion.pairs, movable, seconds):
+        return
     face = _Face(conditions, measures, active, seconds)
-    is_dear = len(active.loose) > settings.MANY_LOOSE_ROWS
-    if is_dear:
+    tries_narrow_face_first = len(active.loose) > settings.MANY_LOOSE_ROWS
+    if tries_narrow_face_first:
         yield from face.neighbours()
     is_wider = face.widen()
-    if is_wider or not is_dear:
+    if is_wider or not tries_narrow_face_first:
         yield from face.neighbours()
 
 

@@ -38,12 +38,19 @@ MAX_GROWTH = 1e3
 """In the cone's linear program, a side's rate is rewarded up to 1 and allowed up to this."""
 GROWS = 1e-5
 """A smaller rate may be within the tolerance of HiGHS."""
-MAX_BINARIES = 50
-MAX_NODES = 50
+MAX_NODES = 30
 """Choosing the side that grows in each degenerate pair is combinatorial, and only a courtesy."""
+MAX_CONFLICTS = 30
+"""With more pairs of which both sides grow, branching would not end, so the faster side is kept."""
+
+MIN_CURVATURE = 1e-6
+"""A matrix counts as positive definite if it stays so without this share of its diagonal."""
+
 TIME_SHARE = 0.25
 MIN_SECONDS = 0.5
-"""Each call of HiGHS, and each factorisation, gets that share of the time that the validation took,
-and at least this."""
+"""The linear programs together, and each factorisation, get that share of the time that the
+validation took, and at least this."""
 OPERATIONS_PER_SECOND = 2e10
 """A factorisation cannot be stopped, so its time is foretold at this rate."""
+SUPERLU_OPERATIONS_PER_SECOND = 2e9
+"""The same for the test of definiteness."""
