@@ -125,7 +125,7 @@ def as_leader(
     assert isinstance(objective, Objective)
     if undefined_rows(objective.row).any():
         raise ModelError(f"{objective.name} has a coefficient that is not a finite number.")
-    products = (rows or ProductRows(source)).in_quadratic_rows
+    products = _leaders_products(source, objective, rows or ProductRows(source))
     formulation = _with_conditions(ModelKind.leader, source, source, adapter, products, dropped)
     formulation.reason = reason
     kept = source.pairs.without(formulation.dropped)
@@ -135,6 +135,21 @@ def as_leader(
     if len(source.pairs) or source.agents is not None:
         require_relevant_choices(formulation.model)
     return formulation
+
+
+def _leaders_products(source: Model, objective: Objective, rows: ProductRows) -> Products | None:
+    """A strong-duality row that is linear can be enforced as it stands. Its pairs are needed only
+    by the global search, to rewrite a profit that is not concave, such as price times quantity."""
+    products = rows.in_quadratic_rows
+    is_nonlinear = source.constraints.body.reaches(source.n)
+    if products is not None:
+        is_nonlinear[products.rows] = False
+    if source.tape is None or is_nonlinear.any():
+        return products
+    quadratic, other_terms = patterns.quadratic_part(source.tape, objective.row)
+    if other_terms.size or not nonconvex_variables(quadratic.hessian).size:
+        return products
+    return rows.in_any_rows
 
 
 def _convex_program(
@@ -261,7 +276,8 @@ def _with_conditions(
         others += [agents.objectives, agents.constraints.body, duals]
     used = written.variables_in(written.pairs.first, written.pairs.second, *others)
 
-    stated = with_pairs(with_unused_held(written, written.variables, used), products)
+    stated = with_unused_held(written, written.variables, used)
+    stated = with_pairs(stated, products, has_leader=leader is not None)
     if leader is None:
         stated = with_weighted_pairs(stated)
     game = None

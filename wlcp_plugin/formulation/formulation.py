@@ -158,6 +158,12 @@ class Formulation:
             is_equilibrium = is_equilibrium or self.source.objective.row.lengths[0]
         return self.game is not None or not is_equilibrium
 
+    @property
+    def is_program_with_products(self) -> bool:
+        """Whether all its pairs come from products. Its optimum may then have duals, or may not."""
+        has_own_pairs = len(self.source.pairs) > 0 or self.game is not None
+        return self.product_rows.size > 0 and not (has_own_pairs or self.integers.size)
+
     def senses(self) -> tuple[Vector, Vector]:
         """The objective sense, ±1, of the owner of each constraint and of each variable.
 

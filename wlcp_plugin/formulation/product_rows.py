@@ -11,6 +11,7 @@ import numpy as np
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Vector
+from wlcp_plugin.core.matching import connected_parts
 from wlcp_plugin.expressions import quadratics
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.quadratics import Products
@@ -85,9 +86,11 @@ class ProductRows:
         if self._model.tape is None:
             return None
         quadratic = [] if self.in_quadratic_rows is None else [self.in_quadratic_rows]
-        body = self._model.constraints.body
+        limits = self._model.constraints
+        body = limits.body
         is_linear = (body.lengths > 1) & ~body.reaches(self._model.n) & ~undefined_rows(body)
-        return self._joined([*quadratic, *self._searched(np.flatnonzero(is_linear))])
+        linear = np.flatnonzero(is_linear & (limits.lower <= limits.upper))
+        return self._joined([*quadratic, *self._searched(linear)])
 
     @cached_property
     def _quadratic(self) -> Indices:
@@ -114,6 +117,14 @@ class ProductRows:
     @cached_property
     def _linear_rows(self) -> LinearRows:
         return LinearRows.of(self._known, self._model.n)
+
+    @cached_property
+    def _slacks(self) -> Slacks:
+        model = self._model
+        # The rows on one variable are among the slacks, so these bounds leave them out.
+        no_rows = model.constraints[np.zeros(0, dtype=np.intp)]
+        bounds = implied_bounds(model.variables, certain_pairs(model), no_rows)
+        return Slacks(self._linear_rows, *bounds)
 
     def _written(self, numbers: Indices, limit: Vector) -> Products:
         """The terms of these constraints less their limits. Its `rows` are places in `numbers`."""
@@ -169,16 +180,19 @@ class ProductRows:
         """The strong-duality rows among these, and the sums of products that are multiplied out."""
         if not numbers.size:
             return []
-        model = self._model
-        limits = model.constraints
-        # The rows on one variable are among the slacks, so these bounds leave them out.
-        bounds = implied_bounds(model.variables, certain_pairs(model), limits[numbers[:0]])
-        slacks = Slacks(self._linear_rows, *bounds)
+        body = self._model.constraints.body
         rows: list[int] = []
         products: list[tuple[Factor, Factor]] = []
+        paired: set[int] = set()
         patience = _MAX_FAILURES
-        for row in numbers[np.argsort(-limits.body.lengths[numbers], kind="stable")].tolist():
-            found = self._search(row, {row, *rows}, slacks)
+        for row in numbers[np.argsort(-body.lengths[numbers], kind="stable")].tolist():
+            if row in self._quadratic:
+                found = self._search(row, {row, *rows})
+            elif paired.isdisjoint(body[np.array([row])].matrix.indices.tolist()):
+                found = self._search_linear(row, {row, *rows})
+            else:
+                continue  # It is a primal or dual row of a follower whose gap has been found.
+            paired.update(v for first, second in found for v in first | second)
             rows += [row] * len(found)
             products += found
             patience += 1 if found else -1
@@ -186,13 +200,25 @@ class ProductRows:
                 break
         return [self._from_factors(rows, products)]
 
-    def _search(self, row: int, replaced: set[int], slacks: Slacks) -> list[tuple[Factor, Factor]]:
+    def _search_linear(self, row: int, replaced: set[int]) -> list[tuple[Factor, Factor]]:
+        """A linear duality gap is the only link between the primal rows and the dual rows."""
+        linear = self._linear_rows
+        others = linear.slacks[np.flatnonzero(linear.sources != row)]
+        part_of_rows, part_of_variables = np.split(connected_parts(others.matrix)[1], [len(others)])
+        variables = self._model.constraints.body[np.array([row])].matrix.indices
+        if len(np.intersect1d(part_of_variables[variables], part_of_rows)) < 2:
+            return []
+        found = self._search(row, replaced)
+        # A row that only holds variables at their bounds, or repeats another, has no product.
+        has_product = any(max(first) >= 0 for first, _ in found)
+        return found if has_product else []
+
+    def _search(self, row: int, replaced: set[int]) -> list[tuple[Factor, Factor]]:
         """The factors of the products that one constraint means, or none."""
         limits = self._model.constraints
-        is_linear = row not in self._quadratic
         entries = self._linear_rows.slacks.matrix.nnz + self._model.n
         for sign, limit in ((1.0, limits.upper), (-1.0, limits.lower)):
-            if not np.isfinite(limit[row]) or limits.lower[row] > limits.upper[row]:
+            if not np.isfinite(limit[row]):
                 continue
             terms = self._written(np.array([row]), limit)
             if quadratics.monomial_counts(terms, 1)[0] > _MAX_MONOMIALS_PER_ENTRY * entries:
@@ -201,9 +227,8 @@ class ProductRows:
             if not np.isfinite(monomials.coefficients).all():
                 continue
             signed = monomials._replace(coefficients=sign * monomials.coefficients)
-            found = products_of(signed, replaced, slacks)
-            # A linear row that only pins some variables, or repeats another, is no duality gap.
-            if found is not None and not (is_linear and len(found) == 1):
+            found = products_of(signed, replaced, self._slacks)
+            if found is not None:
                 return found
         return []
 
@@ -216,9 +241,26 @@ class ProductRows:
     def _joined(self, parts: list[Products]) -> Products | None:
         if not any(part.rows.size for part in parts):
             return None
-        found = Products.stack(*parts)
+        found = _with_linear_parts_split(Products.stack(*parts), *self._bounds)
         rows, first, second = found.select(found.rows.argsort(kind="stable"))
         return Products(rows, _as_sides(first, *self._bounds), _as_sides(second, *self._bounds))
+
+
+def _with_linear_parts_split(products: Products, lower: Vector, upper: Vector) -> Products:
+    """A linear term whose least value is zero holds each of its variables at a bound. That is one
+    condition for each, as when several multipliers have slacks that are fixed and positive."""
+    _, first, second = products
+    is_linear = (first.lengths == 0) & (first.constant > 0) & (second.lengths > 1)
+    is_split = is_linear & (least_values(second, lower, upper) == 0)
+    if not is_split.any():
+        return products
+    split = products.select(np.flatnonzero(is_split))
+    matrix = split.second.matrix
+    terms = csr.entry_rows(matrix)
+    bounds = np.where(matrix.data > 0, lower[matrix.indices], upper[matrix.indices])
+    distances = Affine.of_columns(matrix.indices, matrix.shape[1]).minus(bounds).times(matrix.data)
+    singles = Products(split.rows[terms], split.first[terms], distances)
+    return Products.stack(products.select(np.flatnonzero(~is_split)), singles)
 
 
 def _as_sides(factors: Affine, lower: Vector, upper: Vector) -> Affine:

@@ -13,20 +13,17 @@ from wlcp_plugin.expressions import patterns
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.quadratics import Products
 from wlcp_plugin.formulation.product_rows import certain_pairs
-from wlcp_plugin.formulation.signs import (
-    implied_bounds,
-    least_values,
-    negated,
-)
+from wlcp_plugin.formulation.signs import implied_bounds, least_values, negated
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Complementarities
 
 
-def with_pairs(model: Model, products: Products | None) -> Model:
+def with_pairs(model: Model, products: Products | None, has_leader: bool) -> Model:
     """Replace the constraints that `ProductRows` has found by a pair for each product.
 
     If the bounds keep one factor positive, the other is zero. That pair gets no limits, which makes
     it an equation, so that no bound can take the place of a limit and leave the product positive.
+    A leader keeps each row that is linear too, since that makes its relaxation exact.
     """
     if products is None:
         return model
@@ -50,7 +47,8 @@ def with_pairs(model: Model, products: Products | None) -> Model:
 
     lower = np.where(is_equation, -np.inf, 0.0)
     pairs = Complementarities(first, second, lower, np.full(count, np.inf), np.zeros(count), name)
-    others = model.constraints.without(rows)
+    is_kept = ~model.constraints.body.reaches(model.n)[rows] & has_leader
+    others = model.constraints.without(rows[~is_kept])
     return replace(model, pairs=model.pairs.followed_by(pairs), constraints=others)
 
 

@@ -84,6 +84,11 @@ class Slacks:
         self._add_bounds(self.ceilings, -1.0)
         self.constants = np.array([factor.get(_ONE, 0.0) for factor in self.factors])
 
+    def linked_by_equations(self, variables: set[int]) -> set[int]:
+        """These variables, and all that share an equation with one of them."""
+        equations = {k for v in variables for k in self.holding[v] if self.is_equation[k]}
+        return variables.union(*(self.factors[k] for k in equations))
+
     def _add_bounds(self, known: dict[int, set[float]], sign: float) -> None:
         for v, bounds in known.items():
             if any(sign * bound > 0 for bound in bounds):
@@ -202,10 +207,12 @@ class _Search:
         # A square has only one term, where x[i]·x[j] may have one for i and another for j.
         quadratic = (monomial for monomial in monomials if _ONE not in monomial)
         self._seeds = sorted(quadratic, key=lambda monomial: monomial[0] != monomial[1])
+        self._nearby = slacks.linked_by_equations(self._left.keys() - {_ONE})
+        """The variables that are likely to be this follower's."""
         self._stack: list[_Choice] = []
         self.with_linear_part: list[tuple[Factor, Factor]] | None = None
         """A sum that leaves nonnegative linear terms, as a fixed factor does. It is second best,
-        since they make only one condition."""
+        since those may be the gap of a further part of the follower."""
 
     def run(self) -> list[tuple[Factor, Factor]] | None:
         stack = self._stack
@@ -305,14 +312,19 @@ class _Search:
             conflicts |= self._levels_around(settled[0]) | {self._level_of_variable[settled[0]]}
         if settled or not left:
             return
-        # Anchors change the linear terms of the multipliers, and not those of their own variables.
-        v = min(left, key=lambda u: 0.0 in self._slacks.usual_anchors.get(u, (0.0,)))
+        v = min(left, key=self._rank_as_start)
         first = self._stack[0].term
         usual = 1.0 if first is None else first.weight
         slacks = np.flatnonzero(self._slacks.constants)
         weights = self._entry(v, _ONE) / self._slacks.constants[slacks]
         for k in np.abs(np.log(np.abs(weights / usual))).argsort(kind="stable").tolist():
             yield from self._terms(v, int(slacks[k]), float(weights[k]), set())
+
+    def _rank_as_start(self, v: int) -> tuple[bool, bool]:
+        # Anchors change the linear terms of the multipliers, and not those of their own variables.
+        is_anchored_at_zero = 0.0 in self._slacks.usual_anchors.get(v, (0.0,))
+        # A term that is nonnegative by itself may have no slack, and be left to the end.
+        return is_anchored_at_zero, self._least_linear_term(v) == 0
 
     def _terms(self, v: int, slack: int, weight: float, conflicts: set[int]) -> list[_Term]:
         """The terms of this variable, slack and weight that pass every test."""
@@ -378,25 +390,31 @@ class _Search:
                 return True
         return any(abs(total) <= _CANCELLED * size for total, size in sums)
 
-    def _rank(self, term: _Term) -> tuple[bool, bool, int]:
-        """A bound comes last, since it leaves nothing by which a mistake would soon show. A
-        variable is in about as many rows as its own slack has variables."""
+    def _rank(self, term: _Term) -> tuple[bool, bool, int, int]:
+        """The key by which the likeliest term comes first."""
         slacks = self._slacks
-        mismatch = len(slacks.factors[term.slack]) - len(slacks.holding[term.variable])
-        return term.slack >= slacks.first_bound, bool(self._left_after(term, _ONE)), abs(mismatch)
+        factor = slacks.factors[term.slack]
+        # A bound leaves nothing by which a mistake would soon show.
+        is_bound = term.slack >= slacks.first_bound
+        leaves_linear_term = bool(self._left_after(term, _ONE))
+        # A variable is in about as many rows as its own slack has variables.
+        mismatch = abs(len(factor) - len(slacks.holding[term.variable]))
+        # One capacity may limit many followers, such as hours, in rows that look alike.
+        remote = len(factor.keys() - self._nearby - {_ONE})
+        return is_bound, leaves_linear_term, mismatch, remote
 
     def _has_zero_minimum(self) -> bool:
         """Whether the linear terms that are left have the least value 0."""
         least, size = (part / 2 for part in self._left[_ONE].get(_ONE, (0.0, 0.0)))
-        for v in self._neighbours(_ONE):
-            slope = self._entry(v, _ONE)
-            bounds = (self._slacks.floors if slope > 0 else self._slacks.ceilings)[v]
-            if not bounds:
-                return False
-            lowest = max(slope * bound for bound in bounds)
+        for lowest in map(self._least_linear_term, self._neighbours(_ONE)):
             least += lowest
             size += abs(lowest)
-        return abs(least) <= _CANCELLED * size
+        return math.isfinite(least) and abs(least) <= _CANCELLED * size
+
+    def _least_linear_term(self, v: int) -> float:
+        slope = self._entry(v, _ONE)
+        bounds = (self._slacks.floors if slope > 0 else self._slacks.ceilings)[v]
+        return max((slope * bound for bound in bounds), default=-math.inf)
 
     def _products(self) -> list[tuple[Factor, Factor]]:
         products = []

@@ -30,7 +30,8 @@ class Loader(SolutionLoader):
         self._reading = reading
         self._formulation = formulation
         self._solution = solution
-        self.has_duals = solution.is_solved and formulation.has_duals
+        has_found_duals = formulation.is_program_with_products and solution.duals is not None
+        self.has_duals = solution.is_solved and (formulation.has_duals or has_found_duals)
 
     def get_number_of_solutions(self) -> int:
         return 0 if self._solution.verdict in _WITHOUT_A_POINT else 1
@@ -99,6 +100,8 @@ class Loader(SolutionLoader):
         reason = self._solution.result.message
         if error is not NoSolutionError and not self._formulation.has_duals:
             reason = "An equilibrium has no duals: its prices are among its variables."
+            if self._formulation.has_leader and self._formulation.is_program_with_products:
+                reason = "No multipliers fit this point, as when both factors of a product are 0."
         return error(f"{error.default_message} {reason}")
 
 

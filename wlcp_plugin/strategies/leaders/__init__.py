@@ -32,7 +32,7 @@ from wlcp_plugin.model.names import counted
 from wlcp_plugin.model.solution import Solution, Termination
 from wlcp_plugin.strategies import judgement
 from wlcp_plugin.strategies.attempt import attempt_program
-from wlcp_plugin.strategies.leaders.branches import UnboundedError
+from wlcp_plugin.strategies.leaders.branches import UnboundedError, duals_as_written
 from wlcp_plugin.strategies.leaders.global_search import search_linear_mpec
 from wlcp_plugin.strategies.leaders.libraries import GRACE_SECONDS, interruptibly, require_libraries
 from wlcp_plugin.strategies.leaders.local import search_locally
@@ -159,6 +159,9 @@ def _solved(search: Search, optimum: Candidate, kind: Kind) -> Solution:
         duals, costs = formulation.game.duals(z, search.options.tol)
     elif formulation.has_duals and optimum.duals:
         duals, costs = optimum.duals
+    elif formulation.is_program_with_products and search.budget.seconds_left:
+        with suppress(Stop):
+            duals, costs = duals_as_written(search, optimum.x) or (None, None)
     findings: tuple[Finding, ...] = (Finding(kind, details={"residual": result.residual}),)
     if kind is Kind.optimum_within_gap:
         findings += (_gap(search, optimum.value),)

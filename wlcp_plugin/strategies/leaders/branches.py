@@ -8,9 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from wlcp_plugin.core.arrays import Vector
+from wlcp_plugin.core.arrays import Indices, Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError, TooLargeError
+from wlcp_plugin.core.options import LeaderOptions
 from wlcp_plugin.core.saturation import UNDERFLOW
 from wlcp_plugin.expressions.entries import finite
 from wlcp_plugin.expressions.patterns import Quadratic
@@ -42,6 +43,8 @@ _NEWTON_ITERATIONS = 30
 _MAX_UNKNOWNS = 500
 # A point is stationary if no single move would gain more than this share of the objective.
 _STATIONARY = 1e-5
+# A product is relaxed by this share of its terms: less than that, and more than HiGHS's tolerance.
+_RELAXATION = 1e-6
 _MAX_SWITCHES = 50
 # So many stationary points that are no minima may be left in turn.
 _MAX_RESTARTS = 10
@@ -226,12 +229,32 @@ def _duals_if_stationary(search: Search, program: Model, answer: Answer) -> Dual
 
 
 def _with_vertex_multipliers(search: Search, program: Model, answer: Answer) -> Answer:
-    """Take the duals of the program's linearisation, if they show the point to be stationary.
+    """A branch often has no interior. Its multipliers are then unbounded, and POUNCE's may be so
+    large that their rounding exceeds the objective's slope."""
+    found = _vertex_multipliers(search, program, answer.x)
+    return answer if found is None else answer._replace(duals=found[0], reduced_costs=found[1])
 
-    A branch often has no interior. Its multipliers are then unbounded, and POUNCE's may be so large
-    that their rounding exceeds the objective's slope.
+
+def duals_as_written(search: Search, x: Vector) -> Duals | None:
+    """The multipliers of a program whose products have become pairs, for its own constraints.
+
+    Those of the products are unbounded, and the least are taken, which are the rates of change as
+    the products are relaxed. There may be none where both factors of a product are zero.
     """
-    x = answer.x
+    formulation = search.formulation
+    written = replace(formulation, model=formulation.source)
+    smooth = Search(written, search.options, LeaderOptions(), search.worker)
+    program = smooth.mpec.program(smooth.mpec.lower, smooth.mpec.upper)
+    return _vertex_multipliers(smooth, program, x[: program.n], formulation.product_rows)
+
+
+def _vertex_multipliers(
+    search: Search, program: Model, x: Vector, relaxed: Indices | None = None
+) -> tuple[Vector, Vector] | None:
+    """The duals and reduced costs of the program's linearisation, if they show x to be stationary.
+
+    The constraints that are `relaxed` get a little room, which puts a small price on their duals.
+    """
     tape = search.mpec.tape
     limits = program.constraints
     point = tape.extend(x)
@@ -243,12 +266,14 @@ def _with_vertex_multipliers(search: Search, program: Model, answer: Answer) -> 
     sizes = 1.0 + np.abs(x)
     lower, upper = (end[: len(x)] for end in (program.variables.lower, program.variables.upper))
     bounds = np.maximum(lower - x, -sizes), np.minimum(upper - x, sizes)
-    moves = Polyhedron(rows, (limits.lower - values, limits.upper - values), bounds)
+    room = np.zeros(len(values))
+    if relaxed is not None:
+        room[relaxed] = _RELAXATION * (abs(rows) @ sizes)[relaxed]
+    moves = Polyhedron(rows, (limits.lower - values - room, limits.upper - values + room), bounds)
     found = minimum(search.worker, cost, moves, search.budget.seconds_left)
     if found.x is None or not _is_stationary(search, program, x, found.duals):
-        return answer
-    slope = finite(lagrangian_slope(search, program, x, found.duals))
-    return answer._replace(duals=found.duals, reduced_costs=slope)
+        return None
+    return found.duals, finite(lagrangian_slope(search, program, x, found.duals))
 
 
 def _within_newtons_limits(
