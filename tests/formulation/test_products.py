@@ -181,18 +181,105 @@ def test_the_tools_take_an_equilibrium_of_products(relation):
     assert table["p"].tolist() == approx([9, 6])
 
 
-@pytest.mark.parametrize("relation", RELATIONS[:2])
-def test_single_products_have_sensitivities(relation):
+@pytest.mark.parametrize("relation", RELATIONS)
+def test_products_have_sensitivities(relation):
     m = market(relation)
     solve(m)
     assert sensitivities(m, [m.p, m.rent], [m.cap])["cap"].tolist() == approx([-1, -2])
 
 
-def test_a_sum_of_products_has_no_sensitivities():
+def test_a_sum_that_an_input_would_spoil_has_no_sensitivities():
     m = market(RELATIONS[2])
+    m.signs[2].set_value(m.q <= 3)
     solve(m)
-    with pytest.raises(wl.ModelError, match=r"slackness\[1\] stands for complementarity"):
+    with pytest.raises(wl.ModelError, match=r"slackness\[1\] stands for .* once the inputs"):
         sensitivities(m, [m.p], [m.cap])
+
+
+def auctions(hours, is_hourly=True):
+    """A plant at the cost 1, and two rivals with 4 each at the cost 3, serve 5 in even hours and 7
+    in odd ones."""
+    m = pyo.ConcreteModel()
+    m.size = pyo.Var(bounds=(0, 4))
+    m.q, m.rent = (pyo.Var(range(hours), range(3), bounds=(0, None)) for _ in range(2))
+    m.price = pyo.Var(range(hours))
+    m.rows = pyo.ConstraintList()
+    plants = list(enumerate([(1, m.size), (3, 4), (3, 4)]))
+    gaps = []
+    for t in range(hours):
+        demand = 5 + 2 * (t % 2)
+        m.rows.add(sum(m.q[t, :]) == demand)
+        gap = -demand * m.price[t]
+        for g, (cost, size) in plants:
+            m.rows.add(m.q[t, g] <= size)
+            m.rows.add(cost + m.rent[t, g] >= m.price[t])
+            gap += cost * m.q[t, g] + size * m.rent[t, g]
+        gaps.append(gap)
+    m.gaps = pyo.ConstraintList(rule=[gap == 0 for gap in (gaps if is_hourly else [sum(gaps)])])
+    margins = sum((m.price[t] - 1) * m.q[t, 0] for t in range(hours))
+    m.profit = pyo.Objective(expr=margins, sense=pyo.maximize)
+    return m
+
+
+def test_one_capacity_may_enter_the_gap_of_every_hour():
+    m = auctions(6)
+    assert is_linear(formulated(m))
+
+
+def test_a_linear_gap_gives_a_profit_its_proof():
+    m = auctions(24)
+    m.size.fix(2)
+    assert len(formulated(m).pairs) == 24 * 6
+    optimum(m)
+    assert m.profit() == approx(24 * 2 * 2)
+
+
+@pytest.mark.parametrize("is_hourly", [True, False])
+def test_a_linear_gap_has_sensitivities_where_the_solution_is_unique(is_hourly):
+    m = auctions(2, is_hourly)
+    m.size.fix(2)
+    m.profit.deactivate()
+    solve(m)
+    with pytest.warns(UserWarning, match=r"not unique in q\[0,1\]"):
+        rates = sensitivities(m, [m.q[0, 0], m.price[0], m.q[0, 1]], [m.size])["size"]
+    assert rates.tolist() == approx([1, 0, np.nan], nan_ok=True)
+
+
+def test_each_multiplier_whose_slack_is_fixed_gets_its_own_condition():
+    m = auctions(3, is_hourly=False)
+    m.size.fix(2)
+    m.profit.deactivate()
+    m.idle = pyo.Var(range(3), bounds=(0, None))
+    m.gaps[1].set_value(m.gaps[1].body + 3 * sum(m.idle.values()) == 0)
+    solve(m)
+    assert values(m.idle) == approx(0)
+    assert values(m.price) == approx(3)
+
+
+@pytest.mark.parametrize("relation", [lambda product: product <= 0, lambda product: product == 0])
+def test_a_program_with_a_product_has_the_duals_that_are_its_rates_of_change(relation):
+    """With x * y <= e and y = 3, x could be e / 3, and gain 1 for each unit."""
+    m = choice()
+    m.either = pyo.Constraint(expr=relation(m.x * m.y))
+    m.cap = pyo.Constraint(expr=2 * m.y <= 6)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    optimum(m)
+    assert dict(m.dual) == {m.either: approx(1 / 3), m.cap: approx(1)}
+    assert [m.rc[m.x], m.rc[m.y]] == approx([0, 0])
+
+
+def test_a_program_gets_no_duals_if_none_exist():
+    """Both factors are zero, and both would gain by rising together."""
+    m = choice()
+    m.rows.add(m.x * m.y <= 0)
+    m.rows.add(m.x == m.y)
+    m.rows.add(m.s <= 1)
+    m.gain.expr += m.s
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    optimum(m)
+    assert m.gain() == approx(1)
+    assert not m.dual
 
 
 def test_a_square_model_keeps_a_product_that_repeats_a_pair_as_a_side_condition():

@@ -54,15 +54,16 @@ class Ranges(NamedTuple):
         above = self.body(point) - self.lower.constant
         below = self.upper.constant - self.body(point)
         signs = np.where(below < above, -1.0, 1.0)
-        count = len(above)
+        is_free = np.isinf(self.lower.constant) & np.isinf(self.upper.constant)
+        return self.gap(signs), signs, is_free
+
+    def gap(self, signs: Vector) -> Affine:
+        """Each gap to the lower limit if its sign is 1, else to the upper. Without limits, ±1."""
+        count = len(signs)
         is_free = np.isinf(self.lower.constant) & np.isinf(self.upper.constant)
         limit = Affine.stack(self.lower, self.upper)[np.arange(count) + count * (signs < 0)]
         level = np.where(is_free, 1.0, self.body.constant - limit.constant)
-        return (
-            Affine(csr.subtract(self.body.matrix, limit.matrix), level).times(signs),
-            signs,
-            is_free,
-        )
+        return Affine(csr.subtract(self.body.matrix, limit.matrix), level).times(signs)
 
     def widening(self) -> Matrix:
         """The rows by which limits that are equal move apart."""
@@ -90,10 +91,12 @@ class Perturbed:
     outputs: Affine
     switches: Affine
     """Of the kinks in the tape, each of which has a variable too, after those of the inputs."""
+    product_pairs: int = 0
+    """So many of the last pairs come from products, whose zeros no bound can replace."""
 
     def pairs_at_bounds(self, boxes: Boxes, x: Vector) -> Indices:
         """The pairs whose own variable rests on a bound that is tighter than the pair."""
-        at = np.flatnonzero(boxes.changed[: len(self.second)])
+        at = np.flatnonzero(boxes.changed[: len(self.second) - self.product_pairs])
         own = boxes.own[at]
         bounds = self.bounds
         with np.errstate(invalid="ignore"):

@@ -68,6 +68,8 @@ class LinearRows(NamedTuple):
     is_equation: Mask
     sources: Indices
     """The constraint that each comes from."""
+    signs: Vector
+    """1 for a lower limit or an equation, and -1 for an upper limit."""
 
     @classmethod
     def of(cls, constraints: Constraints, n: int) -> "LinearRows":
@@ -76,12 +78,10 @@ class LinearRows(NamedTuple):
         is_equation = constraints.is_equation
         from_below = np.flatnonzero(is_linear & np.isfinite(constraints.lower))
         from_above = np.flatnonzero(is_linear & np.isfinite(constraints.upper) & ~is_equation)
-        slacks = Affine.stack(
-            body[from_below].minus(constraints.lower[from_below]),
-            negated(body[from_above].minus(constraints.upper[from_above])),
-        )
         sources = np.append(from_below, from_above)
-        return cls(slacks, is_equation[sources], sources)
+        signs = np.repeat([1.0, -1.0], [len(from_below), len(from_above)])
+        limits = np.append(constraints.lower[from_below], constraints.upper[from_above])
+        return cls(body[sources].minus(limits).times(signs), is_equation[sources], sources, signs)
 
 
 def proved_signs(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from wlcp_plugin.analysis.perturbation import Perturbed, Ranges
+from wlcp_plugin.analysis.product_pairs import nearby_values, sums_among, with_pairs_of_sums
 from wlcp_plugin.analysis.sensitivity import Expansion, derivatives_at, solution_as_it_stands
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Matrix, Vector
@@ -16,8 +17,9 @@ from wlcp_plugin.core.interrupts import entry_point
 from wlcp_plugin.core.memory import require_memory
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
-from wlcp_plugin.formulation.classification import formulate_without_leader
+from wlcp_plugin.formulation.classification import as_equilibrium, formulate_without_leader
 from wlcp_plugin.formulation.formulation import Formulation
+from wlcp_plugin.model.records import Constraints
 from wlcp_plugin.pyomo.analysis.frames import data_frame
 from wlcp_plugin.pyomo.analysis.names import Catalogue, current_values
 from wlcp_plugin.pyomo.analysis.parameters import ParameterMap, traced
@@ -61,7 +63,6 @@ def _derivatives(model: Any, outputs: list[Any], inputs: list[Any]) -> tuple[Mat
         # A kink or an infinite derivative in a pair that drops out must spoil nothing.
         reading = read(omitted={id(reading.pairs.owners[k]) for k in formulation.dropped})
         formulation = formulate_without_leader(reading.model, reading.adapter, as_agent=True)
-    _require_single_products(formulation)
     solution = solution_as_it_stands(formulation)
     reader = reading.reader
     numbers = np.array([reader.row(output, output) for output in outputs], dtype=np.intp)
@@ -70,36 +71,30 @@ def _derivatives(model: Any, outputs: list[Any], inputs: list[Any]) -> tuple[Mat
     x = values_of(reader.variables)
     x[: len(solution.x)] = solution.x
     rates, is_nonsmooth = parameters.derivatives(values)
-    perturbed = partial(_perturbed, reading, formulation, rates, numbers)
+    nearby = None
+    if sums_among(formulation).size:
+        moved = Reading(model, given=traced(inputs, nearby_values(values)))
+        nearby = as_equilibrium(moved.model, moved.adapter)
+    perturbed = partial(_perturbed, reading, formulation, nearby, rates, numbers)
     expansion = Expansion(*parameters.first_order(rates), x, numbers, is_nonsmooth, perturbed)
     names = (lambda k: outputs[k].name), (lambda k: inputs[k].name)
     return derivatives_at(formulation.model, solution, expansion, *names)
 
 
-def _require_single_products(formulation: Formulation) -> None:
-    """A product that is zero is differentiated as an equation, which cannot stand for several."""
-    limits = formulation.source.constraints
-    is_range = np.isfinite(limits.upper - limits.lower) & ~limits.is_equation
-    rows, counts = np.unique(formulation.product_rows, return_counts=True)
-    refused = rows[(counts > 1) | is_range[rows]]
-    if refused.size:
-        raise ModelError(
-            f"{limits.name(int(refused[0]))} stands for complementarity conditions, in a form that "
-            "sensitivities cannot differentiate. Write each with complements(), or as an equation "
-            "of its own, a * b == 0."
-        )
-
-
 def _perturbed(
     reading: Reading,
     formulation: Formulation,
+    nearby: Formulation | None,
     rates: dict[CoefficientBuffer, Matrix],
     outputs: Indices,
     rows: Affine,
     tape: Tape,
     switches: Affine,
 ) -> Perturbed:
-    """The model's conditions over these rows, with limits and weights that follow the inputs."""
+    """The model's conditions over these rows, with limits and weights that follow the inputs.
+
+    Only a model with sums of products needs the formulation `nearby`, at other values of those.
+    """
     n = len(reading.reader.variables)
     width = rows.matrix.shape[1]
 
@@ -118,10 +113,14 @@ def _perturbed(
     records = reading.pairs.records
     kept = np.delete(np.arange(len(pairs)), formulation.dropped)
     first = Ranges(pairs.first, column(records, 2, pairs.lower), column(records, 3, pairs.upper))
-    stated = ranges(constraints.body, reading.limits.records)
+    written = ranges(constraints.body, reading.limits.records)
+    stated = written
     equations = constraints.is_equation
-    products = formulation.product_rows[~equations[formulation.product_rows]]
+    sums = formulation.product_rows[sums_among(formulation)]
+    equations[sums] = False
+    products = np.setdiff1d(formulation.product_rows, np.append(np.flatnonzero(equations), sums))
     if products.size:
+        _require_one_limit(constraints[products])
         # An inequality that means a pair holds at its one limit.
         ends = np.arange(2 * len(equations)).reshape(2, -1)
         ends[:, products] = products + len(equations) * np.isinf(constraints.lower[products])
@@ -141,7 +140,7 @@ def _perturbed(
         owner = agents.owner[: formulation.source.n]
         agents = replace(agents, owner=np.pad(owner, (0, tape.n - len(owner)), constant_values=-1))
     variables = Affine.of_columns(np.arange(len(reading.variables)), width)
-    return Perturbed(
+    conditions = Perturbed(
         tape,
         ranges(variables, reading.declared.records, 0),
         first.select(kept),
@@ -156,3 +155,15 @@ def _perturbed(
         rows[outputs],
         switches,
     )
+    if nearby is None:
+        return conditions
+    return with_pairs_of_sums(conditions, written, formulation, nearby)
+
+
+def _require_one_limit(products: Constraints) -> None:
+    is_range = np.isfinite(products.upper - products.lower)
+    if is_range.any():
+        raise ModelError(
+            f"{products.name(int(is_range.argmax()))} stands for a complementarity condition, and "
+            "sensitivities cannot differentiate it with two limits. Write it as an equation."
+        )
