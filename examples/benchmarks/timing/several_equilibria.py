@@ -175,7 +175,7 @@ def _electricity(market: Electricity) -> Iterator[Race]:
     m = market.model()
     solved = m.clone()
     OURS.solve(OURS.new_solver(), solved, SECONDS)
-    buys = np.argwhere(values(solved.demand) > 1e-6)[:100]
+    buys = np.argwhere(values(solved.bought) > 1e-6)[:100]
     places = [(int(market.towns[town]), int(hour)) for town, hour in buys]
     prices = [m.price[place] for place in places]
     known = np.array([solved.price[place].value for place in places])
