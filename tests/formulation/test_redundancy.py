@@ -36,3 +36,18 @@ def test_the_equation_that_fixes_the_price_level_is_not_set_aside(seed, has_inco
     assert found.sum() == pytest.approx(6)
     assert "level" not in report.message
     assert report.iterations <= 20
+
+
+@pytest.mark.parametrize("endowment", [1e-4, 1, 1e4, 1e8])
+def test_prices_on_the_simplex_with_every_market_as_a_pair_in_any_units(endowment):
+    """One Cobb-Douglas consumer owns as much of each good, so the prices are the budget shares."""
+    shares = [0.3, 0.7]
+    m = pyo.ConcreteModel()
+    m.p = pyo.Var([0, 1], initialize=1)
+    income = endowment * (m.p[0] + m.p[1])
+    m.markets = Complementarity(
+        [0, 1], rule=lambda m, g: complements(m.p[g] >= 0, endowment >= shares[g] * income / m.p[g])
+    )
+    m.simplex = pyo.Constraint(expr=m.p[0] + m.p[1] == 1)
+    pyo.assert_optimal_termination(pyo.SolverFactory("wlcp_pc").solve(m))
+    assert_allclose([m.p[0].value, m.p[1].value], shares)

@@ -138,6 +138,11 @@ def _newton_rows(
     point = model.extend(rng.uniform(0.5, 1.5, model.n) if x is None else x)
     if x is None:
         mix = rng.uniform(0.5, 1.5, len(pairs)) * ~model.is_equation[: len(pairs)]
+        if model.tape is not None:
+            # In units far from the other side's, a variable would have no part in the mixture.
+            with np.errstate(all="ignore"):
+                ratios = pairs.second.size(point) / pairs.first.size(point)
+            mix *= np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1.0)
         mixed = csr.add(pairs.first.times(mix).matrix, pairs.second.matrix)
         of_pairs = Affine.adopt(mixed, pairs.second.constant)
         rows = Affine.stack(of_pairs, model.constraints.body)[conditions]
