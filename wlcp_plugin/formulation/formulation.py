@@ -192,6 +192,16 @@ class Formulation:
         return x if x is None or self.game is None else self.game.apply(x)
 
     @property
+    def indifferent(self) -> Mask:
+        """The variables that may take any of several values, since all their coefficients are 0."""
+        stated = self.with_dropped_pairs
+        dropped = stated.pairs[self.dropped]
+        n = self.source.n
+        declared = self.source.variables
+        is_in_dropped_pair = stated.variables_in(dropped.first, dropped.second)[:n]
+        return ~self.used & ~is_in_dropped_pair & (declared.lower[:n] < declared.upper[:n])
+
+    @property
     def unchosen(self) -> Mask:
         """The variables that the modeller's conditions determine: neither choices nor duals."""
         if self.game is None:

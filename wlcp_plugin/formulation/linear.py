@@ -11,7 +11,13 @@ from wlcp_plugin.core.equations import align_equations
 from wlcp_plugin.core.problem import adopted_wlcp
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.formulation.square import SquareSystem
-from wlcp_plugin.formulation.substitution import Substitution, aliases, slacks, subtotals
+from wlcp_plugin.formulation.substitution import (
+    Substitution,
+    aliases,
+    slacks,
+    subtotals,
+    within_fill,
+)
 from wlcp_plugin.model.model import Model
 
 
@@ -74,6 +80,12 @@ class LinearForm:
     def without_substitution(self) -> "LinearForm":
         none = Substitution.none(self.system.rows, len(self.system.weights))
         return LinearForm(self.system, none) if self.substitution.steps else self
+
+    def fully_substituted(self) -> "LinearForm":
+        """Substitute every variable that an equation defines, as far as the fill allows."""
+        equations = len(self.substitution.rows) - self.substitution.paired
+        substitution = self.substitution.substituting(within_fill(equations))
+        return self if substitution is self.substitution else LinearForm(self.system, substitution)
 
     def refilled(self, model: Model) -> "LinearForm":
         """Build the form of a model that differs only in its numbers, whose signs are the same."""

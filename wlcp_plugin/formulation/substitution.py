@@ -21,6 +21,8 @@ Rule: TypeAlias = Callable[[Indices, Indices, Mask], Mask]
 _MAX_ROUNDS = 40
 # Coefficients that compound along a chain of definitions must stay clear of overflow.
 _LARGEST_ENTRY = 1e100
+# To add so many entries takes about a second.
+_MAX_FILL = 1e7
 
 
 def slacks(row_length: Indices, column_length: Indices, is_side: Mask) -> Mask:
@@ -37,6 +39,15 @@ def aliases(row_length: Indices, column_length: Indices, is_side: Mask) -> Mask:
 def subtotals(row_length: Indices, column_length: Indices, is_side: Mask) -> Mask:
     """A variable whose substitution at most doubles the entries that it touches."""
     return (row_length - 1) * (column_length - 1) <= 2 * (row_length + column_length)
+
+
+def within_fill(equations: int) -> Rule:
+    """Any variable, as long as so many substitutions like it would fit in `_MAX_FILL` entries."""
+
+    def rule(row_length: Indices, column_length: Indices, is_side: Mask) -> Mask:
+        return (row_length - 1) * (column_length - 1) * equations <= _MAX_FILL
+
+    return rule
 
 
 class _Elimination:

@@ -238,6 +238,63 @@ def test_a_model_too_large_to_enumerate_is_searched_and_has_no_ranges():
         solution_ranges(m)
 
 
+def test_a_market_that_is_monotone_only_without_its_demand_variables():
+    """Each of 12 regions supplies the others at one cost, so only prices are determined."""
+    m = pyo.ConcreteModel()
+    m.r = pyo.RangeSet(0, 11)
+    m.flow, m.price, m.demand = pyo.Var(m.r, m.r), pyo.Var(m.r), pyo.Var(m.r)
+
+    @m.Constraint(m.r)
+    def demands(m, j):
+        return m.demand[j] == 80 - m.price[j] + 0.1 * m.price[(j + 1) % 12]
+
+    m.markets = Complementarity(
+        m.r, rule=lambda m, j: complements(m.price[j] >= 0, sum(m.flow[:, j]) >= m.demand[j])
+    )
+    m.routes = Complementarity(
+        m.r,
+        m.r,
+        rule=lambda m, i, j: complements(m.flow[i, j] >= 0, sum(m.flow[i, :]) >= m.price[j]),
+    )
+    assert "convex set" in equilibria(m).attrs["message"]
+    ranges = solution_ranges(m, [m.price[0], m.flow[0, 1]])
+    np.testing.assert_allclose(ranges, [[80 / 1.9, 80 / 1.9], [0, 80 / 1.9]], atol=1e-7)
+
+
+@pytest.mark.parametrize("has_agent", [False, True])
+def test_a_plant_whose_cost_equals_the_price_may_run_at_any_level(has_agent):
+    m = pyo.ConcreteModel()
+    m.firm = Agent() if has_agent else pyo.Block()
+    m.firm.output = output = pyo.Var([5, 10], bounds=(0, 50))
+    m.firm.profit = pyo.Objective(expr=sum((10 - c) * output[c] for c in output), sense="maximize")
+    m.cost = pyo.Expression(expr=output[5] * (5 - output[10]))
+    m.unused = pyo.Var(bounds=(1, None), initialize=3)
+    table = equilibria(m)
+    assert not table.isolated.item() and "output[10]" in table.attrs["message"]
+    ranges = solution_ranges(m, [output, m.cost, m.unused])
+    np.testing.assert_allclose(ranges, [[50, 50], [0, 50], [-2250, 250], [1, np.inf]])
+    output[10].fix(0)
+    assert equilibria(m).isolated.item()
+
+
+def test_a_tiny_plant_that_ties_with_a_huge_one():
+    m = pyo.ConcreteModel()
+    m.price, m.output = pyo.Var(), pyo.Var([1e-4, 1e6])
+    m.profit = Complementarity(
+        [1e-4, 1e6], rule=lambda m, k: complements(pyo.inequality(0, m.output[k], k), 10 - m.price)
+    )
+    m.clearing = pyo.Constraint(expr=sum(m.output.values()) == 5e5)
+    np.testing.assert_allclose(solution_ranges(m, [m.output[1e-4]]), [[0, 1e-4]], atol=1e-10)
+
+
+def test_a_fixed_variables_pair_that_fails_is_reported():
+    m = merit_order()
+    m.output[25].fix(20)
+    assert "profit[25]" in equilibria(m).attrs["message"]
+    with pytest.warns(UserWarning, match=r"drops out.*profit\[25\]"):
+        assert solution_ranges(m).loc["price"].tolist() == [10, 10]
+
+
 def test_side_conditions_remove_equilibria():
     m = coordination()
     assert equilibria(m).x.tolist() == [0, 0.5, 1]

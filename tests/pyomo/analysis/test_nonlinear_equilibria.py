@@ -24,22 +24,28 @@ def roots(function, grid):
     return [brentq(function, grid[k], grid[k + 1]) for k in np.flatnonzero(np.diff(signs))]
 
 
-def excess_demand(prices, good):
+def income(prices, own):
+    return 12 * prices[own] + prices[1 - own]
+
+
+def excess_demand(prices, good, incomes=None):
     """Two CES consumers, each of whom owns much of the good that they prefer."""
     total = -13
     for own in (0, 1):
         weights = [4 if g == own else 1 for g in (0, 1)]
-        income = 12 * prices[own] + prices[1 - own]
+        spent = income(prices, own) if incomes is None else incomes[own]
         index = sum(weights[g] * prices[g] ** 0.8 for g in (0, 1))
-        total += weights[good] * prices[good] ** -0.2 * income / index
+        total += weights[good] * prices[good] ** -0.2 * spent / index
     return total
 
 
 def exchange():
     m = pyo.ConcreteModel()
     m.p = pyo.Var([0, 1], initialize=1)
+    m.income = pyo.Var([0, 1], initialize=13)
+    m.incomes = pyo.Constraint([0, 1], rule=lambda m, h: m.income[h] == income(m.p, h))
     m.markets = Complementarity(
-        [0, 1], rule=lambda m, g: complements(m.p[g] >= 0, excess_demand(m.p, g) <= 0)
+        [0, 1], rule=lambda m, g: complements(m.p[g] >= 0, excess_demand(m.p, g, m.income) <= 0)
     )
     return m
 
@@ -154,6 +160,18 @@ def test_a_circle_is_one_row_and_a_point_beside_it_another():
     )
     assert table.isolated.tolist() == [False, True]
     assert np.hypot(table["x[0]"], table["x[1]"]).tolist() == pytest.approx([1, 13**0.5])
+
+
+def test_a_price_that_can_move_by_a_thousandth_is_not_isolated():
+    m = pyo.ConcreteModel()
+    m.price, m.output = pyo.Var(), pyo.Var([0, 1])
+    costs = [10 + 1e-3 * m.output[0] ** 2, 12.51]
+    m.profit = Complementarity(
+        [0, 1],
+        rule=lambda m, g: complements(pyo.inequality(0, m.output[g], 50), costs[g] - m.price),
+    )
+    m.clearing = pyo.Constraint(expr=sum(m.output.values()) == 50)
+    assert equilibria(m).isolated.tolist() == [False]
 
 
 def test_no_equilibrium_is_found_but_none_is_proved_absent():

@@ -12,8 +12,10 @@ from wlcp_plugin.model.residuals import violations
 
 # Distances are relative to a variable's value, plus this share of its size at the start.
 _SIZE_FLOOR = 1e-2
-# Rounding spreads a root of multiplicity 5 over this distance, so a continuum must be longer.
+# Rounding spreads a root of multiplicity 5 over the first distance, and one of multiplicity 3 over
+# less than the second, which a continuum must exceed.
 _BLUR = 2e-3
+_SHORTEST_CONTINUUM = 5e-5
 _PROBE_STEP = 0.03
 _PROBES = 4
 # Between two distinct solutions, some residual rises this many times above theirs, and rounding.
@@ -29,8 +31,12 @@ _MIN_PROGRESS = 0.9
 _NEGLIGIBLE_BEND = 1e-8
 _SMALL_BEND = 0.1
 _BEND_SHARE = 0.75
-# A corner keeps its bend, and is passed once the chord is this short.
-_CORNER = 1e-4
+# A corner keeps its bend, and is passed once the chord is this short, less than any continuum.
+_CORNER = 2e-5
+# Distances overlook what happens next to zero, where the rays of prices without a numéraire all but
+# meet. So a straight or short chord must also keep within this residual, at these shares of it.
+_CHORD_RESIDUAL = 1e-6
+_CHORD_SHARES = (1e-12, 1e-9, 1e-6, 1e-3, _CUT)
 _MAX_CUTS = 100
 
 
@@ -57,7 +63,7 @@ class Continua:
 
     def is_flat(self, first: Vector, second: Vector) -> bool:
         """Whether the conditions hold between two solutions about as well as at them."""
-        allowed = _RISE * np.maximum(self._residuals(first), self._residuals(second)) + _ROUNDING
+        allowed = self._at_ends(first, second) + _ROUNDING
         return bool((self._residuals(first + _CUT * (second - first)) <= allowed).all())
 
     def is_isolated(self, z: Vector) -> bool:
@@ -74,7 +80,7 @@ class Continua:
         chords = [(first, second, (0.0, 0.0))]
         for _ in range(_MAX_CUTS):
             start, end, (earlier, last) = chords.pop()
-            if self.distances(start, end) > _CORNER:
+            if not (self.distances(start, end) <= _CORNER and self._holds_along(start, end)):
                 cut = start + _CUT * (end - start)
                 found = self._solver.projection(cut)
                 if found is None:
@@ -82,11 +88,15 @@ class Continua:
                 sizes = np.abs(cut[: self._n]) + self._floor
                 moves = np.array([end - start, found - start, end - found, found - cut])
                 length, *parts, offset = np.linalg.norm(moves[:, : self._n] / sizes, axis=1)
-                if max(parts) > _MIN_PROGRESS * length:
+                if not max(parts) < _MIN_PROGRESS * length:
                     return False
                 bend = offset / length
-                is_shrinking = bend <= _BEND_SHARE * last <= _BEND_SHARE**2 * earlier
-                if bend > (_SMALL_BEND if is_shrinking else _NEGLIGIBLE_BEND):
+                if bend <= _NEGLIGIBLE_BEND:
+                    follows = self._holds_along(start, end)
+                else:
+                    is_shrinking = bend <= _BEND_SHARE * last <= _BEND_SHARE**2 * earlier
+                    follows = is_shrinking and bend <= _SMALL_BEND
+                if not follows:
                     chords += [(start, found, (last, bend)), (found, end, (last, bend))]
             if not chords:
                 return True
@@ -101,9 +111,21 @@ class Continua:
         if other is not None and _ROUNDING < self.distances(z, other) <= _BLUR:
             stretch = _PROBE_STEP / self.distances(z, other)
             other = self._solver.projection(z + stretch * (other - z))
-        if other is None or self.distances(z, other) <= _BLUR:
+        if other is None or self.distances(z, other) <= _SHORTEST_CONTINUUM:
             return False
         return self.are_joined(z, other)
+
+    def _holds_along(self, start: Vector, end: Vector) -> bool:
+        """Whether the residuals stay small on a chord, even right next to its ends."""
+        allowed = self._at_ends(start, end) + _CHORD_RESIDUAL
+        points = (
+            a + share * (b - a) for a, b in ((start, end), (end, start)) for share in _CHORD_SHARES
+        )
+        return all((self._residuals(z) <= allowed).all() for z in points)
+
+    def _at_ends(self, start: Vector, end: Vector) -> Vector:
+        """The residuals that two solutions' own errors could explain."""
+        return _RISE * np.maximum(self._residuals(start), self._residuals(end))
 
     def _residuals(self, z: Vector) -> Vector:
         return violations(self._model, self._model.extend(z)).residuals

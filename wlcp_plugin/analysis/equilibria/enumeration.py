@@ -21,6 +21,8 @@ from wlcp_plugin.core.budget import Budget
 _MAX_UNKNOWNS = 2000
 # The search keeps a tableau for each pair on its way down, and they may take so many bytes.
 _MAX_BYTES = 5e8
+# So many pivots leave rounding errors of up to about 1e-12.
+_PIVOTS_PER_REFINEMENT = 8
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -83,9 +85,10 @@ def solution_faces(
     while nodes:
         check_budget(budget)
         tableau, is_open = nodes.pop()
-        tableau.refine()
         if not tableau.pivot_to_feasibility() or (is_wanted and not is_wanted(tableau)):
             continue
+        if tableau.pivots >= _PIVOTS_PER_REFINEMENT:
+            tableau.refine()
         is_zero = tableau.is_zero
         is_open = is_open & ~(is_zero[:count] | is_zero[count : 2 * count])
         if not is_open.any():

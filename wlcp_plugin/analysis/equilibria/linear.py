@@ -92,11 +92,11 @@ def _of_equilibrium(solver: CandidateSolver, form: LinearForm) -> SolutionSet:
     weighted = np.flatnonzero(pairs.weights)
     enumerable = None if weighted.size else form
     solves_pairs = solution.verdict in (Termination.solved, Termination.side_condition_failed)
-    invariants = solution_invariants(form.problem) if solves_pairs else None
+    invariants = _invariants(form) if solves_pairs else None
     if invariants is None:
         return Unsettled(solver.judged(solution), enumerable)
 
-    invariants = _with_weighted_sides(csr.product(invariants, form.unknowns().matrix), pairs)
+    invariants = _with_weighted_sides(invariants, pairs)
     lcp = ExtendedLCP.of(form.model)
     if solution.is_solved:
         solution = solver.judged(solution)
@@ -125,6 +125,19 @@ def _of_program(solver: CandidateSolver) -> SolutionSet:
     return ConvexSet(
         Polyhedron.of_solutions(ExtendedLCP.of(conditions), invariants, z, solver.budget)
     )
+
+
+def _invariants(form: LinearForm) -> Matrix | None:
+    """The `solution_invariants` in the model's variables.
+
+    A demand system with a variable for each price or total may be monotone only without those.
+    """
+    invariants = solution_invariants(form.problem)
+    if invariants is None:
+        smaller = form.fully_substituted()
+        invariants = None if smaller is form else solution_invariants(smaller.problem)
+        form = smaller
+    return None if invariants is None else csr.product(invariants, form.unknowns().matrix)
 
 
 def _with_weighted_sides(invariants: Matrix, pairs: Complementarities) -> Matrix:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.linalg import LinAlgError
 
 from wlcp_plugin.analysis.equilibria import linear
@@ -15,7 +16,7 @@ from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
 from wlcp_plugin.backends.monitor import Stop
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.formulation.linear import LinearForm
-from wlcp_plugin.model.names import counted
+from wlcp_plugin.model import names
 from wlcp_plugin.model.solution import Solution
 
 
@@ -47,7 +48,14 @@ def list_equilibria(solver: CandidateSolver, most: int) -> Listing:
     except (Stop, KeyboardInterrupt, LinAlgError) as error:
         lister.listing.is_complete = False
         lister.listing.reason = f"There may be others. {cause_of(error)}"
-    return lister.listing
+    listing = lister.listing
+    indifferent = np.flatnonzero(solver.formulation.indifferent)
+    if indifferent.size and listing.equilibria:
+        listing.equilibria = [found._replace(is_isolated=False) for found in listing.equilibria]
+        chosen = names.listing(indifferent, solver.formulation.source.variables.name)
+        listing.reason += f" Every coefficient is zero for {chosen}, so any value will do."
+    listing.reason = f"{listing.reason} {solver.warning}".strip()
+    return listing
 
 
 def cause_of(error: BaseException) -> str:
@@ -93,10 +101,7 @@ class _Lister:
             point = found.polyhedron.point
             self.listing = Listing([Equilibrium(point, False)])
             is_isolated = found.polyhedron.is_single_in(self._n)
-            reason = (
-                "There is no other" if is_isolated else "There is none apart from its continuum"
-            )
-            reason += ", since the model's solutions form a convex set."
+            reason = "There is no separate one, since the model's solutions form a convex set."
             self.listing = Listing([Equilibrium(point, is_isolated)], True, reason)
         elif form is None:
             self.listing.reason = self._solver.message(found.first)
@@ -136,7 +141,7 @@ class _Lister:
                 Equilibrium(search.representative(found), found.is_isolated)
                 for found in (written or search.components)[: self._most]
             ]
-        starts = counted(search.starts, "start")
+        starts = names.counted(search.starts, "start")
         reason = f"The search from {starts} cannot prove that there is no other, since {cause}."
         if len(search.components) > self._most:
             reason = self._most_reason()

@@ -152,8 +152,8 @@ class Polyhedron:
         matrix = csr.take_columns(rows.matrix, self._unfixed)
         kept = np.flatnonzero(csr.row_lengths(matrix))
         equations = int(np.searchsorted(kept, len(self._equations)))
-        sizes = rows.size(self.point)
-        return _Program.scaled(csr.take_rows(matrix, kept), values[kept], sizes[kept], equations)
+        # The slacks, and not the point, say how long a move may be.
+        return _Program.scaled(csr.take_rows(matrix, kept), values[kept], values[kept], equations)
 
 
 class _Program:
@@ -168,7 +168,7 @@ class _Program:
 
     @classmethod
     def scaled(cls, matrix: Matrix, values: Vector, sizes: Vector, equations: int) -> "_Program":
-        """Scale the conditions so that their entries and their terms' `sizes` are near 1."""
+        """Scale the conditions so that their entries, and these `sizes` of them, are near 1."""
         row_scales, units = two_sided_scales(absolute(matrix), sizes)
         matrix = csr.with_values(matrix, matrix.data * units[matrix.indices])
         return cls(csr.scale_rows(matrix, row_scales), row_scales * values, equations, units)

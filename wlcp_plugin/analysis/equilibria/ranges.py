@@ -31,6 +31,8 @@ class Functions(NamedTuple):
     tape: Tape
     variables: Affine
     """The tape's variables in terms of the model's."""
+    room: Matrix
+    """How far each of them can fall and rise by itself, as one that no condition holds can."""
     is_objective: Mask
     """The outputs that are a program's objective, which is the same at all its solutions."""
 
@@ -78,9 +80,13 @@ def _on_polyhedron(polyhedron: Polyhedron, outputs: Functions) -> Matrix:
     jacobian = tape.jacobian(point)
 
     def changes(of: Affine) -> Matrix:
-        gradients = csr.product(jacobian.of(of.matrix), variables.matrix)
+        gradients = jacobian.of(of.matrix)
         # A root of a constant zero has an infinite derivative, which nothing multiplies.
-        return polyhedron.changes(csr.keep_entries(gradients, np.isfinite(gradients.data)))
+        gradients = csr.keep_entries(gradients, np.isfinite(gradients.data))
+        rising = csr.keep_entries(gradients, gradients.data > 0)
+        falling = csr.keep_entries(gradients, gradients.data < 0)
+        by_themselves = rising @ outputs.room + falling @ outputs.room[:, ::-1]
+        return by_themselves + polyhedron.changes(csr.product(gradients, variables.matrix))
 
     operations = _operations_in(rows, tape)
     if operations.size:
@@ -165,8 +171,9 @@ class _Enumerated:
 
     @property
     def _is_bounding(self) -> bool:
-        """Whether the search is branch and bound, which takes linear outputs and a solution."""
-        return self._has_solution and not len(self._outputs.tape)
+        """Whether the search is branch and bound, which takes a solution and plain outputs."""
+        outputs = self._outputs
+        return self._has_solution and not (len(outputs.tape) or outputs.room.any())
 
     def _may_widen(self, relaxation: Tableau) -> bool:
         return not self._is_bounding or any(True for _ in self._widened_outputs(relaxation))

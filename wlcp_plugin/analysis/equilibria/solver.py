@@ -14,6 +14,7 @@ from wlcp_plugin.formulation.boxes import with_boxes
 from wlcp_plugin.formulation.forms import Form, form_of
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.nonlinear import NonlinearForm
+from wlcp_plugin.model.findings import Kind
 from wlcp_plugin.model.solution import NO_START, Solution, Start, Termination
 from wlcp_plugin.strategies import judgement
 from wlcp_plugin.strategies.conditions import solve_conditions
@@ -35,6 +36,8 @@ class CandidateSolver:
         self.formulation = formulation
         self.budget = budget
         self._options = options
+        self.warning = ""
+        """A single solve's warning, if a fixed variable's pair has failed at any solution."""
 
     def runner(self) -> BackendRunner:
         check_budget(self.budget)
@@ -53,7 +56,9 @@ class CandidateSolver:
         x = self.initial_point()
         start = NO_START if x is None else Start(x)
         budget = self.runner().budget
-        return unless_stopped(solve_model(self.formulation, self._options, start, budget))
+        return self._noted(
+            unless_stopped(solve_model(self.formulation, self._options, start, budget))
+        )
 
     def solve_near(self, z: Vector) -> Solution:
         """Take a few steps from z on the conditions alone. The solution's x has its multipliers."""
@@ -86,10 +91,18 @@ class CandidateSolver:
         solution = judgement.as_game(formulation, solution, runner.tol)
         solution = unless_stopped(with_best_responses(formulation, runner, solution))
         failing = judgement.failing_dropped_pairs(formulation, solution, runner.tol)
-        return judgement.by_dropped_pairs(formulation, solution, failing)
+        return self._noted(judgement.by_dropped_pairs(formulation, solution, failing))
 
     def message(self, solution: Solution) -> str:
         return message(solution.findings, self.formulation.source.syntax)
+
+    def _noted(self, solution: Solution) -> Solution:
+        if solution.is_solved and not self.warning:
+            failing = [
+                found for found in solution.findings if found.kind is Kind.dropped_pair_fails
+            ]
+            self.warning = message(failing, self.formulation.source.syntax)
+        return solution
 
 
 def unless_stopped(solution: Solution) -> Solution:

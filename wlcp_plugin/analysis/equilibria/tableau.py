@@ -16,19 +16,23 @@ from numpy.linalg import LinAlgError
 from wlcp_plugin.backends.monitor import check_budget
 from wlcp_plugin.core.arrays import Mask, Matrix, Vector, absolute
 from wlcp_plugin.core.budget import Budget
-from wlcp_plugin.core.tolerances import TINY
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.linalg.balance import two_sided_scales
 
 # A difference below this share of its terms is zero. Unlike a threshold on an entry's size, that
 # does not depend on any unit. It is far above the rounding between refinements, and below `tol`.
 _CANCELLED = 1e-9
+# A refinement that changes an entry by more than this share shows it to be noise.
 _NOISE_SHARE = 0.1
+# This keeps a squared slope from zero. A product of two distances then stays finite.
+_FLAT = 1e-150
 # A reduced cost keeps at least this share in a pivot. Costs at zero would let the method cycle, and
 # tiny ones would choose tiny pivots.
 _KEPT_COST = 0.1
 # The dual simplex method takes fewer pivots than there are sides, unless rounding has misled it.
 _MAX_PIVOTS_PER_SIDE = 50
+# A larger tableau is likely to be sparse, so a pivot updates only the columns that it touches.
+_MAX_DENSE_ENTRIES = 20_000
 
 
 class Tableau:
@@ -51,6 +55,8 @@ class Tableau:
         self._is_live = np.ones(n + 1, dtype=bool)
         self._fixed: tuple[int, ...] = ()
         """The rows that were nonbasic when they were fixed at zero."""
+        self.pivots = 0
+        """The number taken since the last refinement."""
         height = self._tau + 1 + n
         self._lower = np.zeros(height)
         self._lower[self._tau] = 1.0
@@ -63,6 +69,7 @@ class Tableau:
         self._root = self._entries.copy()
         self._root_nonbasic = self._nonbasic.copy()
         self._fixed = ()
+        self.pivots = 0
 
     def copy(self) -> "Tableau":
         other = copy(self)
@@ -73,9 +80,10 @@ class Tableau:
     def fix_at_zero(self, row: int) -> None:
         """Add the equation that a row is zero, which takes one column away."""
         magnitudes = np.abs(self._entries[row])
-        if np.count_nonzero(magnitudes):
-            column = int(magnitudes.argmax())
-            self._pivot(row, column)
+        column = int(magnitudes.argmax()) if magnitudes.size else -1
+        if column >= 0 and magnitudes[column]:
+            if self._nonbasic[column] != row:
+                self._pivot(row, column)
             self._entries[:, column] = 0.0
             self._is_live[column] = False
             self._fixed += (row,)
@@ -86,6 +94,7 @@ class Tableau:
         An entry that this changes by much was nothing but such an error.
         """
         self._drop_fixed_columns()
+        self.pivots = 0
         old = self._entries
         rows = np.concatenate([self._nonbasic, np.array(self._fixed, dtype=np.intp)])
         basis = self._root[rows]
@@ -113,15 +122,14 @@ class Tableau:
         lower = self._lower[: self._tau + 1]
         costs = np.ones(len(self._nonbasic))
         for _ in range(_MAX_PIVOTS_PER_SIDE * len(bounded)):
-            levels = self._lower[self._nonbasic]
             rising = np.maximum(bounded, 0.0)
-            shortfalls = lower - bounded @ levels - _CANCELLED * (rising @ levels)
-            if shortfalls.max() <= 0:
+            shortfalls = lower - (bounded + _CANCELLED * rising) @ self._lower[self._nonbasic]
+            # The row that is furthest from feasible comes first, above all one that cannot rise.
+            row = int((shortfalls / np.sqrt(np.vecdot(rising, rising) + _FLAT)).argmax())
+            if shortfalls[row] <= 0:
                 return True
-            slopes = np.sqrt(np.einsum("ij,ij->i", rising, rising))
-            if np.count_nonzero(shortfalls[slopes == 0] > 0):
+            if not np.count_nonzero(rising[row]):
                 return False
-            row = int((shortfalls / (slopes + np.sqrt(TINY))).argmax())
             column = int((rising[row] / costs).argmax())
             step = costs[column] / rising[row, column]
             costs = np.maximum(costs - step * bounded[row], _KEPT_COST * costs)
@@ -133,8 +141,8 @@ class Tableau:
         """For each side, how far the nonbasic rows must rise at the least to bring it to zero."""
         sides = self._entries[: self._tau]
         falling = np.minimum(sides, 0.0)
-        slopes = np.sqrt(np.einsum("ij,ij->i", falling, falling))
-        return np.maximum(sides @ self._lower[self._nonbasic], 0.0) / (slopes + TINY**0.25)
+        slopes = np.sqrt(np.vecdot(falling, falling) + _FLAT)
+        return np.maximum(sides @ self._lower[self._nonbasic], 0.0) / slopes
 
     def point(self) -> Vector:
         """The unknowns at the present basic solution."""
@@ -213,12 +221,20 @@ class Tableau:
         """Make the row nonbasic, in the place of the one that has this column."""
         entries = self._entries
         ratios = entries[:, column] / entries[row, column]
-        # A large model's equations are sparse, and the search's tableaus are small and dense.
-        is_sparse = 4 * np.count_nonzero(entries[row]) < entries.shape[1]
-        touched = entries[row].nonzero()[0] if is_sparse else slice(None)
-        change = np.multiply.outer(ratios, entries[row, touched])
-        updated = entries[:, touched] - change
-        updated *= np.abs(updated) > _CANCELLED * np.abs(change)
-        entries[:, touched] = updated
+        if entries.size > _MAX_DENSE_ENTRIES:
+            touched = entries[row].nonzero()[0]
+            entries[:, touched] = _eliminated(entries[:, touched], ratios, row)
+        else:
+            _eliminated(entries, ratios, row)
         entries[:, column] = ratios
         self._nonbasic[column] = row
+        self.pivots += 1
+
+
+def _eliminated(entries: Matrix, ratios: Vector, row: int) -> Matrix:
+    """Subtract these multiples of a row in place, with exact zeros where the terms cancel."""
+    change = ratios[:, None] * entries[row]
+    entries -= change
+    change *= _CANCELLED
+    entries *= np.abs(entries) > np.abs(change)
+    return entries

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Objective
 
 from wlcp_plugin.analysis.equilibria import ranges
 from wlcp_plugin.analysis.equilibria.listing import cause_of, list_equilibria
@@ -17,7 +16,7 @@ from wlcp_plugin.backends.monitor import Stop
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.errors import ModelError
 from wlcp_plugin.core.interrupts import entry_point
-from wlcp_plugin.formulation.classification import formulate_without_leader
+from wlcp_plugin.formulation.classification import formulate
 from wlcp_plugin.pyomo.analysis.frames import data_frame
 from wlcp_plugin.pyomo.analysis.names import Catalogue
 from wlcp_plugin.pyomo.analysis.outputs import Outputs
@@ -76,14 +75,14 @@ def solution_ranges(
         options: Those of `wlcp_plugin.solve`, and `bounds_as_limits`, for every solve.
     """
     shown, reading, solver = _prepared(model, outputs, time_limit, options)
-    is_objective = [output.ctype is Objective and output.active for output in shown]
-    is_objective = np.array(is_objective, dtype=bool) & solver.formulation.is_program
-    functions = ranges.Functions(*Outputs(shown, []).over_variables(reading), is_objective)
+    functions = Outputs(shown, []).as_functions(reading, solver.formulation)
     try:
         numbers = ranges.solution_ranges(solver, functions) + 0.0
     except (Stop, LinAlgError) as error:
         warnings.warn(f"The ranges are not known, and are NaN. {cause_of(error)}", stacklevel=3)
         numbers = np.full((len(shown), 2), np.nan)
+    if solver.warning:
+        warnings.warn(solver.warning, stacklevel=3)
     return data_frame(numbers, [output.name for output in shown], ["lowest", "highest"])
 
 
@@ -97,9 +96,16 @@ def _prepared(
         shown = catalogue.variables() if outputs is None else catalogue.outputs(outputs, "outputs")
         reading = Reading(model)
     budget = Budget(time_limit)
-    formulation = formulate_without_leader(reading.model, reading.adapter)
+    formulation = formulate(reading.model, reading.adapter, budget=budget)
+    if formulation.has_leader:
+        raise ModelError(
+            f"The objective {formulation.objective.name} makes the model a leader's problem or a "
+            "general program, whose optima cannot be listed. A program must have linear "
+            "constraints, and an objective of linear, convex quadratic and logarithmic terms. For "
+            "the followers' equilibria, fix the leader's variables and deactivate the objective."
+        )
     if formulation.idle_objective is not None:
         # All the conditions' solutions are wanted, whichever of them the objective would choose.
         source = replace(reading.model, objective=None)
-        formulation = formulate_without_leader(source, reading.adapter)
+        formulation = formulate(source, reading.adapter, budget=budget)
     return shown, reading, CandidateSolver(formulation, options, budget)

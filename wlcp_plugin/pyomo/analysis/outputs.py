@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from pyomo.core import Objective
 
+from wlcp_plugin.analysis.equilibria.ranges import Functions
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.expressions.affine import Affine
-from wlcp_plugin.expressions.tape import Tape
+from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.pyomo.analysis.parameters import Formulas
 from wlcp_plugin.pyomo.reading.model import Reading
 
@@ -16,6 +18,7 @@ class Outputs:
     """Vars, Expressions and Objectives, as functions of the inputs and of a solution."""
 
     def __init__(self, outputs: list[Any], inputs: list[Any]) -> None:
+        self._outputs = outputs
         self._formulas = Formulas(outputs, outputs, inputs)
         self._reading: Reading | None = None
 
@@ -29,18 +32,26 @@ class Outputs:
         self._leaves[self._solved] = x[self._columns]
         return self._formulas(inputs, self._leaves) + 0.0
 
-    def over_variables(self, reading: Reading) -> tuple[Affine, Tape, Affine]:
-        """Without inputs: the outputs' rows, their tape, and its variables in the reading's."""
+    def as_functions(self, reading: Reading, formulation: Formulation) -> Functions:
+        """The outputs as functions of the reading's variables. There must be no inputs."""
         self._find_columns(reading)
-        is_solved = np.zeros(len(self._leaves), dtype=bool)
-        is_solved[self._solved] = True
-        shape = len(is_solved), reading.model.n
-        places = csr.of(
-            np.ones(len(self._columns)), self._columns, csr.pointers_of(is_solved), shape
-        )
-        leaves = Affine.adopt(places, np.where(is_solved, 0.0, self._leaves))
         formulas = self._formulas
-        return formulas.rows, formulas.tape, leaves[formulas.sources]
+        is_solved = np.zeros(len(self._leaves), dtype=bool)
+        is_solved[self._solved] = ~formulation.indifferent[self._columns]
+        columns = self._columns[is_solved[self._solved]]
+        shape = len(is_solved), reading.model.n
+        places = csr.of(np.ones(len(columns)), columns, csr.pointers_of(is_solved), shape)
+
+        # Nothing but its bounds restricts any other variable.
+        bounds = np.zeros((len(is_solved), 2))
+        for k in np.flatnonzero(~is_solved).tolist():
+            bounds[k] = _range_of(formulas.others[k])
+        levels = np.clip(1.0, *bounds.T)
+        variables = Affine.adopt(places, levels)[formulas.sources]
+        room = (bounds - levels[:, None])[formulas.sources]
+        is_objective = [output.ctype is Objective and output.active for output in self._outputs]
+        is_optimal_value = np.array(is_objective, dtype=bool) & formulation.is_program
+        return Functions(formulas.rows, formulas.tape, variables, room, is_optimal_value)
 
     def _find_columns(self, reading: Reading) -> None:
         leaves = self._formulas.others
@@ -51,3 +62,10 @@ class Outputs:
         self._solved = np.flatnonzero(columns >= 0)
         self._columns = columns[self._solved]
         self._reading = reading
+
+
+def _range_of(variable: Any) -> tuple[float, float]:
+    if variable.fixed:
+        return variable.value, variable.value
+    lower, upper = variable.bounds
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
