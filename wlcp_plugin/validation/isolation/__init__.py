@@ -1,7 +1,8 @@
 """Whether a valid answer lies on a continuum of solutions, and what moves along it.
 
-Each subject gives `Conditions`. `search` seeks a second solution of those near the answer, on a
-`face` that `cone` widens where the answer is degenerate. The subject's own check must pass it.
+Each subject gives `Conditions`. Unless their `monotonicity` rules one out, `search` seeks a second
+solution near the answer, on the `face` where the same conditions bind. At a degenerate answer,
+`cone` first finds those that can stop binding. The subject's own check must pass the new point.
 """
 
 from collections.abc import Callable

@@ -9,16 +9,41 @@ finds every row of G that can grow (Freund, Roundy and Todd). If both sides of a
 depth-first search holds one of them at zero, and then the other.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 import scipy.sparse as sp
 
+from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.validation.isolation.face import ActiveRows, Face, in_units
 from wlcp_plugin.validation.isolation.settings import GROWS, MAX_CONFLICTS, MAX_GROWTH, MAX_NODES
 from wlcp_plugin.validation.worker import Clock
 
 
-def widest_move(held: Matrix, loose: Matrix, pairs: int, seconds: float) -> Vector | None:
+class Inward(NamedTuple):
+    """A move into the cone, and the loose rows that grow in it."""
+
+    move: Vector
+    growing: Indices
+
+
+def inward_move(active: ActiveRows, face: Face, seconds: float) -> Inward | None:
+    """Seek one within the `face` on which only the held rows are zero."""
+    rows = active.measures.slacks.rows[active.loose].times(active.signs[active.loose])
+    loose = in_units(rows.matrix, face.units)
+    if not loose.nnz:
+        return None
+    # A bound that only repeats the limit of a pair has no variable left.
+    is_kept = (csr.row_lengths(loose) > 0) | (np.arange(len(rows)) < 2 * active.pairs)
+    held = in_units(face.equations.matrix, face.units)
+    held = csr.take_rows(held, csr.row_lengths(held) > 0)
+    move = _complementary_move(held, csr.take_rows(loose, is_kept), active.pairs, seconds)
+    return None if move is None else Inward(move * face.units, active.loose[loose @ move > GROWS])
+
+
+def _complementary_move(held: Matrix, loose: Matrix, pairs: int, seconds: float) -> Vector | None:
     """Return a move in which many loose rows grow, or None if none is found in time.
 
     The rows are scaled. The first loose ones are the first sides of so many `pairs`, and the next

@@ -1,6 +1,7 @@
 """The conditions that bind at a solution, as equations, and least-squares corrections onto them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,18 @@ class TermMeasures(Measures):
 
     def _constant_shares(self) -> Vector:
         return np.ones(len(self.terms))
+
+
+class Face(NamedTuple):
+    """The points at which the `held` rows are zero."""
+
+    held: Indices
+    equations: Affine
+    """Those rows and the weighted pairs, linearised at the solution."""
+    x: Vector
+    """The solution, with each variable that a held row pins at its exact value."""
+    units: Vector
+    """The variables' natural sizes, and zero for those that are pinned."""
 
 
 class ActiveRows:
@@ -48,30 +61,35 @@ class ActiveRows:
         is_degenerate = is_plain & is_tight & (np.abs(second) <= tol)
         holds_first = is_plain & ~is_degenerate & (gaps < np.abs(second))
         holds_second = is_plain & ~(is_degenerate | holds_first)
-        seconds = 2 * count + conditions
+        second_sides = 2 * count + conditions
 
+        self.measures = measures
         self.signs = np.append(np.ones(2 * count), np.where(is_upper, -1.0, 1.0)[is_pair])
         """The factors that make the rows nonnegative."""
-        self.is_signed = np.append(slacks.limited, (is_plain & is_limited)[is_pair])
-        """The rows that must stay so."""
-        self.is_equation = np.append(np.tile(slacks.equation, 2), ~is_limited[is_pair])
-        self.held = np.append(nearer[holds_first | slacks.equation], seconds[holds_second])
+        self._is_equation = np.append(np.tile(slacks.equation, 2), ~is_limited[is_pair])
+        has_limit = np.append(slacks.limited, (is_plain & is_limited)[is_pair])
+        self.is_inequality = has_limit & ~self._is_equation
+        """The rows that must stay nonnegative, and need not be zero."""
+        self.held = np.append(nearer[holds_first | slacks.equation], second_sides[holds_second])
         self.pairs = int(is_degenerate.sum())
         self.loose = np.concatenate(
-            [nearer[is_degenerate], seconds[is_degenerate], nearer[is_tight & ~is_pair]]
+            [nearer[is_degenerate], second_sides[is_degenerate], nearer[is_tight & ~is_pair]]
         )
         self._is_linear = is_linear
-        self._factors = nearer[is_weighted], seconds[is_weighted]
+        self._factors = nearer[is_weighted], second_sides[is_weighted]
 
-    def pinned(self, rows: Affine, held: Indices) -> tuple[Indices, Vector]:
-        """Return the variables that are alone in a held row, and the values that it gives them.
-
-        A nonlinear equation does not count, as its other derivatives may be zero only here.
-        """
-        alone = rows[held if self._is_linear else held[~self.is_equation[held]]]
-        variables, coefficients = alone.bare()
+    def face(self, held: Indices) -> Face:
+        """Keep these rows at zero. One that has a single variable pins it."""
+        measures = self.measures
+        # A nonlinear equation does not count, as its other derivatives may be zero only here.
+        pins = measures.slacks.rows[held if self._is_linear else held[~self._is_equation[held]]]
+        variables, coefficients = pins.bare()
         is_bare = variables >= 0
-        return variables[is_bare], (-alone.constant / coefficients + 0.0)[is_bare]
+        x = measures.x.copy()
+        x[variables[is_bare]] = (-pins.constant / coefficients + 0.0)[is_bare]
+        units = measures.units.copy()
+        units[variables[is_bare]] = 0.0
+        return Face(held, self.equations(measures.slacks, measures.x, held), x, units)
 
     def equations(self, slacks: Slacks, x: Vector, held: Indices) -> Affine:
         """Return the held rows, and the tangent at x to a·b - weight for each weighted pair."""
