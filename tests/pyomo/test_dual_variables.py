@@ -261,6 +261,18 @@ def test_a_constraint_or_variable_that_is_declared_anew():
     assert m.price.value == approx(40) and is_valid(m)
 
 
+def test_a_block_that_is_declared_anew():
+    m = dispatch()
+    m.toll = pyo.Var()
+    for limit in (40, 30):
+        m.market.del_component("line")
+        m.market.line = pyo.Block()
+        m.market.line.limit = pyo.Constraint(expr=m.market.q[0] <= limit)
+        m.market.dual_variable(m.market.line.limit, m.toll)
+        solve(m)
+        assert m.toll.value == approx(-15) and is_valid(m)
+
+
 def test_a_constraint_with_two_dual_variables():
     m = dispatch()
     m.tariff = pyo.Var()

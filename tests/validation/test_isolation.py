@@ -196,6 +196,14 @@ def test_an_interval_beside_many_degenerate_pairs(count, capfd):
     assert not capfd.readouterr().out
 
 
+def test_a_ray_from_a_very_degenerate_solution_of_a_monotone_problem():
+    ray = np.arange(60) % 2.0
+    factor = np.random.default_rng(0).normal(size=(60, 60))
+    factor -= np.outer(factor @ ray, ray) / (ray @ ray)
+    text = summary(wl.WLCP(factor.T @ factor, np.zeros(60)), np.zeros(60))
+    assert "differs in x[1], x[3], x[5]" in text and "and 22 more" in text
+
+
 def routes(cost, square=lambda total: 0, as_agent=False):
     m = pyo.ConcreteModel()
     if as_agent:

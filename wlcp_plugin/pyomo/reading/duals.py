@@ -16,6 +16,15 @@ class Dual(NamedTuple):
     """None if it is deactivated or skipped, which makes the variable zero."""
 
 
+class _Declaration(NamedTuple):
+    """A constraint and its dual variable as they were named, indexed or not."""
+
+    constraint: Any
+    variable: Any
+    is_current: bool
+    """Whether the constraint is still in the model."""
+
+
 def dual_variables(components: Components) -> dict[int, Dual]:
     """Return the dual variables by their ids.
 
@@ -27,17 +36,16 @@ def dual_variables(components: Components) -> dict[int, Dual]:
     groups = components.shared, *(player.constraints for player in components.players)
     in_force = {id(constraint) for group in groups for constraint in group}
     found: dict[int, Dual] = {}
-    for declaration in declarations:
-        for constraint, variable in matched_members(*declaration):
+    for declaration in (d for d in declarations if d.is_current):
+        for constraint, variable in matched_members(declaration.constraint, declaration.variable):
             if id(constraint) in in_force:
                 dual = Dual(variable, constraint)
                 _require_free(dual, found.get(id(variable)))
                 found[id(variable)] = dual
             elif not variable.fixed:
                 found.setdefault(id(variable), Dual(variable, None))
-    for constraint, variable in declarations:
-        if is_deleted(constraint) and not is_deleted(variable):
-            _require_successor(constraint, variable, found)
+    for declaration in (d for d in declarations if not d.is_current):
+        _require_successor(declaration, found)
     for dual in found.values():
         _require_continuous(dual.variable)
     for player in components.players:
@@ -45,15 +53,19 @@ def dual_variables(components: Components) -> dict[int, Dual]:
     return found
 
 
-def _declarations(components: Components) -> Iterator[tuple[Any, Any]]:
-    """Yield each constraint and its dual variable as they were named, indexed or not."""
+def _declarations(components: Components) -> Iterator[_Declaration]:
+    """Yield those of the agents, and then those of the shared constraints."""
     for player in components.players:
-        for constraint, variable in player.block._duals:
-            _require_own(constraint, player.block)
-            yield constraint, variable
+        agent = player.block
+        for constraint, variable in agent._duals:
+            is_current = all(member.model() is agent.model() for member in members_of(constraint))
+            if is_current:
+                _require_own(constraint, agent)
+            if not is_deleted(variable):
+                yield _Declaration(constraint, variable, is_current)
     for constraint in components.shared_with_duals:
         if components.players:
-            yield constraint, constraint._dual[0]
+            yield _Declaration(constraint, constraint._dual[0], True)
         elif constraint.active:
             raise ModelError(
                 f"{constraint.name} has the dual variable {constraint._dual[0].name}, but the "
@@ -65,10 +77,9 @@ def _declarations(components: Components) -> Iterator[tuple[Any, Any]]:
 def _require_own(constraint: Any, agent: Any) -> None:
     """Refuse a constraint that lies in another block than the agent, and is not shared."""
     for member in members_of(constraint):
-        component = member.parent_component()
-        block = member.parent_block()
-        if block is None or isinstance(component, SharedConstraint):
+        if isinstance(member.parent_component(), SharedConstraint):
             continue
+        block = member.parent_block()
         while block is not None and block is not agent:
             block = block.parent_block()
         if block is None:
@@ -79,9 +90,10 @@ def _require_own(constraint: Any, agent: Any) -> None:
             )
 
 
-def _require_successor(deleted: Any, variable: Any, found: dict[int, Dual]) -> None:
+def _require_successor(declaration: _Declaration, found: dict[int, Dual]) -> None:
     """A constraint that was declared anew must not leave its price at zero without a word."""
-    for member in members_of(variable):
+    deleted = declaration.constraint
+    for member in members_of(declaration.variable):
         if not (member.fixed or id(member) in found):
             raise ModelError(
                 f"{member.name} is the dual variable of {deleted.name}, which has been deleted or "

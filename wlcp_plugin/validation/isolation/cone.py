@@ -17,7 +17,9 @@ import scipy.sparse as sp
 
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Matrix, Vector
+from wlcp_plugin.model.records import Complementarities
 from wlcp_plugin.validation.isolation.face import ActiveRows, Face, in_units
+from wlcp_plugin.validation.isolation.monotonicity import invariants
 from wlcp_plugin.validation.isolation.settings import GROWS, MAX_CONFLICTS, MAX_GROWTH, MAX_NODES
 from wlcp_plugin.validation.worker import Clock
 
@@ -29,7 +31,9 @@ class Inward(NamedTuple):
     growing: Indices
 
 
-def inward_move(active: ActiveRows, face: Face, seconds: float) -> Inward | None:
+def inward_move(
+    active: ActiveRows, face: Face, pairs: Complementarities, seconds: float
+) -> Inward | None:
     """Seek one within the `face` on which only the held rows are zero."""
     rows = active.measures.slacks.rows[active.loose].times(active.signs[active.loose])
     loose = in_units(rows.matrix, face.units)
@@ -37,7 +41,10 @@ def inward_move(active: ActiveRows, face: Face, seconds: float) -> Inward | None
         return None
     # A bound that only repeats the limit of a pair has no variable left.
     is_kept = (csr.row_lengths(loose) > 0) | (np.arange(len(rows)) < 2 * active.pairs)
-    held = in_units(face.equations.matrix, face.units)
+    held = face.equations.matrix
+    if active.pairs:
+        held = csr.stack([held, invariants(pairs, face.units > 0, seconds)])
+    held = in_units(held, face.units)
     held = csr.take_rows(held, csr.row_lengths(held) > 0)
     move = _complementary_move(held, csr.take_rows(loose, is_kept), active.pairs, seconds)
     return None if move is None else Inward(move * face.units, active.loose[loose @ move > GROWS])

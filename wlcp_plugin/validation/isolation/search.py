@@ -65,7 +65,7 @@ def neighbours(conditions: Conditions, tol: float, seconds: float) -> Iterator[N
     is_cone_costly = len(active.loose) > settings.MANY_LOOSE_ROWS
     if is_cone_costly:
         yield from along_face(None)
-    inward = inward_move(active, widest, seconds) if active.loose.size else None
+    inward = inward_move(active, widest, expansion.pairs, seconds) if active.loose.size else None
     if inward is not None or not is_cone_costly:
         yield from along_face(inward)
 
