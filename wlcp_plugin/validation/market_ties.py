@@ -101,7 +101,9 @@ def _of_allocation(
             break
     else:
         return None
-    buyer, good, spending = (part[cycle] for part in (buyer, good, spending))
+    buyer = buyer[cycle]
+    good = good[cycle]
+    spending = spending[cycle]
     is_good = good < goods
 
     def passes_with(y: Vector) -> bool:

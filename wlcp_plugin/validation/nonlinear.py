@@ -144,7 +144,7 @@ def lost_constant(problem: Linearizable, linear: Model, x: Vector) -> str:
     pairs = linear.pairs
     slacks = Slacks(linear)
     above, below, second = slacks.sides(Measures(slacks, x).is_homogeneous)
-    is_suspect = np.append(second[: len(pairs)], (above | below)[len(pairs) : len(rows)])
+    is_suspect = np.append(second[: len(pairs)], (above + below)[len(pairs) : len(rows)]) > 0
     if not is_suspect.any():
         return ""
     # A function of arrays is evaluated only within the limits of its variables.

@@ -57,8 +57,9 @@ def _declarations(components: Components) -> Iterator[_Declaration]:
     """Yield those of the agents, and then those of the shared constraints."""
     for player in components.players:
         agent = player.block
+        model = agent.model()
         for constraint, variable in agent._duals:
-            is_current = all(member.model() is agent.model() for member in members_of(constraint))
+            is_current = all(member.model() is model for member in members_of(constraint))
             if is_current:
                 _require_own(constraint, agent)
             if not is_deleted(variable):
