@@ -58,9 +58,12 @@ def test_a_large_followers_duality_gap_is_recognised(seed):
     assert is_linear(formulated(m))
 
 
-def test_the_two_objectives_of_a_strong_duality_row_may_be_variables():
+@pytest.mark.parametrize("least", [None, 0])
+def test_the_two_objectives_of_a_strong_duality_row_may_be_variables(least):
     """Up to 8 of the 12 units come from a rival at 4, so the best offer is 6, for the other 4."""
     m = model("price", "cost", "value")
+    m.cost.setlb(least)
+    m.value.setlb(least)
     m.offer = pyo.Var(bounds=(3, 6))
     m.p, m.rent = pyo.Var([0, 1], bounds=(0, 8)), pyo.Var([0, 1], bounds=(0, None))
     m.rows = pyo.ConstraintList()

@@ -10,6 +10,7 @@ rest end in a *form*, which holds a backend's `problem`: `LinearForm`, `Nonlinea
 A leader's problem ends in an `MPEC` instead, and `leader` counts its choices.
 
 `product_rows` finds the constraints that mean pairs, by the proofs of `signs` and `strong_duality`.
+The latter looks up the linear rows in `slacks`.
 `formulation` holds the result of the classification. `numeraire` tests what Walras's law implies,
 and `other_numeraire` normalises a game's prices by another one.
 """

@@ -5,6 +5,7 @@ written, or as one product that was multiplied out, or else as `strong_duality` 
 must be proved from the model's bounds and linear rows.
 """
 
+from collections import Counter
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +22,8 @@ from wlcp_plugin.formulation.signs import (
     least_values,
     proved_signs,
 )
-from wlcp_plugin.formulation.strong_duality import Factor, Slacks, products_of
+from wlcp_plugin.formulation.slacks import ONE, Factor, Slacks
+from wlcp_plugin.formulation.strong_duality import products_of
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import Complementarities, Constraints
 from wlcp_plugin.model.residuals import undefined_rows
@@ -33,6 +35,8 @@ _MAX_MONOMIALS_PER_ENTRY = 20
 # The longest rows are searched first. After so many more failures than successes, the rest are
 # taken to be ordinary constraints too.
 _MAX_FAILURES = 10
+# Rows of one length are mostly one constraint over an index, so fewer failures speak for them all.
+_MAX_FAILURES_OF_A_LENGTH = 2
 
 
 class ProductRows:
@@ -85,12 +89,17 @@ class ProductRows:
         """Those, and strong-duality rows that are linear, as when the leader's choice is fixed."""
         if self._model.tape is None:
             return None
-        quadratic = [] if self.in_quadratic_rows is None else [self.in_quadratic_rows]
+        quadratic = self.in_quadratic_rows
         limits = self._model.constraints
         body = limits.body
         is_linear = (body.lengths > 1) & ~body.reaches(self._model.n) & ~undefined_rows(body)
-        linear = np.flatnonzero(is_linear & (limits.lower <= limits.upper))
-        return self._joined([*quadratic, *self._searched(linear)])
+        is_candidate = is_linear & (limits.lower <= limits.upper)
+        if quadratic is None:
+            return self._joined(self._searched(np.flatnonzero(is_candidate)))
+        is_paired = np.zeros(len(self._model.variables))
+        is_paired[Affine.stack(quadratic.first, quadratic.second).matrix.indices] = 1.0
+        is_candidate &= csr.marks(body.matrix) @ is_paired == 0
+        return self._joined([quadratic, *self._searched(np.flatnonzero(is_candidate))])
 
     @cached_property
     def _quadratic(self) -> Indices:
@@ -184,8 +193,11 @@ class ProductRows:
         rows: list[int] = []
         products: list[tuple[Factor, Factor]] = []
         paired: set[int] = set()
-        patience = _MAX_FAILURES
-        for row in numbers[np.argsort(-body.lengths[numbers], kind="stable")].tolist():
+        lengths = body.lengths
+        failures: Counter[int] = Counter()  # Less the successes, by the length of the row.
+        for row in numbers[np.argsort(-lengths[numbers], kind="stable")].tolist():
+            if failures[lengths[row]] >= _MAX_FAILURES_OF_A_LENGTH:
+                continue
             if row in self._quadratic:
                 found = self._search(row, {row, *rows})
             elif paired.isdisjoint(body[np.array([row])].matrix.indices.tolist()):
@@ -195,8 +207,8 @@ class ProductRows:
             paired.update(v for first, second in found for v in first | second)
             rows += [row] * len(found)
             products += found
-            patience += 1 if found else -1
-            if not patience:
+            failures[lengths[row]] += -1 if found else 1
+            if failures.total() >= _MAX_FAILURES:
                 break
         return [self._from_factors(rows, products)]
 
@@ -210,7 +222,7 @@ class ProductRows:
             return []
         found = self._search(row, replaced)
         # A row that only holds variables at their bounds, or repeats another, has no product.
-        has_product = any(max(first) >= 0 for first, _ in found)
+        has_product = any(first.keys() != {ONE} for first, _ in found)
         return found if has_product else []
 
     def _search(self, row: int, replaced: set[int]) -> list[tuple[Factor, Factor]]:

@@ -22,14 +22,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from itertools import pairwise, product
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.expressions.quadratics import Monomials
-from wlcp_plugin.formulation.signs import LinearRows
+from wlcp_plugin.formulation.slacks import ONE, Factor, Slacks, rewritings
 
 # A sum below this share of its terms has cancelled. Each weight inherits the rounding of the last.
 _CANCELLED = 1e-12
@@ -37,71 +35,10 @@ _CANCELLED = 1e-12
 # ordinary quadratic row fails within its first few terms.
 _FIRST_TRIALS = 30
 _TRIALS_PER_TERM = 50
+# But it makes at most so many for each variable of the row. A duality gap takes up to about three.
+_TRIALS_PER_VARIABLE = 10
 # With more combinations of anchors than this, a linear term is not tested until the end.
 _MAX_COMBINATIONS = 200
-# The index of the constant 1.
-_ONE = -1
-
-Factor: TypeAlias = dict[int, float]
-"""An affine function, as its coefficients by variable, with the constant at `_ONE`."""
-
-
-class Slacks:
-    """A model's linear rows and bounds, as the search looks them up. The bounds come last."""
-
-    def __init__(self, rows: LinearRows, lower: Vector, upper: Vector) -> None:
-        matrix = rows.slacks.matrix
-        entries = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True))
-        self.factors: list[Factor] = []
-        self.is_equation: list[bool] = []
-        self.sources: list[int] = []
-        self.holding: dict[int, list[int]] = defaultdict(list)
-        """The slacks that hold each variable."""
-        self.floors: dict[int, set[float]] = defaultdict(set)
-        self.ceilings: dict[int, set[float]] = defaultdict(set)
-        """Each variable's bounds. A follower's need not be the tightest."""
-        for k, (start, end) in enumerate(pairwise(matrix.indptr.tolist())):
-            constant = float(rows.slacks.constant[k])
-            is_equation = bool(rows.is_equation[k])
-            if end - start > 1 or is_equation:
-                factor = dict(entries[start:end]) | {_ONE: constant}
-                self._add(factor, is_equation, int(rows.sources[k]))
-            if end - start == 1:
-                # An equation may be a range that has closed, which has two multipliers.
-                v, slope = entries[start]
-                if slope > 0 or is_equation:
-                    self.floors[v].add(-constant / slope)
-                if slope < 0 or is_equation:
-                    self.ceilings[v].add(-constant / slope)
-        self.first_bound = len(self.factors)
-        for known, declared in ((self.floors, lower), (self.ceilings, upper)):
-            for v in np.flatnonzero(np.isfinite(declared)).tolist():
-                known[v].add(float(declared[v]))
-        usual = self.ceilings | self.floors
-        self.usual_anchors = {v: tuple(bounds) for v, bounds in usual.items() if any(bounds)}
-        """A variable's lower bounds, or else its upper ones, unless they are just 0."""
-        self._add_bounds(self.floors, 1.0)
-        self._add_bounds(self.ceilings, -1.0)
-        self.constants = np.array([factor.get(_ONE, 0.0) for factor in self.factors])
-
-    def linked_by_equations(self, variables: set[int]) -> set[int]:
-        """These variables, and all that share an equation with one of them."""
-        equations = {k for v in variables for k in self.holding[v] if self.is_equation[k]}
-        return variables.union(*(self.factors[k] for k in equations))
-
-    def _add_bounds(self, known: dict[int, set[float]], sign: float) -> None:
-        for v, bounds in known.items():
-            if any(sign * bound > 0 for bound in bounds):
-                bounds.add(0.0)
-            for bound in sorted(bounds):
-                self._add({v: sign, _ONE: -sign * bound}, False, -1)
-
-    def _add(self, factor: Factor, is_equation: bool, source: int) -> None:
-        for v in factor.keys() - {_ONE}:
-            self.holding[v].append(len(self.factors))
-        self.factors.append({v: value for v, value in factor.items() if value})
-        self.is_equation.append(is_equation)
-        self.sources.append(source)
 
 
 def products_of(
@@ -112,48 +49,14 @@ def products_of(
     The constraints that pairs have `replaced`, or will if this succeeds, are no evidence.
     """
     with_linear_part = None
-    for written, kind in product(_with_and_without_aliases(row, replaced, slacks), _Kind):
-        search = _Search(written, replaced, slacks, kind)
-        found = search.run()
-        if found is not None:
-            return found
-        with_linear_part = with_linear_part or search.with_linear_part
+    for written in rewritings(row, replaced, slacks):
+        for kind in _Kind:
+            search = _Search(written, replaced, slacks, kind)
+            found = search.run()
+            if found is not None:
+                return found
+            with_linear_part = with_linear_part or search.with_linear_part
     return with_linear_part
-
-
-def _with_and_without_aliases(
-    row: Monomials, replaced: set[int], slacks: Slacks
-) -> list[Monomials]:
-    """The row, and the same without any free variables that only name a sum, such as the dual
-    objective. Each is in just one further linear row, an equation, by which it is eliminated."""
-    is_linear = (row.i == _ONE) | (row.j == _ONE)
-    in_products = {_ONE, *row.i[~is_linear].tolist(), *row.j[~is_linear].tolist()}
-    totals: dict[int, float] = defaultdict(float)
-    variables = np.maximum(row.i, row.j)[is_linear].tolist()
-    for v, coefficient in zip(variables, row.coefficients[is_linear].tolist(), strict=True):
-        totals[v] += coefficient
-    used: set[int] = set()
-    added: list[tuple[int, float]] = []
-    waiting = sorted(totals.keys() - in_products)
-    while waiting:
-        v = waiting.pop()
-        others = [k for k in slacks.holding[v] if slacks.sources[k] not in replaced]
-        others = [k for k in others if k not in used]
-        if len(others) != 1 or not slacks.is_equation[others[0]]:
-            continue
-        used.add(others[0])
-        equation = slacks.factors[others[0]]
-        multiple = totals[v] / equation[v]
-        for u, coefficient in equation.items():
-            totals[u] -= multiple * coefficient
-            added.append((u, -multiple * coefficient))
-        waiting += sorted(equation.keys() - in_products)
-    if not added:
-        return [row]
-    indices, coefficients = zip(*added, strict=True)
-    i = np.append(row.i, indices)
-    j = np.append(row.j, np.full(len(indices), _ONE))
-    return [row, Monomials(i, j, np.append(row.coefficients, coefficients))]
 
 
 class _Kind(Enum):
@@ -205,9 +108,11 @@ class _Search:
         for (i, j), coefficient in zip(monomials, row.coefficients.tolist(), strict=True):
             self._add(i, j, coefficient)
         # A square has only one term, where x[i]·x[j] may have one for i and another for j.
-        quadratic = (monomial for monomial in monomials if _ONE not in monomial)
+        quadratic = (monomial for monomial in monomials if ONE not in monomial)
         self._seeds = sorted(quadratic, key=lambda monomial: monomial[0] != monomial[1])
-        self._nearby = slacks.linked_by_equations(self._left.keys() - {_ONE})
+        variables = self._left.keys() - {ONE}
+        self._max_trials = _TRIALS_PER_VARIABLE * len(variables)
+        self._nearby = slacks.linked_by_equations(variables)
         """The variables that are likely to be this follower's."""
         self._stack: list[_Choice] = []
         self.with_linear_part: list[tuple[Factor, Factor]] | None = None
@@ -218,7 +123,7 @@ class _Search:
         stack = self._stack
         trials = 0
         deepest = 0
-        while trials <= _FIRST_TRIALS + _TRIALS_PER_TERM * deepest:
+        while trials <= _FIRST_TRIALS + min(_TRIALS_PER_TERM * deepest, self._max_trials):
             choice = self._next_choice()
             if choice is None:
                 return self._products()
@@ -244,7 +149,7 @@ class _Search:
             found = self._cancelling(u, v, conflicts)
             found += self._cancelling(v, u, conflicts) if u != v else []
             options = iter(sorted(found, key=self._rank))
-        elif not any(value for value, _ in self._left[_ONE].values()):
+        elif not any(value for value, _ in self._left[ONE].values()):
             return None
         else:
             if self.with_linear_part is None and self._has_zero_minimum():
@@ -271,7 +176,7 @@ class _Search:
         for u, coefficient in self._slacks.factors[slack].items():
             self._add(v, u, -weight * coefficient)
             if anchor:
-                self._add(_ONE, u, anchor * weight * coefficient)
+                self._add(ONE, u, anchor * weight * coefficient)
         self._set(self._level_of_variable, v, level)
         self._set(self._due, v, None)
         if slack < self._slacks.first_bound:
@@ -306,7 +211,7 @@ class _Search:
         Any slack with a constant might do. Rows are seldom scaled, so the likeliest weight is that
         of the first term, or else 1.
         """
-        left = self._neighbours(_ONE)
+        left = self._neighbours(ONE)
         settled = [v for v in left if v in self._level_of_variable]
         if settled:
             conflicts |= self._levels_around(settled[0]) | {self._level_of_variable[settled[0]]}
@@ -316,7 +221,7 @@ class _Search:
         first = self._stack[0].term
         usual = 1.0 if first is None else first.weight
         slacks = np.flatnonzero(self._slacks.constants)
-        weights = self._entry(v, _ONE) / self._slacks.constants[slacks]
+        weights = self._entry(v, ONE) / self._slacks.constants[slacks]
         for k in np.abs(np.log(np.abs(weights / usual))).argsort(kind="stable").tolist():
             yield from self._terms(v, int(slacks[k]), float(weights[k]), set())
 
@@ -350,7 +255,7 @@ class _Search:
         return found
 
     def _is_in_row(self, v: int, slack: int) -> bool:
-        return all(u == _ONE or self._entry(v, u) for u in self._slacks.factors[slack])
+        return all(u == ONE or self._entry(v, u) for u in self._slacks.factors[slack])
 
     def _conflict(self, term: _Term) -> int | None:
         """The level of a term that has taken this one's slack, or whose product with it would be
@@ -370,13 +275,13 @@ class _Search:
         The later term that cancels h·x[u]·x[v] adds h·anchor·x[v], for an anchor of u.
         """
         if self._kind is _Kind.gap:
-            return not self._left_after(term, _ONE)
+            return not self._left_after(term, ONE)
         slacks = self._slacks
         v = term.variable
         factor = slacks.factors[term.slack]
         own = term.weight * term.anchor * factor.get(v, 0.0)
-        constant = term.weight * factor.get(_ONE, 0.0)
-        value, size = self._left[v].get(_ONE, (0.0, 0.0))
+        constant = term.weight * factor.get(ONE, 0.0)
+        value, size = self._left[v].get(ONE, (0.0, 0.0))
         sums = {(value + own - constant, size + abs(own) + abs(constant))}
         # An equation's term has the anchor 0, and a multiplier takes that of a bound's term.
         is_in_equation = any(slacks.is_equation[k] for k in slacks.holding[v])
@@ -396,23 +301,23 @@ class _Search:
         factor = slacks.factors[term.slack]
         # A bound leaves nothing by which a mistake would soon show.
         is_bound = term.slack >= slacks.first_bound
-        leaves_linear_term = bool(self._left_after(term, _ONE))
+        leaves_linear_term = bool(self._left_after(term, ONE))
         # A variable is in about as many rows as its own slack has variables.
         mismatch = abs(len(factor) - len(slacks.holding[term.variable]))
         # One capacity may limit many followers, such as hours, in rows that look alike.
-        remote = len(factor.keys() - self._nearby - {_ONE})
+        remote = len(factor.keys() - self._nearby - {ONE})
         return is_bound, leaves_linear_term, mismatch, remote
 
     def _has_zero_minimum(self) -> bool:
         """Whether the linear terms that are left have the least value 0."""
-        least, size = (part / 2 for part in self._left[_ONE].get(_ONE, (0.0, 0.0)))
-        for lowest in map(self._least_linear_term, self._neighbours(_ONE)):
+        least, size = (part / 2 for part in self._left[ONE].get(ONE, (0.0, 0.0)))
+        for lowest in map(self._least_linear_term, self._neighbours(ONE)):
             least += lowest
             size += abs(lowest)
         return math.isfinite(least) and abs(least) <= _CANCELLED * size
 
     def _least_linear_term(self, v: int) -> float:
-        slope = self._entry(v, _ONE)
+        slope = self._entry(v, ONE)
         bounds = (self._slacks.floors if slope > 0 else self._slacks.ceilings)[v]
         return max((slope * bound for bound in bounds), default=-math.inf)
 
@@ -423,10 +328,10 @@ class _Search:
             v, anchor, slack, weight = choice.term
             if not self._slacks.is_equation[slack]:
                 sign = math.copysign(1.0, weight)
-                products.append(({v: sign, _ONE: -sign * anchor}, self._slacks.factors[slack]))
-        linear = {v: self._entry(v, _ONE) for v in self._neighbours(_ONE)}
+                products.append(({v: sign, ONE: -sign * anchor}, self._slacks.factors[slack]))
+        linear = {v: self._entry(v, ONE) for v in self._neighbours(ONE)}
         if linear or not products:
-            products.append(({_ONE: 1.0}, linear | {_ONE: self._entry(_ONE, _ONE) / 2}))
+            products.append(({ONE: 1.0}, linear | {ONE: self._entry(ONE, ONE) / 2}))
         return products
 
     def _entry(self, v: int, u: int) -> float:
@@ -434,7 +339,7 @@ class _Search:
 
     def _neighbours(self, v: int) -> list[int]:
         """The variables whose product with v has not cancelled."""
-        return [u for u, (value, _) in self._left[v].items() if value and u != _ONE]
+        return [u for u, (value, _) in self._left[v].items() if value and u != ONE]
 
     def _levels_around(self, v: int) -> set[int]:
         """The levels of the terms whose slacks hold v."""
