@@ -213,7 +213,8 @@ class ProductRows:
         return [self._from_factors(rows, products)]
 
     def _search_linear(self, row: int, replaced: set[int]) -> list[tuple[Factor, Factor]]:
-        """A linear duality gap is the only link between the primal rows and the dual rows."""
+        """Search a linear row only if it is the one link between two sets of rows, as a duality
+        gap is between the primal rows and the dual rows."""
         linear = self._linear_rows
         others = linear.slacks[np.flatnonzero(linear.sources != row)]
         part_of_rows, part_of_variables = np.split(connected_parts(others.matrix)[1], [len(others)])

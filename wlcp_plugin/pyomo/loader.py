@@ -98,10 +98,12 @@ class Loader(SolutionLoader):
     def _missing(self, error: Any) -> Exception:
         """One of Pyomo's errors, with the reason."""
         reason = self._solution.result.message
-        if error is not NoSolutionError and not self._formulation.has_duals:
-            reason = "An equilibrium has no duals: its prices are among its variables."
-            if self._formulation.has_leader and self._formulation.is_program_with_products:
-                reason = "No multipliers fit this point, as when both factors of a product are 0."
+        formulation = self._formulation
+        if error is not NoSolutionError and not formulation.has_duals:
+            if not (formulation.has_leader and formulation.is_program_with_products):
+                reason = "An equilibrium has no duals: its prices are among its variables."
+            elif self._solution.is_solved:
+                reason = "No multipliers were found, as may be if both factors of a product are 0."
         return error(f"{error.default_message} {reason}")
 
 
