@@ -61,7 +61,8 @@ def _derivatives(model: Any, outputs: list[Any], inputs: list[Any]) -> tuple[Mat
     formulation = formulate_without_leader(reading.model, reading.adapter, as_agent=True)
     if formulation.dropped.size:
         # A kink or an infinite derivative in a pair that drops out must spoil nothing.
-        reading = read(omitted={id(reading.pairs.owners[k]) for k in formulation.dropped})
+        read = partial(read, omitted={id(reading.pairs.owners[k]) for k in formulation.dropped})
+        reading = read()
         formulation = formulate_without_leader(reading.model, reading.adapter, as_agent=True)
     solution = solution_as_it_stands(formulation)
     reader = reading.reader
@@ -73,7 +74,7 @@ def _derivatives(model: Any, outputs: list[Any], inputs: list[Any]) -> tuple[Mat
     rates, is_nonsmooth = parameters.derivatives(values)
     nearby = None
     if sums_among(formulation).size:
-        moved = Reading(model, given=traced(inputs, nearby_values(values)))
+        moved = read(given=traced(inputs, nearby_values(values)))
         nearby = as_equilibrium(moved.model, moved.adapter)
     perturbed = partial(_perturbed, reading, formulation, nearby, rates, numbers)
     expansion = Expansion(*parameters.first_order(rates), x, numbers, is_nonsmooth, perturbed)
