@@ -315,6 +315,8 @@ def test_a_bound_is_a_limit_only_if_asked_for_or_if_nothing_else_solves_the_mode
     m.x.bounds = (0.2, 0.3)
     table = equilibria(m)
     assert table.x.tolist() == [0.2] and "tighter limits" in table.attrs["message"]
+    with pytest.warns(UserWarning, match="tighter limits"):
+        assert solution_ranges(m).loc["x"].tolist() == [0.2, 0.2]
 
 
 @pytest.mark.parametrize("m", [merit_order(101), lcp([[-1, 2], [2, -5]], [-1, 1.5])])

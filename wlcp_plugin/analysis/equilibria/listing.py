@@ -7,9 +7,7 @@ from numpy.linalg import LinAlgError
 
 from wlcp_plugin.analysis.equilibria import linear
 from wlcp_plugin.analysis.equilibria.components import SPOILT, Enumeration, Equilibrium
-from wlcp_plugin.analysis.equilibria.enumeration import (
-    size_refusal,
-)
+from wlcp_plugin.analysis.equilibria.enumeration import size_refusal
 from wlcp_plugin.analysis.equilibria.extended import ExtendedLCP
 from wlcp_plugin.analysis.equilibria.search import Search
 from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
@@ -18,6 +16,11 @@ from wlcp_plugin.core.result import Status
 from wlcp_plugin.formulation.linear import LinearForm
 from wlcp_plugin.model import names
 from wlcp_plugin.model.solution import Solution
+
+_NOT_TIGHTENED = (
+    " That leaves out any point at which a pair holds only with a variable's bound as its limit. "
+    "To list those too, pass bounds_as_limits=True."
+)
 
 
 @dataclass
@@ -33,10 +36,10 @@ class Listing:
         count = len(self.equilibria)
         found = {0: "no equilibrium", 1: "1 equilibrium"}.get(count, f"{count:,} equilibria")
         continua = sum(not equilibrium.is_isolated for equilibrium in self.equilibria)
-        if continua:
-            found += (
-                ", which is not isolated" if count == 1 else f", {continua:,} of them not isolated"
-            )
+        if continua and count == 1:
+            found += ", which is not isolated"
+        elif continua:
+            found += f", {continua:,} of them not isolated"
         return f"Found {found}. {self.reason}"
 
 
@@ -54,7 +57,7 @@ def list_equilibria(solver: CandidateSolver, most: int) -> Listing:
         listing.equilibria = [found._replace(is_isolated=False) for found in listing.equilibria]
         chosen = names.listing(indifferent, solver.formulation.source.variables.name)
         listing.reason += f" Every coefficient is zero for {chosen}, so any value will do."
-    listing.reason = f"{listing.reason} {solver.warning}".strip()
+    listing.reason = " ".join([listing.reason, *solver.warnings])
     return listing
 
 
@@ -88,7 +91,8 @@ class _Lister:
         if self.listing.is_complete and not self.listing.equilibria:
             self.listing = Listing()
             self._settle(others[0])
-            self.listing.reason += _TIGHTENED if self.listing.equilibria else ""
+            if self.listing.equilibria:
+                solver.warn_of_tighter_limits()
         elif self.listing.is_complete:
             self.listing.reason += _NOT_TIGHTENED
 
@@ -99,6 +103,7 @@ class _Lister:
             self.listing = Listing([], True, reason)
         elif isinstance(found, linear.ConvexSet):
             point = found.polyhedron.point
+            # The point counts even if the time runs out in the test.
             self.listing = Listing([Equilibrium(point, False)])
             is_isolated = found.polyhedron.is_single_in(self._n)
             reason = "There is no separate one, since the model's solutions form a convex set."
@@ -106,9 +111,8 @@ class _Lister:
         elif form is None:
             self.listing.reason = self._solver.message(found.first)
         elif found.form is None:
-            self._search(
-                found.first, "the model has weighted pairs, and is not shown to be monotone"
-            )
+            cause = "the model has weighted pairs, and is not shown to be monotone"
+            self._search(found.first, cause)
         else:
             self._enumerate(found.form, found.first)
 
@@ -145,20 +149,13 @@ class _Lister:
         reason = f"The search from {starts} cannot prove that there is no other, since {cause}."
         if len(search.components) > self._most:
             reason = self._most_reason()
-        if len(written) < len(search.components):
-            reason += _NOT_TIGHTENED if written else _TIGHTENED
+        if 0 < len(written) < len(search.components):
+            reason += _NOT_TIGHTENED
+        if search.components and not written:
+            self._solver.warn_of_tighter_limits()
         if not search.components:
             reason += f" A single solve ends as follows. {self._solver.message(first)}"
         self.listing.reason = reason
 
     def _most_reason(self) -> str:
         return f"There may be others. The search ended at most={self._most}. Raise that to go on."
-
-
-_TIGHTENED = (
-    " The pairs hold only with variables' bounds as tighter limits, so that neither side is tight."
-)
-_NOT_TIGHTENED = (
-    " That leaves out any point at which a pair holds only with a variable's bound as its limit. "
-    "To list those too, pass bounds_as_limits=True."
-)

@@ -20,6 +20,7 @@ from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.tape import Tape
 from wlcp_plugin.formulation.linear import LinearForm
 
+# Each face has its own rounding errors, so ends that differ by less than this share are the same.
 _SAME_VALUE = 1e-10
 _ADVICE = "equilibria(model) searches for its equilibria, and lists them."
 
@@ -48,26 +49,36 @@ def solution_ranges(solver: CandidateSolver, outputs: Functions) -> Matrix:
             f"are nonlinear. {_ADVICE}"
         )
     reason = ""
-    for form in linear.forms_to_settle(solver):
+    for k, form in enumerate(linear.forms_to_settle(solver)):
         found = linear.solution_set(solver, form)
-        if isinstance(found, linear.ConvexSet):
-            return _on_polyhedron(found.polyhedron, outputs)
         if isinstance(found, linear.NoSolution):
             reason = solver.message(found.cause)
-        elif found.form is not None:
-            ranges = _Enumerated(solver, found.form, outputs).ranges()
-            if ranges is not None:
-                return ranges
-            if found.first.is_solved:
-                raise LinAlgError("The enumeration has missed a solution.")
-        elif found.first.is_solved:
-            raise ModelError(
-                "The model has weighted pairs and is not shown to be monotone, which makes it "
-                f"nonlinear. {_ADVICE}"
-            )
-        else:
-            raise ModelError(f"The model was not solved. {solver.message(found.first)}")
+            continue
+        ranges = _over_solutions(solver, found, outputs)
+        if ranges is not None:
+            if k:
+                solver.warn_of_tighter_limits()
+            return ranges
     raise ModelError(f"The model has no equilibrium, so there are no ranges. {reason}".strip())
+
+
+def _over_solutions(
+    solver: CandidateSolver, found: linear.ConvexSet | linear.Unsettled, outputs: Functions
+) -> Matrix | None:
+    """Return the ranges for one reading of the model, or None if it has no solution."""
+    if isinstance(found, linear.ConvexSet):
+        return _on_polyhedron(found.polyhedron, outputs)
+    if found.form is not None:
+        ranges = _Enumerated(solver, found.form, outputs).ranges()
+        if ranges is None and found.first.is_solved:
+            raise LinAlgError("The enumeration has missed a solution.")
+        return ranges
+    if not found.first.is_solved:
+        raise ModelError(f"The model was not solved. {solver.message(found.first)}")
+    raise ModelError(
+        "The model has weighted pairs and is not shown to be monotone, which makes it nonlinear. "
+        + _ADVICE
+    )
 
 
 def _on_polyhedron(polyhedron: Polyhedron, outputs: Functions) -> Matrix:
@@ -146,7 +157,6 @@ class _Enumerated:
             self._widen(face)
         if not self._has_solution:
             return None
-        # Each face has its own rounding errors, which must not pass for a range.
         lowest, highest = self._ranges.T
         is_determined = np.isclose(lowest, highest, _SAME_VALUE, 0.0)
         return np.column_stack([lowest, np.where(is_determined, lowest, highest)])

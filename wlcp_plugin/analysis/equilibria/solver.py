@@ -36,8 +36,8 @@ class CandidateSolver:
         self.formulation = formulation
         self.budget = budget
         self._options = options
-        self.warning = ""
-        """A single solve's warning, if a fixed variable's pair has failed at any solution."""
+        self.warnings: list[str] = []
+        """What the modeller may have meant differently, as a single solve would warn."""
 
     def runner(self) -> BackendRunner:
         check_budget(self.budget)
@@ -96,12 +96,17 @@ class CandidateSolver:
     def message(self, solution: Solution) -> str:
         return message(solution.findings, self.formulation.source.syntax)
 
+    def warn_of_tighter_limits(self) -> None:
+        self.warnings.append(
+            "The pairs hold only with variables' bounds as tighter limits, so that neither side is "
+            "tight. To say so, write each such bound as its pair's limit."
+        )
+
     def _noted(self, solution: Solution) -> Solution:
-        if solution.is_solved and not self.warning:
-            failing = [
-                found for found in solution.findings if found.kind is Kind.dropped_pair_fails
-            ]
-            self.warning = message(failing, self.formulation.source.syntax)
+        """Warn of the first solution at which a fixed variable's pair fails."""
+        failing = [found for found in solution.findings if found.kind is Kind.dropped_pair_fails]
+        if solution.is_solved and failing and not self.warnings:
+            self.warnings.append(message(failing, self.formulation.source.syntax))
         return solution
 
 

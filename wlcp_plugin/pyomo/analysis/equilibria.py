@@ -81,8 +81,8 @@ def solution_ranges(
     except (Stop, LinAlgError) as error:
         warnings.warn(f"The ranges are not known, and are NaN. {cause_of(error)}", stacklevel=3)
         numbers = np.full((len(shown), 2), np.nan)
-    if solver.warning:
-        warnings.warn(solver.warning, stacklevel=3)
+    for warning in solver.warnings:
+        warnings.warn(warning, stacklevel=3)
     return data_frame(numbers, [output.name for output in shown], ["lowest", "highest"])
 
 
