@@ -85,14 +85,15 @@ class Roads:
     No trip may be cut off.
     """
 
-    def __init__(self, seed, budget, closes=True, side=4):
+    def __init__(self, seed, budget, closes=True, side=4, unit=1.0):
         self.budget = budget
         self.closes = closes
         self.nodes = side * side
         grid = np.arange(self.nodes).reshape(side, side)
         self.tails = np.append(grid[:, :-1], grid[:-1])
         self.heads = np.append(grid[:, 1:], grid[1:])
-        self.length, self.delay = np.random.default_rng(seed).integers(2, 10, (2, len(self.tails)))
+        times = np.random.default_rng(seed).integers(2, 10, (2, len(self.tails)))
+        self.length, self.delay = unit * times
         self.trips = list(product((0, 1), (self.nodes - 1, self.nodes - 2)))
 
     def model(self):
@@ -113,13 +114,13 @@ class Roads:
                 if self.closes:
                     driver.rows.add(flows[r] <= 1 - m.hit[r])
                 else:
-                    time += int(self.delay[r]) * m.hit[r] * flows[r]
+                    time += float(self.delay[r]) * m.hit[r] * flows[r]
             driver.time = pyo.Objective(expr=time)
         m.goal = pyo.Objective(expr=sum(d.time.expr for d in m.driver.values()), sense=pyo.maximize)
         return m
 
     def value(self, hit):
-        lengths = self.length.astype(float)
+        lengths = self.length.copy()
         lengths[hit] += math.inf if self.closes else self.delay[hit]
         graph = np.full((self.nodes, self.nodes), math.inf)
         graph[self.tails, self.heads] = lengths

@@ -70,10 +70,11 @@ def test_a_tax_on_cournot_firms_in_several_markets(seed, crowding, weight):
 
 @pytest.mark.parametrize(("closes", "budget"), list(product((True, False), (1, 2))))
 def test_an_attack_on_roads_is_proved_in_a_few_steps(closes, budget):
-    case = Roads(budget, budget, closes)
+    case = Roads(budget, budget, closes, unit=28.7562209)
     optimum(m := case.model(), options={"max_iter": 12})
     hit = [r for r, variable in m.hit.items() if variable.value]
-    assert m.goal() == approx(case.best()) == case.value(hit)
+    assert m.goal() == approx(case.best())
+    assert m.goal() == approx(case.value(hit))
 
 
 @pytest.mark.parametrize("seed", range(24))

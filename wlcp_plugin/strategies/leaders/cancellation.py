@@ -30,6 +30,9 @@ from wlcp_plugin.strategies.leaders.worker import Worker
 _DIRECTIONS = (2, 4, 8)
 # A sum below this share of its terms has cancelled.
 _CANCELLED = 1e-9
+# An entry of p is rounding if it is below this share of the largest, and below HiGHS's notice.
+_ROUNDING = 1e-13
+_MAX_ROUNDING = 1e-9
 
 
 class Conditions(NamedTuple):
@@ -97,6 +100,8 @@ class Conditions(NamedTuple):
         if parts is None:
             return None
         point = parts[:n] - parts[n:]
+        noise = min(_ROUNDING * np.abs(point).max(), _MAX_ROUNDING)
+        point[np.abs(point) <= noise] = 0.0
         return point if _has_cancelled(E @ point - self.limits, point) else None
 
 
