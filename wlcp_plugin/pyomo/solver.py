@@ -118,8 +118,9 @@ class Solver(SolverBase):
         options = translated.options
         if "time_limit" in settings or "time_limit" not in options:
             options["time_limit"] = config.time_limit
-        if config.rel_gap is not None and ("rel_gap" in settings or "rel_gap" not in options):
-            options["rel_gap"] = config.rel_gap
+        gap = getattr(config, "rel_gap", None)  # A pickled solver may lack it.
+        if gap is not None and ("rel_gap" in settings or "rel_gap" not in options):
+            options["rel_gap"] = gap
         logfile = translated.logfile or config.logfile
         streams = [] if translated.is_quiet else list(config.tee)
         if streams or logfile is not None:

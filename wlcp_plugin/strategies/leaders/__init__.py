@@ -1,12 +1,14 @@
 """A leader's problem: an objective with a choice, over followers' conditions or over none.
 
 search         the limits, the log, the check, and the best points
-global_search  linear constraints: branch and bound, helped by `duality`, `heuristics` and `rays`
+global_search  linear constraints: branch and bound, helped by `heuristics` and `rays`
+cancellation   strong duality, for a convex objective in `duality`, and for `duality_gap`
 local          any other problem: homotopies from several starts
 branches       the exact finish of both; `neighbours` and `second_order` test its points
 convexity      the proof that a program is convex, which makes further starts needless
 followers      better responses of agents that are not convex, and the cuts that they give
-scip           SCIP's problem, after `scaling` and `big_m`; `nlp` is POUNCE's, `highs` HiGHS's
+scip           SCIP's problem, after `scaling`, `big_m` and `gap_rows`
+nlp, highs     POUNCE's problem, and HiGHS's
 worker         the process in which those three run, whose program is `host`
 polyhedron     the linear constraints, as SCIP and HiGHS get them
 libraries      whether those three are installed, and how our own long steps keep to the limits
