@@ -25,6 +25,11 @@ _MAX_RESTARTS = 8
 _UNKNOWNS_TO_RESTART = 2000
 # So many runs that end at the best value make a better one unlikely.
 _ENOUGH = 4
+# Beyond so many unknowns a run from a random start takes as long as all before it, so three will do.
+_LARGE = 500
+# Restarts end after so many programs have run off below the known optimum without converging.
+# They are unbounded away from the feasible set, and each takes hundreds of steps to show it.
+_MAX_RUNAWAYS = 3
 # The search ends after so many of POUNCE's steps if an optimum is known, and later if none is.
 _MAX_STEPS = 5000
 # The most nonlinear programs in a search among integers.
@@ -44,6 +49,7 @@ def search_locally(search: Search, convex: Quadratic | None = None) -> None:
         solve_convex_program(search)
         if search.best_optimum is not None:
             return
+    enough = _ENOUGH - 1 if search.mpec.n > _LARGE else _ENOUGH
     values: list[float] = []
     for start in _starts(search):
         for homotopy in (_penalised, _relaxed) if len(search.mpec.products) else (_plain,):
@@ -52,7 +58,7 @@ def search_locally(search: Search, convex: Quadratic | None = None) -> None:
             if best is not None and search.is_convex:
                 return
             confirmations = [v for v in values if best and search.is_same(v, best.value)]
-            if len(confirmations) >= _ENOUGH or _has_worked_enough(search):
+            if len(confirmations) >= enough or _has_worked_enough(search):
                 return
 
 
@@ -161,15 +167,33 @@ def _follow(search: Search, method: str, programs: Iterator[Model], start: Vecto
             x = answer.x
             if _is_complementary(search, x) or _has_known_value(search, x):
                 break
+        elif _has_run_away(search, answer.x):
+            search.runaways += 1
+            if search.runaways >= _MAX_RUNAWAYS:
+                return None
         # A failure need not be the end, since too small a penalty leaves a program unbounded.
         if _has_worked_enough(search):
             break
     return x
 
 
+def _has_run_away(search: Search, x: Vector) -> bool:
+    """Whether the objective has fallen below the known optimum by more than its own size.
+
+    Among integers that says nothing, as many nodes are infeasible. Without pairs, a start has just
+    one program, and so costs little.
+    """
+    best = search.best_optimum
+    if best is None or search.mpec.integers.size or not len(search.mpec.products):
+        return False
+    return search.mpec.value(x) < best.value - search.size(best.value)
+
+
 def _has_worked_enough(search: Search) -> bool:
+    if search.proved is not None or search.runaways >= _MAX_RUNAWAYS:
+        return True
     patience = 1 if search.best_optimum else 2 if search.best else 4
-    return search.nlp_steps > patience * _MAX_STEPS or search.proved is not None
+    return search.nlp_steps > patience * _MAX_STEPS
 
 
 def _is_complementary(search: Search, x: Vector) -> bool:

@@ -88,6 +88,8 @@ class Search:
         self._revision: _Revision | None = None
         self.factorizations = 0
         self.nlp_steps = 0
+        self.runaways = 0
+        """The programs of homotopies that have failed, far below the best optimum."""
         self._history: list[Iteration] = []
         self._nearest = math.inf, self.start
         size = np.abs(mpec.objective.matrix.data).max(initial=0.0)
