@@ -56,12 +56,16 @@ class Conditions(NamedTuple):
         balanced = symmetric_scales(sp.block_array([[hessian, E.T], [E, None]]))
         scales, of_rows = np.split(balanced, [mpec.n])
         variables, ends = mpec.zeros_of_sides
+        first, second = np.split(variables, 2)
+        first_ends, second_ends = np.split(ends / scales[variables], 2)
         return cls(
             scales,
             sp.csr_array(sp.diags_array(of_rows) @ E @ sp.diags_array(scales)),
             -of_rows * equations.constant,
-            *np.split(variables, 2),
-            *np.split(ends / scales[variables], 2),
+            first,
+            second,
+            first_ends,
+            second_ends,
         )
 
     def products(self, v: Vector) -> Matrix:
