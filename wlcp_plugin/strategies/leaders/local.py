@@ -25,7 +25,7 @@ _MAX_RESTARTS = 8
 _UNKNOWNS_TO_RESTART = 2000
 # So many runs that end at the best value make a better one unlikely.
 _ENOUGH = 4
-# Beyond so many unknowns a run from a random start takes as long as all before it, so three will do.
+# Beyond so many unknowns the fourth run is the dearest, and three will do.
 _LARGE = 500
 # Restarts end after so many programs have run off below the known optimum without converging.
 # They are unbounded away from the feasible set, and each takes hundreds of steps to show it.
