@@ -33,7 +33,7 @@ def races(is_quick: bool) -> Iterator[Race]:
     yield _bimatrix(10)
     yield _kojima_shindo()
     yield _transport(40)
-    yield from _electricity(Electricity(Network.corridor(118), 24))
+    yield from _electricity(Electricity(Network.corridor(100), 24))
 
 
 def _model(n: int, function: Any) -> pyo.ConcreteModel:
