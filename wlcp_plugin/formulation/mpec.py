@@ -105,6 +105,11 @@ class MPEC:
         """The smaller side of each pair."""
         return self.distances(x).min(axis=0)
 
+    @property
+    def binaries(self) -> Indices:
+        integers = self.integers
+        return integers[(self.lower[integers] >= 0) & (self.upper[integers] <= 1)]
+
     @cached_property
     def equations(self) -> Affine:
         """The rows that must be zero, if the constraints are linear."""

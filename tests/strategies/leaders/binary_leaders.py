@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from scipy.optimize import linprog
 from scipy.sparse.csgraph import shortest_path
 
+from tests.pyomo.models import pair
 from wlcp_plugin.pyomo import Agent
 
 
@@ -130,3 +131,66 @@ class Roads:
     def best(self):
         attacks = combinations(range(len(self.tails)), self.budget)
         return max(filter(math.isfinite, (self.value(list(hit)) for hit in attacks)))
+
+
+class Bystanders:
+    """Three linear followers whom the leader cannot move, beside a market that it may tax.
+
+    Each follower may break its rows at a `penalty`. Its data span many decades, and it has ties.
+    """
+
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        self.money = 10.0 ** rng.choice([0, 0, -3, 4])
+        self.volume = 10.0 ** rng.choice([0, 0, -2, 4])
+        penalty = 10.0 ** rng.choice([2, 4, 6])
+        self.followers = [self._follower(rng, penalty) for _ in range(3)]
+
+    @staticmethod
+    def _follower(rng, penalty):
+        n = rng.integers(4, 9)
+        k = rng.integers(3, 7)
+        rows = rng.integers(-4, 6, (k, n)) * (rng.random((k, n)) < 0.5)
+        rows = np.hstack([rows * rng.uniform(0.5, 1.5, (k, n)), -np.eye(k)])
+        limits = rng.integers(-5, 15, k)
+        cost = np.append(rng.integers(-4, 5, n) * rng.choice([1, 1, 1, 1e-3], n), [penalty] * k)
+        upper = np.append(rng.integers(1, 10, n) * rng.choice([1, 1, 1, 1e3], n), [np.inf] * k)
+        harm = np.append(rng.integers(-9, 10, n), rng.integers(0, 20, k))
+        return rows, limits, cost, upper, harm
+
+    def model(self):
+        money = self.money
+        volume = self.volume
+        m = pyo.ConcreteModel()
+        m.follower = Agent(range(3))
+        total = 0
+        for agent, data in zip(m.follower.values(), self.followers, strict=True):
+            rows, limits, cost, upper, harm = data
+            agent.x = pyo.Var(
+                range(len(cost)), bounds=dict(enumerate((0, u) for u in volume * upper))
+            )
+            x = list(agent.x.values())
+            agent.cost = pyo.Objective(expr=money * inner(cost, x))
+            agent.rows = pyo.ConstraintList()
+            for row, limit in zip(rows, limits, strict=True):
+                agent.rows.add(inner(row, x) <= volume * limit)
+            total += money * inner(harm, x)
+        m.tax = pyo.Var(bounds=(0, 10 * money))
+        m.sales = pyo.Var()
+        m.market = pair(m.sales >= 0, m.sales / volume * money + m.tax >= 8 * money)
+        m.is_taxed = pyo.Var(domain=pyo.Binary)
+        m.law = pyo.Constraint(expr=m.tax <= 10 * money * m.is_taxed)
+        m.goal = pyo.Objective(expr=total + money * volume * m.is_taxed - m.tax * m.sales)
+        return m
+
+    def best(self):
+        """The tax yields 16 and costs 1. A follower's optimal face is that of its multipliers."""
+        total = -15.0
+        for rows, limits, cost, upper, harm in self.followers:
+            own = linprog(cost, rows, limits, bounds=np.c_[0 * cost, upper])
+            is_tight = own.ineqlin.marginals < -1e-8
+            lowest = np.where(own.upper.marginals < -1e-8, upper, 0.0)
+            highest = np.where(own.lower.marginals > 1e-8, 0.0, upper)
+            face = rows[is_tight], limits[is_tight], np.c_[lowest, highest]
+            total += linprog(harm, rows, limits, *face).fun
+        return self.money * self.volume * total

@@ -10,7 +10,7 @@ from pytest import approx
 from scipy.optimize import nnls
 
 from tests.pyomo.models import attempt
-from tests.strategies.leaders.binary_leaders import RandomBinary, Roads, inner
+from tests.strategies.leaders.binary_leaders import Bystanders, RandomBinary, Roads, inner
 from tests.strategies.leaders.models import optimum
 from wlcp_plugin.pyomo import Agent
 
@@ -87,3 +87,50 @@ def test_binary_choices_over_a_random_linear_follower(seed):
     assert results.solver.termination_condition == expected
     if expected == "optimal":
         assert m.goal() == approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [68, 88, 102])
+def test_a_duality_gap_over_many_decades_cuts_off_no_point(seed):
+    case = Bystanders(seed)
+    optimum(m := case.model())
+    assert m.goal() == approx(case.best())
+
+
+def test_rounding_in_a_huge_cost_does_not_prove_infeasibility():
+    results = attempt(Bystanders(50).model(), options={"max_iter": 30})
+    assert results.solver.termination_condition != "infeasible"
+
+
+def market_for_a_bidder(hours, capacities):
+    """The first plant costs 10, and chooses its offer in the first hour alone."""
+    costs = 10 + 5 * np.arange(len(capacities))
+    demand = [100, *np.random.default_rng(0).uniform(70, 150, hours - 1)]
+    m = pyo.ConcreteModel()
+    m.offer = pyo.Var(bounds=(0, None))
+    m.price = pyo.Var(range(hours))
+    m.operator = Agent(range(hours))
+    for t, agent in m.operator.items():
+        agent.output = pyo.Var(range(len(costs)), bounds=lambda _, p: (0, capacities[p]))
+        output = list(agent.output.values())
+        markup = (m.offer - 10) * output[0] if t == 0 else 0
+        agent.cost = pyo.Objective(expr=inner(costs, output) + markup)
+        agent.balance = pyo.Constraint(expr=sum(output) == demand[t])
+        agent.dual_variable(agent.balance, m.price[t])
+    margins = ((m.price[t] - 10) * m.operator[t].output[0] for t in m.price)
+    m.profit = pyo.Objective(expr=sum(margins), sense=pyo.maximize)
+    return m, demand
+
+
+def test_hours_that_a_bidder_cannot_move_need_no_branching():
+    m, demand = market_for_a_bidder(24, [30] * 6)
+    optimum(m, options={"max_iter": 4})
+    # In the first hour it sells 30 at 25, or else 10 at 30. Later, the merit order sets the price.
+    later = sum(30 * 5 * (load // 30) for load in demand[1:])
+    assert m.profit() == approx(30 * 15 + later)
+
+
+def test_a_pivotal_bidders_ray_is_named_by_the_models_own_variables():
+    m, _ = market_for_a_bidder(1, [60, 60])
+    message = optimum(m, "unbounded").solver.message
+    assert set(message.split("moves: ")[1].split(". ")[0].split(", ")) == {"offer", "price[0]"}
+    assert message.count("price[0]") == 1

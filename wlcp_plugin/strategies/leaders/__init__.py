@@ -22,6 +22,7 @@ from typing import Any
 from wlcp_plugin.backends.dispatch import SHARED_OPTIONS, STOPPED, check_option_names
 from wlcp_plugin.backends.monitor import Stop
 from wlcp_plugin.core import log
+from wlcp_plugin.core.arrays import Indices
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.options import LeaderOptions, Options
 from wlcp_plugin.core.result import Status
@@ -95,11 +96,17 @@ def _outcome(search: Search) -> Solution:
         _search(search)
         return _concluded(search, None)
     except UnboundedError as proof:
-        return _unsolved(search, Termination.unbounded, *proof.findings)
+        return _unsolved(search, Termination.unbounded, _direction(search, proof.moving))
     except Stop as stop:
         return _concluded(search, stop.status)
     except KeyboardInterrupt:
         return _concluded(search, Status.interrupted)
+
+
+def _direction(search: Search, moving: Indices) -> Finding:
+    """Name the modeller's own variables on a ray, without the multipliers and slack variables."""
+    source = search.formulation.source
+    return Finding(Kind.unbounded, moving[moving < source.n], source.variables.name)
 
 
 def _search(search: Search) -> None:

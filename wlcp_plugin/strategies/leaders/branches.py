@@ -20,7 +20,7 @@ from wlcp_plugin.formulation.agents.game import Game, with_objective_as_agent
 from wlcp_plugin.formulation.classification import formulate
 from wlcp_plugin.formulation.forms import form_of
 from wlcp_plugin.formulation.mpec import MPEC
-from wlcp_plugin.model.findings import Finding
+from wlcp_plugin.model.findings import Kind
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.records import ConvexObjective, Logarithms
 from wlcp_plugin.model.solution import Solution, Start, Termination
@@ -55,10 +55,13 @@ _FAR = 0.01
 
 
 class UnboundedError(Exception):
-    """A branch is proved to be feasible and to have no minimum. `findings` name the direction."""
+    """A branch is proved to be feasible and to have no minimum along a ray.
 
-    def __init__(self, *findings: Finding) -> None:
-        self.findings = findings
+    `moving` has the MPEC's variables that change along it.
+    """
+
+    def __init__(self, moving: Indices) -> None:
+        self.moving = moving
 
 
 def descend(
@@ -163,7 +166,8 @@ def _solve_convex_branch(
         search.within_limits(lambda options: solve_model(formulation, options, Start(x), budget))
     )
     if solution.verdict is Termination.unbounded:
-        raise UnboundedError(*solution.findings)
+        ray = next(finding for finding in solution.findings if finding.kind is Kind.unbounded)
+        raise UnboundedError(np.asarray(ray.numbers))
     duals = solution.duals, solution.reduced_costs
     found = search.offer(solution.x, duals) if solution.is_solved else None
     search.record("active set", solution.x)

@@ -1,4 +1,5 @@
-"""Linear followers' duality gap, which replaces their pairs where the leader's choices are binary.
+"""Linear followers' duality gap, which replaces the pairs of those on whom the leader acts only by
+binary choices, or not at all.
 
 Each pair's product is nonnegative, so a positive sum of products is at most zero just where all
 those pairs hold. For a linear follower, some such sum is the gap between its primal and dual
@@ -45,10 +46,7 @@ class DualityGap(NamedTuple):
 
 def duality_gap(mpec: MPEC, worker: Worker, clock: Budget) -> DualityGap | None:
     """Find the total gap of the followers that are linear once the binary variables are fixed."""
-    integers = mpec.integers
-    binary = integers[(mpec.lower[integers] >= 0) & (mpec.upper[integers] <= 1)]
-    if not (binary.size and len(mpec.products)):
-        return None
+    binary = mpec.binaries
     equations, moves = _with_slacks(mpec, binary)
     at_zero = Affine(equations.matrix @ _without(binary, mpec.n), equations.constant)
     conditions = Conditions.of(mpec, Affine.stack(at_zero, Affine.of_columns(binary, mpec.n)))

@@ -18,7 +18,7 @@ from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.strategies.leaders.duality_gap import DualityGap
 from wlcp_plugin.strategies.leaders.polyhedron import Polyhedron, extremes, greatest, typical
-from wlcp_plugin.strategies.leaders.scaling import ORDINARY
+from wlcp_plugin.strategies.leaders.scaling import HUGE, ORDINARY
 
 # Beside a typical coefficient of 1, SCIP's tolerances would hide a smaller one, and a larger one
 # would hide the typical.
@@ -77,9 +77,19 @@ class GapRows:
 
 def is_well_scaled(gap: DualityGap, scales: Vector) -> bool:
     """If not, SCIP could lose a term, and no feasible point has any room to spare for that."""
-    factors, row = _in_units(gap, scales, len(scales))
-    numbers = np.abs(np.append(row.matrix.data, factors.data))
+    numbers = _magnitudes(gap, scales)
     return bool(((numbers > _SMALLEST) & (numbers < _LARGEST)).all())
+
+
+def is_narrow(gap: DualityGap, scales: Vector) -> bool:
+    """Whether even its smallest coefficient shows beside its largest, at SCIP's tolerance."""
+    numbers = _magnitudes(gap, scales)
+    return bool((HUGE * numbers > numbers.max(initial=0.0)).all())
+
+
+def _magnitudes(gap: DualityGap, scales: Vector) -> Vector:
+    factors, row = _in_units(gap, scales, len(scales))
+    return np.abs(np.append(row.matrix.data, factors.data))
 
 
 def _in_units(gap: DualityGap, scales: Vector, n: int) -> tuple[Matrix, Affine]:

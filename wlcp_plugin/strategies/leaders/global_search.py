@@ -11,11 +11,12 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.core.result import Status
 from wlcp_plugin.expressions.patterns import Quadratic
+from wlcp_plugin.formulation.mpec import MPEC
 from wlcp_plugin.linalg.inertia import nonconvex_variables
 from wlcp_plugin.strategies.leaders.branches import descend
 from wlcp_plugin.strategies.leaders.duality import convex_equivalent
-from wlcp_plugin.strategies.leaders.duality_gap import duality_gap
-from wlcp_plugin.strategies.leaders.gap_rows import is_well_scaled
+from wlcp_plugin.strategies.leaders.duality_gap import DualityGap, duality_gap
+from wlcp_plugin.strategies.leaders.gap_rows import is_narrow, is_well_scaled
 from wlcp_plugin.strategies.leaders.heuristics import improve, search_briefly, search_by_lps
 from wlcp_plugin.strategies.leaders.local import search_locally
 from wlcp_plugin.strategies.leaders.rays import seek_ray
@@ -55,13 +56,24 @@ def search_linear_mpec(search: Search, objective: Quadratic) -> None:
     if hessian.nnz and search.within_limits(lambda _: nonconvex_variables(hessian)).size:
         convex = convex_equivalent(mpec, objective, search.worker, clock)
     objective = convex or objective
-    gap = duality_gap(mpec, search.worker, clock)
-    if gap is not None and is_well_scaled(gap, mpec.scales):
-        search.duality_gap = gap
+    search.duality_gap = _useful_gap(search, clock)
     if search.seeks_proof:
         _search_globally(search, objective, convex, clock)
     else:
         _search_without_proof(search, objective, convex, clock)
+
+
+def _useful_gap(search: Search, clock: Budget) -> DualityGap | None:
+    """Binary choices gain most from a duality gap. Without them, its row must be a safer one."""
+    mpec = search.mpec
+    has_binaries = mpec.binaries.size > 0
+    if len(mpec.products) <= (0 if has_binaries else _FEW_PAIRS):
+        return None
+    gap = duality_gap(mpec, search.worker, clock)
+    if gap is None:
+        return None
+    is_fit = is_well_scaled if has_binaries else is_narrow
+    return gap if is_fit(gap, mpec.scales) else None
 
 
 def _suits_homotopies(search: Search, objective: Quadratic) -> bool:
@@ -74,15 +86,18 @@ def _search_without_proof(
 ) -> None:
     """Find good points by heuristics, and go on from the best to a local optimum."""
     has_integers = search.mpec.integers.size > 0
+    suits_homotopies = _suits_homotopies(search, objective)
     if search.pairs_to_branch_on > (_FEW_PAIRS if has_integers else 0):
         search_by_lps(search, objective, convex, clock)
     if has_integers or (search.best is None and len(search.mpec.products)):
-        status = search_briefly(search, objective, convex, clock)
+        # Where the homotopies follow, SCIP need only show that there is a point.
+        aim = _constant_term(search.mpec) if suits_homotopies else objective
+        status = search_briefly(search, aim, convex, clock)
         if status == "infeasible" and search.best is None:
             _seek_feasibility(search, convex, ScipForm.relaxed, clock)
     if search.bound == math.inf:
         return
-    if search.best is None or _suits_homotopies(search, objective):
+    if search.best is None or suits_homotopies:
         search_locally(search, convex)
     best = search.best
     optimum = search.best_optimum
@@ -99,9 +114,7 @@ def _search_globally(
     `search.bound` ends near the best value, or infinite if there is none, unless SCIP fails.
     """
     if search.pairs_to_branch_on > _FEW_PAIRS:
-        search_by_lps(search, objective, convex, clock)
-        if _suits_homotopies(search, objective):
-            search_locally(search, convex)
+        _search_by_heuristics(search, objective, convex, clock)
     if search.proved is not None:
         return
     is_proved = _run_scip(search, objective, convex, clock)
@@ -113,18 +126,35 @@ def _search_globally(
         _run_scip(search, objective, convex, clock)  # The better point gives better units.
 
 
+def _search_by_heuristics(
+    search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget
+) -> None:
+    search_by_lps(search, objective, convex, clock)
+    if _suits_homotopies(search, objective):
+        search_locally(search, convex)
+
+
 def _run_scip(
     search: Search, objective: Quadratic, convex: Quadratic | None, clock: Budget
 ) -> bool:
     """Run SCIP, and return whether it has proved an optimum or infeasibility.
 
-    Give SCIP each form in turn, and a new tree whenever the best point needs other units.
+    Give SCIP any duality gap, and then the pairs in each form. It gets a new tree whenever the best
+    point needs other units.
     """
-    for form in ScipForm:
+    attempts: list[tuple[ScipForm, DualityGap | None]] = [(form, None) for form in ScipForm]
+    if search.duality_gap is not None:
+        attempts.insert(0, (ScipForm.relaxed, search.duality_gap))
+    has_skipped_heuristics = search.pairs_to_branch_on <= _FEW_PAIRS < len(search.mpec.products)
+    for form, gap in attempts:
         for _ in range(_MAX_TREES):
-            needs_another = _branch_and_bound(search, objective, convex, form, clock)
+            needs_another = _branch_and_bound(search, objective, convex, form, gap, clock)
             if search.best is None:
-                _seek_feasibility(search, convex, form, clock)
+                # SCIP must fail on the pairs too, before it is asked whether there is any point.
+                if gap is None:
+                    _seek_feasibility(search, convex, form, clock)
+                elif has_skipped_heuristics:
+                    _search_by_heuristics(search, objective, convex, clock)
                 needs_another = search.best is not None
             if not needs_another:
                 break
@@ -134,7 +164,12 @@ def _run_scip(
 
 
 def _branch_and_bound(
-    search: Search, objective: Quadratic, convex: Quadratic | None, form: ScipForm, clock: Budget
+    search: Search,
+    objective: Quadratic,
+    convex: Quadratic | None,
+    form: ScipForm,
+    gap: DualityGap | None,
+    clock: Budget,
 ) -> bool:
     """Run SCIP, and make its better points exact.
 
@@ -148,7 +183,7 @@ def _branch_and_bound(
     point = None if search.best is None else search.best.x
     scaling = Scaling.at(search, point, is_fine=form is ScipForm.whole)
     ends = mpec.lower, mpec.upper
-    tree = Tree(search, "whole", objective, ends, scaling, form, search.duality_gap)
+    tree = Tree(search, "whole", objective, ends, scaling, form, gap)
     known_bound = search.bound
     if search.best is not None:
         tree.suggest(search.best.x)
@@ -228,6 +263,11 @@ def _finish(search: Search, x: Vector, convex: Quadratic | None) -> None:
         search.offer(rounded)
 
 
+def _constant_term(mpec: MPEC) -> Quadratic:
+    """An objective for which any feasible point is optimal."""
+    return Quadratic(mpec.offset, np.zeros(mpec.n), sp.csr_array((mpec.n, mpec.n)))
+
+
 def _seek_feasibility(
     search: Search, convex: Quadratic | None, form: ScipForm, clock: Budget
 ) -> None:
@@ -236,7 +276,7 @@ def _seek_feasibility(
     An objective's range can mislead SCIP, so only a search without one shows infeasibility.
     """
     mpec = search.mpec
-    nothing = Quadratic(mpec.offset, np.zeros(mpec.n), sp.csr_array((mpec.n, mpec.n)))
+    nothing = _constant_term(mpec)
     tree = Tree(search, "whole", nothing, (mpec.lower, mpec.upper), Scaling.at(search, None), form)
     for nodes in _node_limits(mpec.n):
         search.check_limits()

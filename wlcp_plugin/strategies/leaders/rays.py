@@ -8,7 +8,6 @@ from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.core.budget import Budget
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.formulation.classification import formulate
-from wlcp_plugin.model.findings import Finding, Kind
 from wlcp_plugin.model.records import ConvexObjective
 from wlcp_plugin.model.solution import NO_START
 from wlcp_plugin.strategies.leaders.branches import UnboundedError
@@ -50,8 +49,7 @@ def seek_ray(search: Search, x: Vector) -> None:
     slope = ray @ (cost + hessian @ x)
     sizes = np.abs(ray) @ (np.abs(cost) + abs(hessian) @ np.abs(x))
     if curvature < -_NEGLIGIBLE * terms or (terms == 0 and slope < -_NEGLIGIBLE * sizes):
-        moving = np.flatnonzero(mpec.invert(ray))
-        raise UnboundedError(Finding(Kind.unbounded, moving, mpec.model.variables.name))
+        raise UnboundedError(np.flatnonzero(ray))
 
 
 def _recession(limits: Vector) -> Vector:

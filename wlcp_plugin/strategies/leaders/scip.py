@@ -11,7 +11,7 @@ from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.strategies.leaders.big_m import BigM
 from wlcp_plugin.strategies.leaders.duality_gap import DualityGap
-from wlcp_plugin.strategies.leaders.gap_rows import GapRows, is_well_scaled
+from wlcp_plugin.strategies.leaders.gap_rows import GapRows, is_narrow, is_well_scaled
 from wlcp_plugin.strategies.leaders.polyhedron import Polyhedron, extremes, least, typical
 from wlcp_plugin.strategies.leaders.scaling import HUGE, ORDINARY, Scaling
 from wlcp_plugin.strategies.leaders.search import GAP, Search
@@ -38,8 +38,17 @@ _ONLY_BRANCHING: dict[str, Any] = {
     "separating/maxrounds": 0,
     "separating/maxroundsroot": 0,
 }
+# No point has room to spare in a duality gap's row, and dual reductions on it can cut off optima.
+_NO_DUAL_REDUCTIONS: dict[str, Any] = {
+    "misc/allowstrongdualreds": False,
+    "misc/allowweakdualreds": False,
+}
+# Where that row spans many decades, any other presolve may do so too.
+_NO_PRESOLVE: dict[str, Any] = {"presolving/maxrounds": 0}
 # SCIP takes a smaller coefficient for zero.
 _EPSILON = 1e-9
+# The rounding of a larger constant in an equation reaches SCIP's tolerance, and may make it fail.
+_LARGEST_CONSTANT = 1e9
 # SCIP takes a slope below 1e-7 for zero, so a typical cost is raised to the first of these, unless
 # the largest would pass the second, whose rounding is that tolerance.
 _TYPICAL_COST = 1e4
@@ -50,8 +59,7 @@ class ScipForm(Enum):
     """The ways to give SCIP a problem, in the order in which they are tried."""
 
     relaxed = auto()
-    """Without the huge bounds, limits and costs, which spoil its numerics and seldom matter.
-    Only this form takes a duality gap in the place of its pairs."""
+    """Without the huge bounds, limits and costs, which spoil its numerics and seldom matter."""
     whole = auto()
     """With them, and without presolve."""
     strict = auto()
@@ -95,8 +103,10 @@ class Tree:
         wide = mpec.integers[(mpec.upper - mpec.lower)[mpec.integers] > ORDINARY]
         self._has_lost_a_term = bool((np.abs(region.matrix[:, wide].data) < _EPSILON).any())
         region, pairs = self._with_sides(region, *mpec.zeros_of_sides)
+        constants = region.ranges[0][region.ranges[0] == region.ranges[1]]
+        self._has_inexact_equation = bool((np.abs(constants) > _LARGEST_CONSTANT).any())
         self._gap_rows: GapRows | None = None
-        if gap is not None and form is ScipForm.relaxed:
+        if gap is not None:
             region, pairs = self._with_gap(region, pairs, gap)
 
         self._objective = _scaled(objective, scaling)
@@ -112,6 +122,10 @@ class Tree:
         settings = _SETTINGS
         if form is not ScipForm.relaxed or _is_wide(region):
             settings = settings | _ONLY_BRANCHING
+        if gap is not None and self._gap_rows is not None:
+            settings = settings | _NO_DUAL_REDUCTIONS
+            if not is_narrow(gap, scaling.variables):
+                settings = settings | _NO_PRESOLVE
         if form is ScipForm.strict:
             settings = settings | {"numerics/feastol": 1e-9}
         half = sp.coo_array(self._objective.hessian / 2)
@@ -201,7 +215,7 @@ class Tree:
         self._suggestion = None
         if point is not None:
             self.x = self._scaling.variables * point[: len(self._scaling.variables)]
-        if self._has_lost_a_term:
+        if self._has_lost_a_term or (status == "infeasible" and self._has_inexact_equation):
             return "failed"
         bound /= self._weight
         # At the floor, or within SCIP's tolerance of it, the bound says nothing.
