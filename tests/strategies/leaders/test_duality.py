@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 from tests.pyomo.models import attempt
 from tests.strategies.leaders.binary_leaders import Bystanders, RandomBinary, Roads, inner
-from tests.strategies.leaders.models import optimum
+from tests.strategies.leaders.models import optimum, taxed_cournot
 from wlcp_plugin.pyomo import Agent
 
 
@@ -99,6 +99,14 @@ def test_a_duality_gap_over_many_decades_cuts_off_no_point(seed):
 def test_rounding_in_a_huge_cost_does_not_prove_infeasibility():
     results = attempt(Bystanders(50).model(), options={"max_iter": 30})
     assert results.solver.termination_condition != "infeasible"
+
+
+def test_a_bound_that_stands_for_infinity_leaves_infeasibility_proved():
+    m = taxed_cournot()
+    m.q.setub(1e12)
+    m.tax.setub(30)
+    m.target = pyo.Constraint(expr=m.q[0] <= 10)  # Each firm sells at least 20.
+    optimum(m, "infeasible", options={"max_iter": 10})
 
 
 def market_for_a_bidder(hours, capacities):

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from wlcp_plugin.core.arrays import Matrix, Vector
+from wlcp_plugin.core import csr
+from wlcp_plugin.core.arrays import Indices, Matrix, Vector
 from wlcp_plugin.expressions.affine import Affine
 from wlcp_plugin.expressions.patterns import Quadratic
 from wlcp_plugin.strategies.leaders.big_m import BigM
@@ -47,7 +48,8 @@ _NO_DUAL_REDUCTIONS: dict[str, Any] = {
 _NO_PRESOLVE: dict[str, Any] = {"presolving/maxrounds": 0}
 # SCIP takes a smaller coefficient for zero.
 _EPSILON = 1e-9
-# The rounding of a larger constant in an equation reaches SCIP's tolerance, and may make it fail.
+# The rounding of an agent's larger cost reaches SCIP's tolerance, and may hide all its responses.
+# A limit of that size is harmless, since it stands for infinity and is never reached.
 _LARGEST_CONSTANT = 1e9
 # SCIP takes a slope below 1e-7 for zero, so a typical cost is raised to the first of these, unless
 # the largest would pass the second, whose rounding is that tolerance.
@@ -103,8 +105,8 @@ class Tree:
         wide = mpec.integers[(mpec.upper - mpec.lower)[mpec.integers] > ORDINARY]
         self._has_lost_a_term = bool((np.abs(region.matrix[:, wide].data) < _EPSILON).any())
         region, pairs = self._with_sides(region, *mpec.zeros_of_sides)
-        constants = region.ranges[0][region.ranges[0] == region.ranges[1]]
-        self._has_inexact_equation = bool((np.abs(constants) > _LARGEST_CONSTANT).any())
+        multipliers = np.arange(search.formulation.source.n, mpec.model.n)
+        self._has_inexact_equation = _has_huge_constant(region, multipliers)
         self._gap_rows: GapRows | None = None
         if gap is not None:
             region, pairs = self._with_gap(region, pairs, gap)
@@ -281,6 +283,13 @@ def _extended(
             np.append(region.bounds[1], np.full(len(lower), np.inf)),
         ),
     )
+
+
+def _has_huge_constant(region: Polyhedron, variables: Indices) -> bool:
+    """Whether some equation in these variables has one."""
+    lower, upper = region.ranges
+    has_variable = csr.row_lengths(region.matrix[:, variables]) > 0
+    return bool((np.abs(lower[has_variable & (lower == upper)]) > _LARGEST_CONSTANT).any())
 
 
 def _is_wide(region: Polyhedron) -> bool:
