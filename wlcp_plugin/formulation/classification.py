@@ -95,7 +95,7 @@ def as_equilibrium(
     if rows.in_quadratic_rows is not None:
         fuller = _with_conditions(kind, source, source, adapter, rows.in_quadratic_rows, like=like)
         # Only of linear conditions does an objective get the best solution. Others need a leader.
-        is_linear = not (fuller.is_nonlinear or fuller.model.pairs.weights.any())
+        is_linear = fuller.is_linear_without_weights
         if is_linear or fuller.idle_objective is None or _lacks_conditions(fuller):
             formulation = fuller
     # An objective enforces a linear row as it stands.

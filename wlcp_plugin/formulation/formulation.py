@@ -110,6 +110,11 @@ class Formulation:
     def is_nonlinear(self) -> bool:
         return self.model.tape is not None
 
+    @property
+    def is_linear_without_weights(self) -> bool:
+        """Whether the solutions are a union of polyhedra, which a leader can search completely."""
+        return not (self.is_nonlinear or self.model.pairs.weights.any())
+
     @cached_property
     def idle_objective(self) -> Objective | None:
         """The objective of a model that is no program, unless it is constant.

@@ -43,7 +43,7 @@ def solve_formulation(
 
     if solution.verdict is Termination.not_isolated:
         return solve_as_leader(solution.detail(Kind.objective_has_a_choice, "text"))
-    is_linear = not (formulation.is_nonlinear or formulation.model.pairs.weights.any())
+    is_linear = formulation.is_linear_without_weights
     if is_linear and solution.has(Kind.isolated_solution):
         reason = "The conditions may have several solutions, and it must get the best."
         return solve_as_leader(reason, solution.has(Kind.tighter_limits))

@@ -4,5 +4,5 @@
 monotone describes all its solutions as a `polyhedron`. Any other linear model is written as an
 `extended` LCP, whose `enumeration` works on a simplex `tableau`, and gives faces that join into
 `components`. A nonlinear model gets a `search` from many `starts`, and the tests for `continua`.
-Every point passes the checks in `solver`.
+Every point passes the checks in `solver`. `functions` holds the outputs that `ranges` takes.
 """

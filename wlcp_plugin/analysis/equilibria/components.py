@@ -54,7 +54,8 @@ class Enumeration:
     def equilibria(self, first: Solution, most: int) -> list[Equilibrium]:
         """One for each component. The `first` solve's is among them, unless there are too many."""
         components = self._components
-        if first.is_solved and not any(self._contains(c.faces, first.x) for c in components):
+        faces = [face for component in components for face in component.faces]
+        if first.is_solved and not self._contains(faces, first.x):
             self.doubt = SPOILT
             components = [*components, _Component([], first.x)]
         return [Equilibrium(c.x, self._is_isolated(c)) for c in components[:most]]

@@ -7,6 +7,7 @@ import numpy as np
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Indices, Mask, Vector
 from wlcp_plugin.expressions.affine import Affine
+from wlcp_plugin.formulation.signs import negated
 from wlcp_plugin.model.active_set import Accuracy, is_at
 from wlcp_plugin.model.model import Model
 from wlcp_plugin.model.residuals import sizes_in
@@ -99,4 +100,4 @@ def _above(rows: Affine, limits: Vector, among: Mask) -> Affine:
 
 def _below(rows: Affine, limits: Vector, among: Mask) -> Affine:
     """The limits of the chosen rows less those rows."""
-    return _above(rows, limits, among).times(np.full(np.count_nonzero(among), -1.0))
+    return negated(_above(rows, limits, among))

@@ -78,10 +78,10 @@ class Polyhedron:
 
     def is_single_in(self, n: int) -> bool:
         """Whether the first n unknowns are constant. Ranks settle that unless it is degenerate."""
-        is_tight = self._values(self._sides) <= 0
-        tight = csr.take_rows(self._sides.matrix, is_tight)
         if not self._free_among(n, self._equations.matrix).size:
             return True
+        is_tight = self._values(self._sides) <= 0
+        tight = csr.take_rows(self._sides.matrix, is_tight)
         if self._free_among(n, csr.stack([self._equations.matrix, tight])).size:
             return False
         # A random function is constant on a polyhedron only if all its variables are.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -10,6 +9,7 @@ from numpy.linalg import LinAlgError
 from wlcp_plugin.analysis.equilibria import linear
 from wlcp_plugin.analysis.equilibria.enumeration import Face, size_refusal, solution_faces
 from wlcp_plugin.analysis.equilibria.extended import ExtendedLCP
+from wlcp_plugin.analysis.equilibria.functions import Functions
 from wlcp_plugin.analysis.equilibria.polyhedron import Polyhedron
 from wlcp_plugin.analysis.equilibria.solver import CandidateSolver
 from wlcp_plugin.analysis.equilibria.tableau import Tableau
@@ -23,19 +23,6 @@ from wlcp_plugin.formulation.linear import LinearForm
 # Each face has its own rounding errors, so ends that differ by less than this share are the same.
 _SAME_VALUE = 1e-10
 _ADVICE = "equilibria(model) searches for its equilibria, and lists them."
-
-
-class Functions(NamedTuple):
-    """The outputs, as `rows` over the columns of a `tape`."""
-
-    rows: Affine
-    tape: Tape
-    variables: Affine
-    """The tape's variables in terms of the model's."""
-    room: Matrix
-    """How far each of them can fall and rise by itself, as one that no condition holds can."""
-    is_objective: Mask
-    """The outputs that are a program's objective, which is the same at all its solutions."""
 
 
 def solution_ranges(solver: CandidateSolver, outputs: Functions) -> Matrix:
@@ -112,13 +99,8 @@ def _on_polyhedron(polyhedron: Polyhedron, outputs: Functions) -> Matrix:
 def _operations_in(rows: Affine, tape: Tape) -> Indices:
     """The operations that these rows depend on."""
     is_used = np.zeros(tape.n + len(tape), dtype=bool)
-    columns = rows.matrix.indices
-    while (columns >= tape.n).any():
-        is_used[columns] = True
-        arguments = np.flatnonzero(is_used[tape.n :].repeat(tape.counts))
-        columns = tape.arguments[arguments].matrix.indices
-        columns = columns[~is_used[columns]]
-    return np.flatnonzero(is_used[tape.n :])
+    is_used[rows.matrix.indices] = True
+    return np.flatnonzero(tape.graph.needed_by(is_used)[tape.n :])
 
 
 def _require_linear(tape: Tape, varies: Mask) -> None:

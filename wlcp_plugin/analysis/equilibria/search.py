@@ -44,7 +44,10 @@ class Search:
         self._stationary: list[Vector] = []
         """The solutions of the conditions that have failed a further check."""
         self.components: list[Component] = []
-        self.starts = 0
+
+    @property
+    def starts(self) -> int:
+        return self._starts.count
 
     def run(self, first: Solution, most: int) -> None:
         """Search until no more turn up, or more than `most` have. `first` is a single solve's."""
@@ -63,7 +66,6 @@ class Search:
             x = self._starts.next(known + self._stationary, may_be_far)
             start = formulation.with_multipliers(x)
             assert start is not None
-            self.starts += 1
             self._consider(self._solver.solve_near(start))
             if len(self.components) > len(known):
                 last_success = self.starts
@@ -76,8 +78,10 @@ class Search:
         if not solution.is_solved or self._is_known(solution.x):
             return
         judged = self._solver.judged(solution)
-        if not (judged.is_solved and judged.x is solution.x):
-            self._stationary.append(solution.x)
+        if judged.is_solved and judged.x is solution.x:
+            self._add(judged.x, judged)
+            return
+        self._stationary.append(solution.x)
         if judged.is_solved and not self._is_known(judged.x):
             self._add(judged.x, judged)
 

@@ -15,7 +15,7 @@ from wlcp_plugin.formulation.forms import Form, form_of
 from wlcp_plugin.formulation.formulation import Formulation
 from wlcp_plugin.formulation.nonlinear import NonlinearForm
 from wlcp_plugin.model.findings import Kind
-from wlcp_plugin.model.solution import NO_START, Solution, Start, Termination
+from wlcp_plugin.model.solution import Solution, Start, Termination
 from wlcp_plugin.strategies import judgement
 from wlcp_plugin.strategies.conditions import solve_conditions
 from wlcp_plugin.strategies.games import with_best_responses
@@ -53,8 +53,7 @@ class CandidateSolver:
 
     def single_solve(self) -> Solution:
         """Solve with every retry. The solution's x has no multipliers."""
-        x = self.initial_point()
-        start = NO_START if x is None else Start(x)
+        start = Start(self.initial_point())
         budget = self.runner().budget
         return self._noted(
             unless_stopped(solve_model(self.formulation, self._options, start, budget))

@@ -4,7 +4,7 @@ import numpy as np
 
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.formulation.formulation import Formulation
-from wlcp_plugin.formulation.products import implied_bounds
+from wlcp_plugin.formulation.signs import implied_bounds
 
 # A start is scattered by factors of up to exp(±spread). These take turns, the near ones first.
 _NEAR_SPREADS = (0.3, 1.0, 2.0, 3.0)
@@ -38,7 +38,8 @@ class Starts:
         """The size of each variable's initial value, or 1 for a zero, but at most its range."""
         self._has_range = np.isfinite(widths)
         self._has_guards = widths > _GUARD_RATIO * self.sizes
-        self._count = 0
+        self.count = 0
+        """How many starts have been drawn."""
         self._rng = np.random.default_rng(0)
 
     def next(self, known: list[Vector], may_be_far: bool) -> Vector:
@@ -46,8 +47,8 @@ class Starts:
         rng = self._rng
         known = [z[: len(self.given)] for z in known]
         spreads = _NEAR_SPREADS + _FAR_SPREADS if may_be_far else _NEAR_SPREADS
-        spread = spreads[self._count % len(spreads)]
-        self._count += 1
+        spread = spreads[self.count % len(spreads)]
+        self.count += 1
         kind = rng.integers(4)
         if kind == 0 and len(known) > 1:
             # An unstable equilibrium tends to lie between two stable ones.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Objective
 
-from wlcp_plugin.analysis.equilibria.ranges import Functions
+from wlcp_plugin.analysis.equilibria.functions import Functions
 from wlcp_plugin.core import csr
 from wlcp_plugin.core.arrays import Vector
 from wlcp_plugin.expressions.affine import Affine
